@@ -1,0 +1,86 @@
+from txn.v1 import data_pb2 as _data_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class StatusRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class NodeStatus(_message.Message):
+    __slots__ = ("id", "address", "up", "clock_offset_ns")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    UP_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_OFFSET_NS_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    address: str
+    up: bool
+    clock_offset_ns: int
+    def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., clock_offset_ns: _Optional[int] = ...) -> None: ...
+
+class RangeStatus(_message.Message):
+    __slots__ = ("id", "span", "leader", "replicas")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    SPAN_FIELD_NUMBER: _ClassVar[int]
+    LEADER_FIELD_NUMBER: _ClassVar[int]
+    REPLICAS_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    span: _data_pb2.Span
+    leader: int
+    replicas: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, id: _Optional[int] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., leader: _Optional[int] = ..., replicas: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class StatusResponse(_message.Message):
+    __slots__ = ("cluster_id", "node", "nodes", "ranges")
+    CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
+    NODE_FIELD_NUMBER: _ClassVar[int]
+    NODES_FIELD_NUMBER: _ClassVar[int]
+    RANGES_FIELD_NUMBER: _ClassVar[int]
+    cluster_id: bytes
+    node: int
+    nodes: _containers.RepeatedCompositeFieldContainer[NodeStatus]
+    ranges: _containers.RepeatedCompositeFieldContainer[RangeStatus]
+    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeStatus, _Mapping]]] = ..., ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ...) -> None: ...
+
+class TransactionsRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class TransactionStatus(_message.Message):
+    __slots__ = ("id", "anchor", "age_ns", "ranges", "intents", "committed")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    ANCHOR_FIELD_NUMBER: _ClassVar[int]
+    AGE_NS_FIELD_NUMBER: _ClassVar[int]
+    RANGES_FIELD_NUMBER: _ClassVar[int]
+    INTENTS_FIELD_NUMBER: _ClassVar[int]
+    COMMITTED_FIELD_NUMBER: _ClassVar[int]
+    id: bytes
+    anchor: bytes
+    age_ns: int
+    ranges: _containers.RepeatedScalarFieldContainer[int]
+    intents: int
+    committed: bool
+    def __init__(self, id: _Optional[bytes] = ..., anchor: _Optional[bytes] = ..., age_ns: _Optional[int] = ..., ranges: _Optional[_Iterable[int]] = ..., intents: _Optional[int] = ..., committed: _Optional[bool] = ...) -> None: ...
+
+class TransactionsResponse(_message.Message):
+    __slots__ = ("transactions",)
+    TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
+    transactions: _containers.RepeatedCompositeFieldContainer[TransactionStatus]
+    def __init__(self, transactions: _Optional[_Iterable[_Union[TransactionStatus, _Mapping]]] = ...) -> None: ...
+
+class TransferRequest(_message.Message):
+    __slots__ = ("key", "node")
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    NODE_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    node: int
+    def __init__(self, key: _Optional[bytes] = ..., node: _Optional[int] = ...) -> None: ...
+
+class TransferResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...

@@ -1,0 +1,230 @@
+from kvstore.v1 import admin_pb2 as _admin_pb2
+from kvstore.v1 import kv_pb2 as _kv_pb2
+from kvstore.v1 import stored_pb2 as _stored_pb2
+from txn.v1 import commands_pb2 as _commands_pb2
+from txn.v1 import data_pb2 as _data_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Introduction(_message.Message):
+    __slots__ = ("identity", "proposal")
+    IDENTITY_FIELD_NUMBER: _ClassVar[int]
+    PROPOSAL_FIELD_NUMBER: _ClassVar[int]
+    identity: _stored_pb2.Identity
+    proposal: _stored_pb2.Charter
+    def __init__(self, identity: _Optional[_Union[_stored_pb2.Identity, _Mapping]] = ..., proposal: _Optional[_Union[_stored_pb2.Charter, _Mapping]] = ...) -> None: ...
+
+class SnapshotPiece(_message.Message):
+    __slots__ = ("cluster_id", "chunk")
+    CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    cluster_id: bytes
+    chunk: _stored_pb2.SnapshotChunk
+    def __init__(self, cluster_id: _Optional[bytes] = ..., chunk: _Optional[_Union[_stored_pb2.SnapshotChunk, _Mapping]] = ...) -> None: ...
+
+class Envelope(_message.Message):
+    __slots__ = ("cluster_id", "sender", "sequence", "clock", "wall", "ping", "pong", "raft", "calls", "answers", "leads")
+    CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
+    SENDER_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    WALL_FIELD_NUMBER: _ClassVar[int]
+    PING_FIELD_NUMBER: _ClassVar[int]
+    PONG_FIELD_NUMBER: _ClassVar[int]
+    RAFT_FIELD_NUMBER: _ClassVar[int]
+    CALLS_FIELD_NUMBER: _ClassVar[int]
+    ANSWERS_FIELD_NUMBER: _ClassVar[int]
+    LEADS_FIELD_NUMBER: _ClassVar[int]
+    cluster_id: bytes
+    sender: int
+    sequence: int
+    clock: int
+    wall: int
+    ping: int
+    pong: int
+    raft: _containers.RepeatedCompositeFieldContainer[RaftMessage]
+    calls: _containers.RepeatedCompositeFieldContainer[Call]
+    answers: _containers.RepeatedCompositeFieldContainer[Answer]
+    leads: _containers.RepeatedCompositeFieldContainer[Lead]
+    def __init__(self, cluster_id: _Optional[bytes] = ..., sender: _Optional[int] = ..., sequence: _Optional[int] = ..., clock: _Optional[int] = ..., wall: _Optional[int] = ..., ping: _Optional[int] = ..., pong: _Optional[int] = ..., raft: _Optional[_Iterable[_Union[RaftMessage, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ..., answers: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., leads: _Optional[_Iterable[_Union[Lead, _Mapping]]] = ...) -> None: ...
+
+class Lead(_message.Message):
+    __slots__ = ("range", "term")
+    RANGE_FIELD_NUMBER: _ClassVar[int]
+    TERM_FIELD_NUMBER: _ClassVar[int]
+    range: _stored_pb2.RangeDescriptor
+    term: int
+    def __init__(self, range: _Optional[_Union[_stored_pb2.RangeDescriptor, _Mapping]] = ..., term: _Optional[int] = ...) -> None: ...
+
+class RaftMessage(_message.Message):
+    __slots__ = ("range", "kind", "term", "entry_term", "entry_position", "index", "round", "flag", "entries")
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        KIND_UNSPECIFIED: _ClassVar[RaftMessage.Kind]
+        REQUEST_PRE_VOTE: _ClassVar[RaftMessage.Kind]
+        PRE_VOTE: _ClassVar[RaftMessage.Kind]
+        REQUEST_VOTE: _ClassVar[RaftMessage.Kind]
+        VOTE: _ClassVar[RaftMessage.Kind]
+        APPEND: _ClassVar[RaftMessage.Kind]
+        ACCEPTED: _ClassVar[RaftMessage.Kind]
+        REJECTED: _ClassVar[RaftMessage.Kind]
+        HEARTBEAT: _ClassVar[RaftMessage.Kind]
+        HEARTBEAT_REPLY: _ClassVar[RaftMessage.Kind]
+        TAKE_OVER: _ClassVar[RaftMessage.Kind]
+    KIND_UNSPECIFIED: RaftMessage.Kind
+    REQUEST_PRE_VOTE: RaftMessage.Kind
+    PRE_VOTE: RaftMessage.Kind
+    REQUEST_VOTE: RaftMessage.Kind
+    VOTE: RaftMessage.Kind
+    APPEND: RaftMessage.Kind
+    ACCEPTED: RaftMessage.Kind
+    REJECTED: RaftMessage.Kind
+    HEARTBEAT: RaftMessage.Kind
+    HEARTBEAT_REPLY: RaftMessage.Kind
+    TAKE_OVER: RaftMessage.Kind
+    class Entry(_message.Message):
+        __slots__ = ("term", "data")
+        TERM_FIELD_NUMBER: _ClassVar[int]
+        DATA_FIELD_NUMBER: _ClassVar[int]
+        term: int
+        data: bytes
+        def __init__(self, term: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+    RANGE_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    TERM_FIELD_NUMBER: _ClassVar[int]
+    ENTRY_TERM_FIELD_NUMBER: _ClassVar[int]
+    ENTRY_POSITION_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    FLAG_FIELD_NUMBER: _ClassVar[int]
+    ENTRIES_FIELD_NUMBER: _ClassVar[int]
+    range: int
+    kind: RaftMessage.Kind
+    term: int
+    entry_term: int
+    entry_position: int
+    index: int
+    round: int
+    flag: bool
+    entries: _containers.RepeatedCompositeFieldContainer[RaftMessage.Entry]
+    def __init__(self, range: _Optional[int] = ..., kind: _Optional[_Union[RaftMessage.Kind, str]] = ..., term: _Optional[int] = ..., entry_term: _Optional[int] = ..., entry_position: _Optional[int] = ..., index: _Optional[int] = ..., round: _Optional[int] = ..., flag: _Optional[bool] = ..., entries: _Optional[_Iterable[_Union[RaftMessage.Entry, _Mapping]]] = ...) -> None: ...
+
+class Coordinate(_message.Message):
+    __slots__ = ("write",)
+    WRITE_FIELD_NUMBER: _ClassVar[int]
+    write: _data_pb2.Write
+    def __init__(self, write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ...) -> None: ...
+
+class Recover(_message.Message):
+    __slots__ = ("txn", "span")
+    TXN_FIELD_NUMBER: _ClassVar[int]
+    SPAN_FIELD_NUMBER: _ClassVar[int]
+    txn: _commands_pb2.Txn
+    span: _data_pb2.Span
+    def __init__(self, txn: _Optional[_Union[_commands_pb2.Txn, _Mapping]] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ...) -> None: ...
+
+class AwaitRelease(_message.Message):
+    __slots__ = ("txn_id",)
+    TXN_ID_FIELD_NUMBER: _ClassVar[int]
+    txn_id: bytes
+    def __init__(self, txn_id: _Optional[bytes] = ...) -> None: ...
+
+class HandOver(_message.Message):
+    __slots__ = ("node",)
+    NODE_FIELD_NUMBER: _ClassVar[int]
+    node: int
+    def __init__(self, node: _Optional[int] = ...) -> None: ...
+
+class Touch(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Call(_message.Message):
+    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
+    COORDINATE_FIELD_NUMBER: _ClassVar[int]
+    WRITE_FIELD_NUMBER: _ClassVar[int]
+    PREPARE_FIELD_NUMBER: _ClassVar[int]
+    PROBE_FIELD_NUMBER: _ClassVar[int]
+    DECIDE_FIELD_NUMBER: _ClassVar[int]
+    RESOLVE_FIELD_NUMBER: _ClassVar[int]
+    FORGET_FIELD_NUMBER: _ClassVar[int]
+    SETTLE_FIELD_NUMBER: _ClassVar[int]
+    RECOVER_FIELD_NUMBER: _ClassVar[int]
+    AWAIT_RELEASE_FIELD_NUMBER: _ClassVar[int]
+    GET_FIELD_NUMBER: _ClassVar[int]
+    SCAN_FIELD_NUMBER: _ClassVar[int]
+    HISTORY_FIELD_NUMBER: _ClassVar[int]
+    RECHECK_FIELD_NUMBER: _ClassVar[int]
+    HAND_OVER_FIELD_NUMBER: _ClassVar[int]
+    TOUCH_FIELD_NUMBER: _ClassVar[int]
+    TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
+    TRANSFER_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    key: bytes
+    patience_ms: int
+    coordinate: Coordinate
+    write: _data_pb2.Write
+    prepare: _commands_pb2.Prepare
+    probe: _commands_pb2.Probe
+    decide: _commands_pb2.Decide
+    resolve: _commands_pb2.Resolve
+    forget: _commands_pb2.Forget
+    settle: _commands_pb2.Settle
+    recover: Recover
+    await_release: AwaitRelease
+    get: _kv_pb2.GetRequest
+    scan: _kv_pb2.ScanRequest
+    history: _kv_pb2.HistoryRequest
+    recheck: _kv_pb2.RecheckRequest
+    hand_over: HandOver
+    touch: Touch
+    transactions: _admin_pb2.TransactionsRequest
+    transfer: _admin_pb2.TransferRequest
+    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ...) -> None: ...
+
+class NotLeader(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class RangeChanged(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Answer(_message.Message):
+    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    NOT_LEADER_FIELD_NUMBER: _ClassVar[int]
+    RANGE_CHANGED_FIELD_NUMBER: _ClassVar[int]
+    OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    VOTE_FIELD_NUMBER: _ClassVar[int]
+    VERDICT_FIELD_NUMBER: _ClassVar[int]
+    DONE_FIELD_NUMBER: _ClassVar[int]
+    GET_FIELD_NUMBER: _ClassVar[int]
+    SCAN_FIELD_NUMBER: _ClassVar[int]
+    HISTORY_FIELD_NUMBER: _ClassVar[int]
+    TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    in_doubt: bool
+    failure: _data_pb2.Failure
+    not_leader: NotLeader
+    range_changed: RangeChanged
+    outcome: _data_pb2.Outcome
+    vote: _commands_pb2.Vote
+    verdict: _commands_pb2.Verdict
+    done: _commands_pb2.Done
+    get: _kv_pb2.GetResponse
+    scan: _kv_pb2.ScanResponse
+    history: _kv_pb2.HistoryResponse
+    transactions: _admin_pb2.TransactionsResponse
+    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ...) -> None: ...

@@ -1,0 +1,37 @@
+"""The Raft consensus algorithm, with no I/O: messages in, work out.
+
+The host owns the clock, the network and the disk, and runs each member like this:
+
+    raft.tick()                 # at a steady rate
+    raft.step(message)          # for whatever arrives
+    raft.role.propose(data)     # if it is a Leader
+
+    work = raft.take_work()
+    send(work.send_now)
+    write_and_sync(work.hard_state, work.entries)
+    raft.synced(work)
+    send(work.send_after_sync)
+    apply(raft.take_committed(max_bytes))
+
+Read `member.py` first, then the three roles: `follower.py`, `candidate.py` and `leader.py`.
+"""
+
+from raft.leader import Leader
+from raft.log import Archive, Entry, EntryId, Log
+from raft.member import Raft, Work
+from raft.messages import Message
+from raft.state import HardState, Membership, Settings
+
+__all__ = [
+    "Archive",
+    "Entry",
+    "EntryId",
+    "HardState",
+    "Leader",
+    "Log",
+    "Membership",
+    "Message",
+    "Raft",
+    "Settings",
+    "Work",
+]

@@ -1,0 +1,162 @@
+"""A leader replicates its log, commits what a quorum holds, and proves that it still leads.
+
+Heartbeats go out in numbered rounds. A read takes the number of the next round, and is safe once a
+quorum has answered that round: nobody else can have been elected before the read arrived.
+"""
+
+from dataclasses import dataclass
+
+from raft.log import Entry
+from raft.messages import Accepted, Append, Heartbeat, HeartbeatReply, Rejected, TakeOver
+from raft.progress import Mode, Progress
+from raft.state import State
+
+
+@dataclass(slots=True)
+class _Handover:
+    successor: int
+    ticks_left: int
+
+
+class Leader:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.followers = {
+            member: Progress(state.log.last.position + 1, state.settings)
+            for member in sorted((state.members.voters | state.members.learners) - {state.id})
+        }
+        self.confirmed_round = 0
+        self._round = 0
+        self._round_wanted = False
+        self._ticks = 0
+        self._handover: _Handover | None = None
+        self._snapshots_wanted: list[int] = []
+        # Committing an entry of its own term is how a leader learns what is committed at all.
+        self._first_index = state.log.append(state.term, b"").index
+
+    @property
+    def handing_over(self) -> bool:
+        return self._handover is not None
+
+    @property
+    def has_quorum(self) -> bool:
+        """Check-quorum: whether a majority has been heard from within an election timeout."""
+        heard = [member for member in self.followers if self.hears(member)]
+        return self._state.members.is_quorum([self._state.id, *heard])
+
+    def hears(self, member: int) -> bool:
+        return self.followers[member].silent_ticks < self._state.settings.election_ticks
+
+    def propose(self, data: bytes) -> int:
+        """Append an entry and return its index. It is lost if leadership is lost first."""
+        assert data and not self.handing_over
+        return self._state.log.append(self._state.term, data).index
+
+    def begin_read(self) -> tuple[int, int]:
+        """The round that must be confirmed, and the index to apply, before a read is served."""
+        self._round_wanted = True
+        return self._round + 1, max(self._state.log.commit, self._first_index)
+
+    def hand_over(self, successor: int) -> None:
+        """Stop taking proposals, bring `successor` up to date, and ask it to stand."""
+        assert successor in self._state.members.voters and successor in self.followers
+        if self._handover is None:
+            self._handover = _Handover(successor, self._state.settings.election_ticks)
+            self._invite_successor()
+
+    def snapshot_ended(self, member: int) -> None:
+        """Whether or not the transfer worked, the next probe finds out where the member stands."""
+        progress = self.followers.get(member)
+        if progress is not None and progress.mode is Mode.SNAPSHOT:
+            progress.probe_at(self._state.log.last.position)
+
+    def tick(self) -> None:
+        self._ticks += 1
+        for progress in self.followers.values():
+            progress.silent_ticks += 1
+        if self._handover is not None:
+            self._handover.ticks_left -= 1
+            if self._handover.ticks_left <= 0:
+                self._handover = None
+        if self._ticks % self._state.settings.heartbeat_ticks == 0:
+            self._round_wanted = True
+            self._invite_successor()
+            for member, progress in self.followers.items():
+                # The last append or its answer may have been lost, with no later one to show it.
+                if progress.match < self._state.log.last.position:
+                    self._probe(member, progress)
+
+    def on_accepted(self, accepted: Accepted, progress: Progress) -> None:
+        progress.accepted(accepted.index)
+        self.advance_commit()
+        if self._handover is not None and self._handover.successor == accepted.sender:
+            self._invite_successor()
+
+    def on_rejected(self, rejected: Rejected, progress: Progress) -> None:
+        if progress.is_news(rejected.index):
+            progress.probe_at(self._state.log.last_possible_match(rejected.hint))
+            self._probe(rejected.sender, progress)
+
+    def on_heartbeat_reply(self, reply: HeartbeatReply, progress: Progress) -> None:
+        progress.round = max(progress.round, reply.round)
+        self._advance_round()
+
+    def advance_commit(self) -> None:
+        state = self._state
+        index = state.members.reached_by_quorum(
+            lambda voter: state.log.synced if voter == state.id else self.followers[voter].match
+        )
+        # A majority holding an older term's entry does not make it safe (Raft, figure 8).
+        if state.log.term_at(index) == state.term:
+            state.log.commit_to(index)
+
+    def flush(self) -> list[int]:
+        """Send all that has become due since the last flush. Returns who needs a snapshot."""
+        for member, progress in self.followers.items():
+            self._stream(member, progress)
+        if self._round_wanted:
+            self._begin_round()
+        wanted, self._snapshots_wanted = self._snapshots_wanted, []
+        return wanted
+
+    def _stream(self, member: int, progress: Progress) -> None:
+        log = self._state.log
+        while progress.can_stream and log.base.position < progress.next <= log.last.position:
+            budget = self._state.settings.max_append_bytes
+            entries = log.read(progress.next, log.last.position, budget)
+            self._send_append(member, progress, tuple(entries))
+            progress.sent(entries[-1].index, sum(len(entry.data) for entry in entries))
+
+    def _probe(self, member: int, progress: Progress) -> None:
+        if progress.mode is Mode.SNAPSHOT:
+            return
+        if progress.next > self._state.log.base.position:
+            self._send_append(member, progress, ())
+        elif self.hears(member):
+            progress.mode = Mode.SNAPSHOT
+            self._snapshots_wanted.append(member)
+
+    def _send_append(self, member: int, progress: Progress, entries: tuple[Entry, ...]) -> None:
+        state = self._state
+        previous = state.log.id_at(progress.next - 1)
+        state.send(member, Append(state.id, state.term, previous, entries, state.log.commit))
+
+    def _begin_round(self) -> None:
+        state = self._state
+        self._round += 1
+        self._round_wanted = False
+        for member, progress in self.followers.items():
+            # Past `match`, the follower may hold another leader's entries.
+            commit = min(state.log.commit, progress.match)
+            state.send(member, Heartbeat(state.id, state.term, commit, self._round))
+        self._advance_round()
+
+    def _advance_round(self) -> None:
+        self.confirmed_round = self._state.members.reached_by_quorum(
+            lambda voter: self._round if voter == self._state.id else self.followers[voter].round
+        )
+
+    def _invite_successor(self) -> None:
+        state, handover = self._state, self._handover
+        if handover and self.followers[handover.successor].match == state.log.last.position:
+            state.send(handover.successor, TakeOver(state.id, state.term))

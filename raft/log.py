@@ -1,0 +1,174 @@
+"""The replicated log.
+
+      compacted |    archive (disk)    |        tail (memory)
+    ------------+----------------------+------------------------------
+              base                  applied <= commit      synced <= last
+
+Entries stay in memory until they are both synced and applied. Older ones are fetched from the
+host's archive when a member lags. The terms of all entries are always in memory, as runs.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class EntryId(NamedTuple):
+    """Ordered so that the greater of two last entries ends the more up-to-date log."""
+
+    term: int
+    position: int
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    index: int
+    term: int
+    data: bytes = b""
+    """Empty for the no-op with which a leader opens its term."""
+
+
+Archive = Callable[[int, int], Iterable[Entry]]
+"""Yields the synced entries from the first index up to and including the second, lazily."""
+
+
+class Log:
+    def __init__(self, archive: Archive, base: EntryId, stored: Iterable[EntryId] = ()) -> None:
+        """Resume a log that holds the `stored` entries after `base`."""
+        self._archive = archive
+        self._start_over(base)
+        for entry in stored:
+            self._extend_to(entry)
+        self.synced = self._taken = self.last.position
+
+    def _start_over(self, base: EntryId) -> None:
+        self.base = self.last = base
+        self.commit = self.applied = self.synced = self._taken = base.position
+        self._runs = [base]  # the first entry of each term
+        self._tail: list[Entry] = []  # ends at `last`
+
+    def term_at(self, index: int) -> int | None:
+        """None if the log does not reach `index`, or no longer does."""
+        if not self.base.position <= index <= self.last.position:
+            return None
+        return self._runs[bisect_right(self._runs, index, key=lambda run: run.position) - 1].term
+
+    def id_at(self, index: int) -> EntryId:
+        term = self.term_at(index)
+        assert term is not None, f"entry {index} is not in the log"
+        return EntryId(term, index)
+
+    def contains(self, entry: EntryId) -> bool:
+        return self.term_at(entry.position) == entry.term
+
+    def last_possible_match(self, other: EntryId) -> int:
+        """The highest index at which this log can agree with one that ends in `other`.
+
+        It skips whole terms, so two logs find where they part in one exchange per term. The
+        answer is below `base` if they part in the compacted prefix.
+        """
+        index = min(other.position, self.last.position)
+        for run in reversed(self._runs):
+            if run.term > other.term:
+                index = min(index, run.position - 1)
+        return index
+
+    def read(self, first: int, last: int, max_bytes: int) -> list[Entry]:
+        """Entries from `first` on, at most to `last`, stopping once `max_bytes` is reached."""
+        assert self.base.position < first <= last <= self.last.position
+        start = self._tail_start
+        source: Iterable[Entry]
+        if first < start:
+            source = self._archive(first, min(last, start - 1))
+        else:
+            source = self._tail[first - start : last - start + 1]
+        entries = []
+        for entry in source:
+            entries.append(entry)
+            max_bytes -= len(entry.data)
+            if max_bytes <= 0:
+                break
+        return entries
+
+    def append(self, term: int, data: bytes) -> Entry:
+        entry = Entry(self.last.position + 1, term, data)
+        self._tail.append(entry)
+        self._extend_to(EntryId(term, entry.index))
+        return entry
+
+    def merge(self, entries: Sequence[Entry]) -> None:
+        """Take the leader's entries. Only a conflict cuts the log: they may be an old repeat."""
+        for entry in entries:
+            if self.term_at(entry.index) != entry.term:
+                if entry.index <= self.last.position:
+                    self._truncate_after(entry.index - 1)
+                self.append(entry.term, entry.data)
+
+    def commit_to(self, index: int) -> None:
+        assert index <= self.last.position, f"commit {index} is past the end of the log"
+        self.commit = max(self.commit, index)
+
+    def take_unwritten(self) -> list[Entry]:
+        entries = self._tail[self._taken + 1 - self._tail_start :]
+        self._taken = self.last.position
+        return entries
+
+    def mark_synced(self, entry: EntryId) -> None:
+        # A new leader may have replaced the entry while the disk was busy with it.
+        if self.contains(entry):
+            self.synced = max(self.synced, entry.position)
+
+    @property
+    def can_apply(self) -> bool:
+        return self.applied < min(self.commit, self.synced)
+
+    def take_committed(self, max_bytes: int) -> list[Entry]:
+        if not self.can_apply:
+            return []
+        entries = self.read(self.applied + 1, min(self.commit, self.synced), max_bytes)
+        self._mark_applied(entries[-1].index)
+        return entries
+
+    def compact(self, index: int) -> None:
+        assert index <= self.applied, "only what has been applied can be forgotten"
+        if index > self.base.position:
+            self.base = self.id_at(index)
+            self._runs = [self.base, *(run for run in self._runs if run.position > index)]
+
+    def restore(self, snapshot: EntryId) -> None:
+        """The state machine now stands at `snapshot`, on disk."""
+        assert snapshot.position >= self.applied
+        if self.contains(snapshot) and snapshot.position <= self.synced:
+            self.commit_to(snapshot.position)
+            self._mark_applied(snapshot.position)
+        elif self.contains(snapshot):
+            # What follows it is the leader's too, and acknowledgements for it may be queued.
+            rest, commit = self._tail[snapshot.position + 1 - self._tail_start :], self.commit
+            self._start_over(snapshot)
+            self.merge(rest)
+            self.commit_to(commit)
+        else:
+            self._start_over(snapshot)
+
+    @property
+    def _tail_start(self) -> int:
+        return self.last.position + 1 - len(self._tail)
+
+    def _mark_applied(self, index: int) -> None:
+        self.applied = index
+        del self._tail[: max(0, index + 1 - self._tail_start)]
+
+    def _extend_to(self, entry: EntryId) -> None:
+        assert entry.position == self.last.position + 1 and entry.term >= self.last.term
+        if entry.term != self.last.term:
+            self._runs.append(entry)
+        self.last = entry
+
+    def _truncate_after(self, index: int) -> None:
+        assert index >= self.commit, f"entry {index + 1} is committed and cannot be replaced"
+        del self._tail[max(0, index + 1 - self._tail_start) :]
+        self.last = self.id_at(index)
+        self._runs = [run for run in self._runs if run.position <= index]
+        self.synced = min(self.synced, index)
+        self._taken = min(self._taken, index)

@@ -1,0 +1,66 @@
+"""What a member knows whatever its role."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from random import Random
+
+from raft.log import EntryId, Log
+from raft.messages import Message
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    heartbeat_ticks: int = 2
+    election_ticks: int = 14
+    """A follower waits between this and twice this before it stands."""
+    max_append_bytes: int = 1 << 20
+    max_inflight_bytes: int = 8 << 20
+    max_inflight_appends: int = 256
+
+
+@dataclass(frozen=True, slots=True)
+class Membership:
+    voters: frozenset[int]
+    learners: frozenset[int] = frozenset()
+    """Receive the log, but neither vote nor count towards a quorum."""
+
+    def is_quorum(self, members: Collection[int]) -> bool:
+        return 2 * len(self.voters.intersection(members)) > len(self.voters)
+
+    def reached_by_quorum(self, value_of: Callable[[int], int]) -> int:
+        """The highest value that a majority of the voters have reached."""
+        return sorted(map(value_of, self.voters))[(len(self.voters) - 1) // 2]
+
+
+@dataclass(frozen=True, slots=True)
+class HardState:
+    """What must be on disk before the member speaks. Entries outside (base, last] are dropped."""
+
+    term: int
+    vote: int | None
+    commit: int
+    base: EntryId
+    last: EntryId
+
+
+@dataclass(slots=True)
+class State:
+    id: int
+    members: Membership
+    log: Log
+    term: int
+    vote: int | None
+    """Whom this member voted for in `term`."""
+    settings: Settings
+    random: Random
+    outbox: list[tuple[int, Message]] = field(default_factory=list)
+
+    def send(self, to: int, message: Message) -> None:
+        self.outbox.append((to, message))
+
+    def enter_term(self, term: int) -> None:
+        assert term > self.term
+        self.term, self.vote = term, None
+
+    def draw_election_timeout(self) -> int:
+        return self.random.randrange(self.settings.election_ticks, 2 * self.settings.election_ticks)

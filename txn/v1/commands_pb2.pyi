@@ -1,0 +1,184 @@
+from txn.v1 import data_pb2 as _data_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Txn(_message.Message):
+    __slots__ = ("id", "anchor", "age")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    ANCHOR_FIELD_NUMBER: _ClassVar[int]
+    AGE_FIELD_NUMBER: _ClassVar[int]
+    id: bytes
+    anchor: bytes
+    age: int
+    def __init__(self, id: _Optional[bytes] = ..., anchor: _Optional[bytes] = ..., age: _Optional[int] = ...) -> None: ...
+
+class Participant(_message.Message):
+    __slots__ = ("key", "span")
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    SPAN_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    span: _data_pb2.Span
+    def __init__(self, key: _Optional[bytes] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ...) -> None: ...
+
+class Record(_message.Message):
+    __slots__ = ("txn", "request", "participants", "version")
+    TXN_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    PARTICIPANTS_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    txn: Txn
+    request: bytes
+    participants: _containers.RepeatedCompositeFieldContainer[Participant]
+    version: int
+    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., request: _Optional[bytes] = ..., participants: _Optional[_Iterable[_Union[Participant, _Mapping]]] = ..., version: _Optional[int] = ...) -> None: ...
+
+class Prepare(_message.Message):
+    __slots__ = ("txn", "participant", "write", "positions", "record")
+    TXN_FIELD_NUMBER: _ClassVar[int]
+    PARTICIPANT_FIELD_NUMBER: _ClassVar[int]
+    WRITE_FIELD_NUMBER: _ClassVar[int]
+    POSITIONS_FIELD_NUMBER: _ClassVar[int]
+    RECORD_FIELD_NUMBER: _ClassVar[int]
+    txn: Txn
+    participant: Participant
+    write: _data_pb2.Write
+    positions: _containers.RepeatedScalarFieldContainer[int]
+    record: Record
+    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., participant: _Optional[_Union[Participant, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., positions: _Optional[_Iterable[int]] = ..., record: _Optional[_Union[Record, _Mapping]] = ...) -> None: ...
+
+class Probe(_message.Message):
+    __slots__ = ("txn_id", "key")
+    TXN_ID_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    txn_id: bytes
+    key: bytes
+    def __init__(self, txn_id: _Optional[bytes] = ..., key: _Optional[bytes] = ...) -> None: ...
+
+class Vote(_message.Message):
+    __slots__ = ("prepared_at", "results", "failure", "yielded_to", "record")
+    PREPARED_AT_FIELD_NUMBER: _ClassVar[int]
+    RESULTS_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    YIELDED_TO_FIELD_NUMBER: _ClassVar[int]
+    RECORD_FIELD_NUMBER: _ClassVar[int]
+    prepared_at: int
+    results: _containers.RepeatedCompositeFieldContainer[_data_pb2.Result]
+    failure: _data_pb2.Failure
+    yielded_to: bytes
+    record: Record
+    def __init__(self, prepared_at: _Optional[int] = ..., results: _Optional[_Iterable[_Union[_data_pb2.Result, _Mapping]]] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., yielded_to: _Optional[bytes] = ..., record: _Optional[_Union[Record, _Mapping]] = ...) -> None: ...
+
+class Decide(_message.Message):
+    __slots__ = ("txn", "outcome")
+    TXN_FIELD_NUMBER: _ClassVar[int]
+    OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    txn: Txn
+    outcome: _data_pb2.Outcome
+    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ...) -> None: ...
+
+class Verdict(_message.Message):
+    __slots__ = ("version", "resolved", "forgotten")
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    RESOLVED_FIELD_NUMBER: _ClassVar[int]
+    FORGOTTEN_FIELD_NUMBER: _ClassVar[int]
+    version: int
+    resolved: _data_pb2.Span
+    forgotten: bool
+    def __init__(self, version: _Optional[int] = ..., resolved: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., forgotten: _Optional[bool] = ...) -> None: ...
+
+class Resolve(_message.Message):
+    __slots__ = ("txn_id", "span", "version")
+    TXN_ID_FIELD_NUMBER: _ClassVar[int]
+    SPAN_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    txn_id: bytes
+    span: _data_pb2.Span
+    version: int
+    def __init__(self, txn_id: _Optional[bytes] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., version: _Optional[int] = ...) -> None: ...
+
+class Forget(_message.Message):
+    __slots__ = ("txn",)
+    TXN_FIELD_NUMBER: _ClassVar[int]
+    txn: Txn
+    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ...) -> None: ...
+
+class Settle(_message.Message):
+    __slots__ = ("request", "anchor", "failure")
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    ANCHOR_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    request: bytes
+    anchor: bytes
+    failure: _data_pb2.Failure
+    def __init__(self, request: _Optional[bytes] = ..., anchor: _Optional[bytes] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ...) -> None: ...
+
+class Done(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Command(_message.Message):
+    __slots__ = ("write", "prepare", "probe", "decide", "resolve", "forget", "settle")
+    WRITE_FIELD_NUMBER: _ClassVar[int]
+    PREPARE_FIELD_NUMBER: _ClassVar[int]
+    PROBE_FIELD_NUMBER: _ClassVar[int]
+    DECIDE_FIELD_NUMBER: _ClassVar[int]
+    RESOLVE_FIELD_NUMBER: _ClassVar[int]
+    FORGET_FIELD_NUMBER: _ClassVar[int]
+    SETTLE_FIELD_NUMBER: _ClassVar[int]
+    write: _data_pb2.Write
+    prepare: Prepare
+    probe: Probe
+    decide: Decide
+    resolve: Resolve
+    forget: Forget
+    settle: Settle
+    def __init__(self, write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., decide: _Optional[_Union[Decide, _Mapping]] = ..., resolve: _Optional[_Union[Resolve, _Mapping]] = ..., forget: _Optional[_Union[Forget, _Mapping]] = ..., settle: _Optional[_Union[Settle, _Mapping]] = ...) -> None: ...
+
+class Batch(_message.Message):
+    __slots__ = ("stamp", "history_horizon", "memory_horizon", "commands")
+    STAMP_FIELD_NUMBER: _ClassVar[int]
+    HISTORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
+    COMMANDS_FIELD_NUMBER: _ClassVar[int]
+    stamp: int
+    history_horizon: int
+    memory_horizon: int
+    commands: _containers.RepeatedCompositeFieldContainer[Command]
+    def __init__(self, stamp: _Optional[int] = ..., history_horizon: _Optional[int] = ..., memory_horizon: _Optional[int] = ..., commands: _Optional[_Iterable[_Union[Command, _Mapping]]] = ...) -> None: ...
+
+class PreparedPart(_message.Message):
+    __slots__ = ("txn", "span", "prepared_at", "intents", "reads", "results")
+    TXN_FIELD_NUMBER: _ClassVar[int]
+    SPAN_FIELD_NUMBER: _ClassVar[int]
+    PREPARED_AT_FIELD_NUMBER: _ClassVar[int]
+    INTENTS_FIELD_NUMBER: _ClassVar[int]
+    READS_FIELD_NUMBER: _ClassVar[int]
+    RESULTS_FIELD_NUMBER: _ClassVar[int]
+    txn: Txn
+    span: _data_pb2.Span
+    prepared_at: int
+    intents: _containers.RepeatedCompositeFieldContainer[_data_pb2.Entry]
+    reads: _data_pb2.Reads
+    results: _containers.RepeatedCompositeFieldContainer[_data_pb2.Result]
+    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., prepared_at: _Optional[int] = ..., intents: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., reads: _Optional[_Union[_data_pb2.Reads, _Mapping]] = ..., results: _Optional[_Iterable[_Union[_data_pb2.Result, _Mapping]]] = ...) -> None: ...
+
+class MachineState(_message.Message):
+    __slots__ = ("span", "clock", "history_horizon", "memory_horizon", "parts", "records")
+    SPAN_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    HISTORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
+    PARTS_FIELD_NUMBER: _ClassVar[int]
+    RECORDS_FIELD_NUMBER: _ClassVar[int]
+    span: _data_pb2.Span
+    clock: int
+    history_horizon: int
+    memory_horizon: int
+    parts: _containers.RepeatedCompositeFieldContainer[PreparedPart]
+    records: _containers.RepeatedCompositeFieldContainer[Record]
+    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., clock: _Optional[int] = ..., history_horizon: _Optional[int] = ..., memory_horizon: _Optional[int] = ..., parts: _Optional[_Iterable[_Union[PreparedPart, _Mapping]]] = ..., records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ...) -> None: ...
