@@ -1,0 +1,12 @@
+"""Versions, locks and transactions, with no knowledge of how ranges are stored or replicated.
+
+clock        the hybrid logical clock
+mvcc         the versions of keys, in tables that the host provides
+reads        which version a read may see
+evaluate     what a write's operations come to
+locks        who stands in whose way
+memory       what became of each request
+machine      one range: applies the commands in its log
+plan         cuts a write along range boundaries
+coordinator  two-phase commit and its recovery
+"""

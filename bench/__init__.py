@@ -1,0 +1,1 @@
+"""kvstore beside etcd, on one machine. docs/performance.md gives the method."""

@@ -1,0 +1,165 @@
+"""Commands that run nodes on this machine. They import the server only when they are used."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from kvstore import Unavailable, config
+from kvstore.cli import output
+from kvstore.cli.session import Command, Session
+from kvstore.client.arguments import DEFAULT_ENDPOINTS
+
+if TYPE_CHECKING:
+    from kvstore.cli.local_cluster import LocalCluster
+
+_DEFAULT_CONFIG = Path("cluster.toml")
+
+
+def _remember_config(ctx: click.Context, param: click.Parameter, path: Path | None) -> None:
+    if path is not None:
+        ctx.meta["config"] = path
+
+
+_config_option = click.option(
+    "--config",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    expose_value=False,
+    callback=_remember_config,
+    help=f"The cluster's configuration.  [default: {_DEFAULT_CONFIG}]",
+)
+
+
+def _given_config() -> Path | None:
+    return click.get_current_context().meta.get("config")
+
+
+def _local_cluster() -> "LocalCluster":
+    from kvstore.cli.local_cluster import LocalCluster
+
+    return LocalCluster(_given_config() or _DEFAULT_CONFIG)
+
+
+@click.command()
+@_config_option
+@click.option("--id", type=int, required=True, metavar="N", help="Which of its nodes to be.")
+def serve(id: int) -> None:
+    """Run one node in the foreground."""
+    from kvstore.server import process
+
+    process.serve(config.load(_given_config() or _DEFAULT_CONFIG), id)
+
+
+@click.group()
+@_config_option
+def cluster() -> None:
+    """Run a cluster on this machine."""
+
+
+@cluster.command(cls=Command)
+@_config_option
+@click.pass_obj
+def start(session: Session) -> None:
+    """Start the nodes in the background, and wait until they serve."""
+    from kvstore.cli.local_cluster import write_config
+
+    if _given_config() is None and not _DEFAULT_CONFIG.exists():
+        write_config(_DEFAULT_CONFIG, DEFAULT_ENDPOINTS, data_dir="data", splits=["h", "p"])
+        click.echo(f"Wrote {_DEFAULT_CONFIG} for three nodes, since there was none.", err=True)
+    local = _local_cluster()
+    local.start(local.ids)
+    _show(session, local)
+    if not session.json and local.endpoints != DEFAULT_ENDPOINTS:
+        output.say(f"To use it: export KVSTORE_ENDPOINTS={','.join(local.endpoints)}")
+
+
+@cluster.command(cls=Command)
+@_config_option
+@click.pass_obj
+def stop(session: Session) -> None:
+    """Stop the nodes. Their data stays."""
+    local = _local_cluster()
+    local.stop(local.ids)
+    _show(session, local)
+
+
+@cluster.command(cls=Command)
+@_config_option
+@click.pass_obj
+def status(session: Session) -> None:
+    """Show which nodes are running."""
+    local = _local_cluster()
+    _show(session, local)
+    if not any(map(local.pid, local.ids)):
+        raise Unavailable("no node is running; start them with `kvctl cluster start`")
+
+
+@cluster.command(cls=Command)
+@click.argument("node", type=int)
+@_config_option
+@click.pass_obj
+def kill(session: Session, node: int) -> None:
+    """End a node with SIGKILL, as a crash would."""
+    local = _local_cluster()
+    local.kill([node])
+    _show(session, local)
+
+
+@cluster.command(cls=Command)
+@click.argument("node", type=int)
+@_config_option
+@click.pass_obj
+def restart(session: Session, node: int) -> None:
+    """Stop a node if it is running, and start it."""
+    local = _local_cluster()
+    local.stop([node])
+    local.start([node])
+    _show(session, local)
+
+
+@cluster.command(cls=Command)
+@_config_option
+@click.option("--yes", is_flag=True, help="Do not ask first, even on a terminal.")
+@click.pass_obj
+def destroy(session: Session, yes: bool) -> None:
+    """Stop the nodes and delete their data."""
+    local = _local_cluster()
+    folder = local.config.data_dir
+    if not yes and sys.stdin.isatty():
+        click.confirm(f"Delete the nodes' data in {folder}?", abort=True)
+    local.destroy()
+    session.report(f"deleted the nodes' data in {folder}", deleted=str(folder))
+
+
+@cluster.command()
+@_config_option
+def demo() -> None:
+    """Run transfers on a throwaway cluster, kill a leader, and check every balance.
+
+    --config lends it only the number of nodes and of replicas.
+    """
+    from kvstore.cli.demo import run
+
+    model = config.load(path) if (path := _given_config()) else None
+    nodes, replicas = (len(model.nodes), model.replicas) if model else (3, 3)
+    if min(nodes, replicas) < 3:
+        raise click.UsageError("the demo kills a node, so it needs three nodes and three replicas")
+    if not run(nodes, replicas):
+        raise click.exceptions.Exit(1)
+
+
+def _show(session: Session, local: "LocalCluster") -> None:
+    nodes = [(node.id, node.address, local.pid(node.id)) for node in local.config.nodes]
+    if session.json:
+        output.documents(
+            {"id": id, "address": address, "running": pid is not None, "pid": pid}
+            for id, address, pid in nodes
+        )
+    else:
+        rows = (
+            [id, address, "running" if pid else "stopped", pid or "-", local.log_path(id)]
+            for id, address, pid in nodes
+        )
+        output.table(["NODE", "ADDRESS", "STATE", "PID", "LOG"], rows)

@@ -1,0 +1,49 @@
+"""kvctl's entry point."""
+
+import io
+import os
+import sys
+
+import click
+
+from kvstore.cli import admin, cluster, data, exits, shell
+from kvstore.cli.session import Session, parse_timeout
+
+
+@click.group(
+    commands=[*data.COMMANDS, *admin.COMMANDS, cluster.serve, cluster.cluster],
+    invoke_without_command=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.option(
+    "--endpoints",
+    metavar="LIST",
+    help="Nodes as host:port,host:port.  [default: KVSTORE_ENDPOINTS, or the local cluster]",
+)
+@click.option("--json", is_flag=True, help="Print JSON.")
+@click.option(
+    "--timeout",
+    type=parse_timeout,
+    default="5s",
+    metavar="T",
+    show_default=True,
+    help="How long to keep trying.",
+)
+@click.version_option(package_name="raft-kvstore")
+@click.pass_context
+def kvctl(ctx: click.Context, endpoints: str | None, json: bool, timeout: float) -> None:
+    """Use and run a kvstore cluster.
+
+    With no command this is a shell, or runs the script on standard input.
+    """
+    ctx.obj = session = Session(endpoints, timeout, json)
+    ctx.call_on_close(session.close)
+    if ctx.invoked_subcommand is None:
+        ctx.exit(shell.run(session))
+
+
+def main() -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we report its errors in our own words
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    sys.exit(exits.attempt(lambda: kvctl.main(prog_name="kvctl", standalone_mode=False)))

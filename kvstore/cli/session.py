@@ -1,0 +1,123 @@
+"""What kvctl's commands share, and the types of their arguments."""
+
+import difflib
+import os
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import click
+
+import kvstore
+from kvstore.cli import output
+from kvstore.client import arguments
+from kvstore.client.admin import Admin
+from kvstore.text import parse_duration, unescape
+
+
+@dataclass
+class Session:
+    endpoints: str | None
+    timeout: float
+    always_json: bool
+    json: bool = False
+    """For the present command."""
+    escapes: bool = False
+    in_shell: bool = False
+    transaction: kvstore.Transaction | None = None
+    _client: kvstore.Client | None = None
+
+    @property
+    def db(self) -> kvstore.Client:
+        if self._client is None:
+            self._client = kvstore.connect(self.endpoints, timeout=self.timeout)
+        return self._client
+
+    @property
+    def admin(self) -> Admin:
+        return Admin(arguments.endpoints(self.endpoints), self.timeout)
+
+    def close(self) -> None:
+        if self._client is not None:
+            self._client.close()
+
+    def data(self, argument: str) -> bytes:
+        """The bytes that were typed."""
+        try:
+            return unescape(os.fsencode(argument)) if self.escapes else os.fsencode(argument)
+        except ValueError as error:
+            raise click.UsageError(str(error)) from None
+
+    def optional_data(self, argument: str | None) -> bytes | None:
+        return None if argument is None else self.data(argument)
+
+    def report(self, text: str, **fields: object) -> None:
+        if self.json:
+            output.document(fields)
+        else:
+            output.say(text)
+
+    def forbid_in_transaction(self, **options: object) -> None:
+        for name, value in options.items():
+            if self.transaction is not None and value is not None:
+                raise click.UsageError(f"--{name.replace('_', '-')} does not work in a transaction")
+
+
+class NotFound(Exception):
+    pass
+
+
+class Command(click.Command):
+    """Takes --json after its name too, and negative numbers as arguments."""
+
+    ignore_unknown_options = True
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.params.append(click.Option(["--json"], is_flag=True, help="Print JSON."))
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        options = {name: p for p in self.get_params(ctx) for name in p.opts if name.startswith("-")}
+        words = iter(args[: args.index("--")] if "--" in args else args)
+        for word in words:
+            option = options.get(word.partition("=")[0])
+            if option is None and re.match(r"-[^0-9]", word):
+                raise click.NoSuchOption(word, possibilities=_close(word, options), ctx=ctx)
+            if isinstance(option, click.Option) and not option.is_flag and "=" not in word:
+                next(words, None)
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        session: Session = ctx.obj
+        session.json = ctx.params.pop("json") or session.always_json
+        session.escapes = ctx.params.pop("escapes", False)
+        return super().invoke(ctx)
+
+
+def _close(word: str, names: Iterable[str]) -> list[str]:
+    return difflib.get_close_matches(word, list(names), n=1, cutoff=0.75)
+
+
+escapes_option = click.option(
+    "--escapes", is_flag=True, help=r"Read \xNN, \n, \r, \t and \\ in keys and values."
+)
+
+
+def parse_timeout(text: str) -> float:
+    seconds = float(text) if re.fullmatch(r"[0-9]*\.?[0-9]+", text) else parse_duration(text)
+    if seconds <= 0:
+        raise ValueError("it must be more than zero")
+    return seconds
+
+
+def parse_moment(text: str) -> int | datetime:
+    if re.fullmatch(r"[0-9]{1,19}", text):
+        return int(text)
+    with suppress(ValueError, OverflowError):
+        if text.startswith("-"):
+            return datetime.now(UTC) - timedelta(seconds=parse_duration(text[1:]))
+        return datetime.fromisoformat(text).astimezone()
+    raise ValueError(f"{text!r} is not a version, a time like 2030-01-31T12:00:00Z, or like -5m")

@@ -1,0 +1,80 @@
+"""The admin API, blocking. It is what kvctl uses."""
+
+import time
+from typing import Any, TypeVar
+
+import grpc
+from google.protobuf.message import Message
+
+from kvstore.errors import InvalidRequest, Unavailable
+from kvstore.net.grpc_options import CHANNEL_OPTIONS
+from kvstore.v1.admin_pb2 import (
+    StatusRequest,
+    StatusResponse,
+    TransactionsRequest,
+    TransactionsResponse,
+    TransferRequest,
+    TransferResponse,
+)
+
+M = TypeVar("M", bound=Message)
+
+_CONTACT_SECONDS = 1.0
+
+
+class Admin:
+    def __init__(self, endpoints: list[str], timeout: float) -> None:
+        self._endpoints = endpoints
+        self._timeout = timeout
+
+    def status(self) -> StatusResponse:
+        """From the node that sees most of the cluster."""
+        return self._survey()[1]
+
+    def transactions(self) -> TransactionsResponse:
+        return self._ask("Transactions", TransactionsRequest(), TransactionsResponse)
+
+    def transfer(self, key: bytes, node: int) -> None:
+        self._ask("Transfer", TransferRequest(key=key, node=node), TransferResponse)
+
+    def _ask(self, method: str, request: Message, answer: type[M]) -> M:
+        address = self._survey()[0]
+        try:
+            return answer.FromString(_call(address, method, request, self._timeout))
+        except grpc.RpcError as error:
+            if error.code() is grpc.StatusCode.INVALID_ARGUMENT:
+                raise InvalidRequest(error.details() or "") from None
+            raise Unavailable(f"the node at {address} says: {error.details()}") from None
+
+    def _survey(self) -> tuple[str, StatusResponse]:
+        answers = []
+        problem = f"no node answered at {', '.join(self._endpoints)}"
+        deadline = time.monotonic() + self._timeout
+        while True:
+            for address in self._endpoints:
+                try:
+                    seconds = min(self._timeout, _CONTACT_SECONDS)
+                    data = _call(address, "Status", StatusRequest(), seconds)
+                except grpc.RpcError as error:
+                    if (error.details() or "").startswith("node "):
+                        problem = error.details() or problem
+                    continue
+                answers.append((address, status := StatusResponse.FromString(data)))
+                if 2 * _nodes_up(status) > len(status.nodes):
+                    break
+            if answers:
+                return max(answers, key=lambda answer: _nodes_up(answer[1]))
+            if time.monotonic() + 0.1 >= deadline:
+                raise Unavailable(problem)
+            time.sleep(0.1)
+
+
+def _nodes_up(status: StatusResponse) -> int:
+    return sum(node.up for node in status.nodes)
+
+
+def _call(address: str, method: str, request: Message, timeout: float) -> bytes:
+    with grpc.insecure_channel(address, CHANNEL_OPTIONS) as channel:
+        call: Any = channel.unary_unary(f"/kvstore.v1.Admin/{method}")
+        data: bytes = call(request.SerializeToString(), timeout=timeout)
+        return data

@@ -1,0 +1,114 @@
+"""Turns what callers pass into what the API carries, or says what is wrong with it."""
+
+import math
+import os
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta
+
+from kvstore import validation
+from kvstore.errors import InvalidRequest
+from kvstore.text import parse_address
+from txn import limits
+from txn.clock import END_OF_TIME
+from txn.errors import Refused
+from txn.spans import Span
+
+Data = bytes | str
+Moment = int | datetime
+
+DEFAULT_ENDPOINTS = ["127.0.0.1:7401", "127.0.0.1:7402", "127.0.0.1:7403"]
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def endpoints(given: str | Iterable[str] | None) -> list[str]:
+    if given is None:
+        given = os.environ.get("KVSTORE_ENDPOINTS") or DEFAULT_ENDPOINTS
+    names = given.split(",") if isinstance(given, str) else map(str, given)
+    try:
+        addresses = [parse_address(name) for name in names if name.strip()]
+    except ValueError as error:
+        raise InvalidRequest(f"bad endpoint: {error}") from None
+    if not addresses:
+        raise InvalidRequest("the list of endpoints is empty")
+    return addresses
+
+
+def data(value: object, name: str) -> bytes:
+    if isinstance(value, bytes):
+        return value
+    if isinstance(value, str):
+        try:
+            return value.encode()
+        except UnicodeEncodeError:
+            raise InvalidRequest(f"the {name} is not valid Unicode; pass bytes") from None
+    if isinstance(value, bytearray | memoryview):
+        return bytes(value)
+    raise InvalidRequest(f"a {name} must be bytes or str, not {type(value).__name__}")
+
+
+def key(value: object) -> bytes:
+    encoded = data(value, "key")
+    try:
+        validation.check_key(encoded)
+    except Refused as refusal:
+        raise InvalidRequest(str(refusal)) from None
+    return encoded
+
+
+def keys(values: Iterable[Data]) -> list[bytes]:
+    if isinstance(values, str | bytes):
+        raise InvalidRequest("get_many takes a list of keys, not one key")
+    return [key(value) for value in values]
+
+
+def integer(value: object, name: str) -> str:
+    if not isinstance(value, int) or isinstance(value, bool):
+        raise InvalidRequest(f"the {name} must be an int, not {type(value).__name__}")
+    if abs(value) >= 10**limits.INTEGER_DIGITS:
+        raise InvalidRequest(f"the {name} can have {limits.INTEGER_DIGITS} digits at most")
+    return str(int(value))
+
+
+def version(value: object) -> int:
+    if not isinstance(value, int) or isinstance(value, bool) or not 0 <= value <= END_OF_TIME:
+        raise InvalidRequest(f"{value!r} is not a version, which is an int from 0 to 2**63 - 1")
+    return value
+
+
+def moment(at: Moment | None) -> int:
+    """Zero stands for now, so anything earlier than 1 becomes 1."""
+    if at is None:
+        return 0
+    if isinstance(at, datetime):
+        if at.utcoffset() is None:
+            raise InvalidRequest("`at` needs a time zone; try datetime.now(UTC)")
+        at = min(max(0, (at - _EPOCH) // timedelta(microseconds=1) * 1000), END_OF_TIME)
+    return max(1, version(at))
+
+
+def limit(value: int | None) -> int | None:
+    if value is not None and (not isinstance(value, int) or value < 0):
+        raise InvalidRequest(f"the limit must be None or an int that is not negative: {value!r}")
+    return value and min(value, END_OF_TIME)
+
+
+def seconds(value: object) -> float:
+    if not isinstance(value, int | float) or math.isnan(value) or value <= 0:
+        raise InvalidRequest(f"a timeout must be a positive number of seconds, not {value!r}")
+    return value
+
+
+def span(prefix: Data | None, start: Data | None, end: Data | None) -> Span | None:
+    """The keys that satisfy all three, or None if none can. An empty end means no end."""
+    low = data(b"" if prefix is None else prefix, "prefix")
+    stem = low.rstrip(b"\xff")
+    high = stem[:-1] + bytes([stem[-1] + 1]) if stem else None
+    if start is not None:
+        low = max(low, data(start, "start"))
+    if end is not None:
+        high = data(end, "end") if high is None else min(high, data(end, "end"))
+    try:
+        validation.check_bounds(low, high or b"")
+    except Refused as refusal:
+        raise InvalidRequest(str(refusal)) from None
+    return None if high is not None and low >= high else Span(low, high or b"")

@@ -1,0 +1,166 @@
+"""The client's calls. docs/client.md is their manual."""
+
+import asyncio
+import inspect
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, Self, TypeVar
+
+from kvstore.client import arguments, reading, values
+from kvstore.client.arguments import Data, Moment
+from kvstore.client.reading import Entries, ScanCursor, Snapshot
+from kvstore.client.session import Session
+from kvstore.client.transaction import Attempts, Transaction
+from kvstore.client.values import Add, Check, Delete, Entry, Operation, Result
+from kvstore.errors import Conflict, InvalidRequest
+from kvstore.net.grpc_aio import AioNetwork
+from kvstore.v1.kv_pb2 import Request
+
+T = TypeVar("T")
+
+
+def connect(endpoints: str | Iterable[str] | None = None, *, timeout: float = 10.0) -> "Client":
+    """A client for one event loop. It dials when it is first used."""
+    return Client(Session(arguments.endpoints(endpoints), AioNetwork(), timeout))
+
+
+class Client:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._session.close()
+
+    async def get(
+        self, key: Data, *, at: Moment | None = None, timeout: float | None = None
+    ) -> bytes | None:
+        """The value, or None."""
+        entries = (await reading.get(self._session, key, arguments.moment(at), timeout)).entries
+        return entries[0].value if entries else None
+
+    async def entry(
+        self, key: Data, *, at: Moment | None = None, timeout: float | None = None
+    ) -> Entry | None:
+        """The value with its version, or None."""
+        entries = (await reading.get(self._session, key, arguments.moment(at), timeout)).entries
+        return Entry(entries[0].key, entries[0].value, entries[0].version) if entries else None
+
+    async def get_many(
+        self, keys: Iterable[Data], *, at: Moment | None = None, timeout: float | None = None
+    ) -> list[bytes | None]:
+        """The values, from one snapshot."""
+        return await reading.get_many(self._session, keys, arguments.moment(at), timeout)
+
+    def scan(
+        self,
+        prefix: Data = "",
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        limit: int | None = None,
+        reverse: bool = False,
+        at: Moment | None = None,
+        timeout: float | None = None,
+    ) -> Entries:
+        """Entries in byte order, from one snapshot. `end` is excluded; `timeout` is per page."""
+        span = arguments.span(prefix, start, end)
+        cursor = ScanCursor(span, limit, reverse, arguments.moment(at))
+        return reading.scan(self._session, cursor, timeout)
+
+    def history(self, key: Data, *, timeout: float | None = None) -> Entries:
+        """The key's kept versions, newest first."""
+        return reading.history(self._session, arguments.key(key), timeout)
+
+    async def put(
+        self, key: Data, value: Data, *, if_version: int | None = None, timeout: float | None = None
+    ) -> int:
+        """Returns the version. `if_version=0` means "if absent"."""
+        request = _guarded(key, if_version)
+        request.commit.ops.add(key=arguments.data(key, "key"), put=arguments.data(value, "value"))
+        return (await self._session.commit(request, timeout)).version
+
+    async def delete(
+        self, key: Data, *, if_version: int | None = None, timeout: float | None = None
+    ) -> int:
+        """Returns the version, whether or not the key existed."""
+        request = _guarded(key, if_version)
+        request.commit.ops.append(values.encode(Delete(key)))
+        return (await self._session.commit(request, timeout)).version
+
+    async def delete_range(
+        self,
+        prefix: Data | None = None,
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        timeout: float | None = None,
+    ) -> int:
+        """Deletes atomically, and returns how many keys there were."""
+        if prefix is None and start is None and end is None:
+            raise InvalidRequest('give a prefix, start or end; the prefix "" deletes everything')
+        span = arguments.span(prefix, start, end)
+        if span is None:
+            return 0
+        request = Request()
+        request.commit.ops.add(key=span.start).delete_range.end = span.end
+        return (await self._session.commit(request, timeout)).results[0].deleted
+
+    async def add(
+        self, key: Data, amount: int, *, minimum: int | None = None, timeout: float | None = None
+    ) -> int:
+        """Returns the new number. An absent key counts as 0."""
+        request = Request()
+        request.commit.ops.append(values.encode(Add(key, amount, minimum)))
+        return int((await self._session.commit(request, timeout)).results[0].value)
+
+    async def atomic(self, *ops: Operation, timeout: float | None = None) -> Result:
+        """Runs the operations in order, all or none. It never raises Conflict."""
+        request = Request()
+        request.commit.SetInParent()
+        request.commit.ops.extend([values.encode(op) for op in ops])
+        outcome = await self._session.commit(request, timeout)
+        results: list[Any] = [None] * len(ops)
+        for result in outcome.results:
+            if result.HasField("value"):
+                is_sum = isinstance(ops[result.op], Add)
+                results[result.op] = int(result.value) if is_sum else result.value
+        return Result(outcome.version, results)
+
+    async def transact(
+        self,
+        fn: Callable[..., Awaitable[T]],
+        *args: Any,
+        strict: bool = False,
+        timeout: float | None = None,
+    ) -> T:
+        """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
+        attempts = Attempts(self._session, strict, timeout, asyncio.get_running_loop().time)
+        while True:
+            try:
+                async with attempts.begin() as tx:
+                    running = fn(tx, *args)
+                    if not inspect.isawaitable(running):
+                        raise InvalidRequest("the asyncio client's transact takes an `async def`")
+                    return await running
+            except Conflict as conflict:
+                await asyncio.sleep(attempts.pause_after(conflict))
+
+    def transaction(self, *, strict: bool = False, timeout: float | None = None) -> Transaction:
+        """One attempt. Use it with `async with`, or end it with `commit` or `rollback`."""
+        return Transaction(self._session, strict, timeout)
+
+    def snapshot(self, at: Moment | None = None, *, timeout: float | None = None) -> Snapshot:
+        """A read-only view of one version. Use it with `async with`."""
+        return Snapshot(self._session, arguments.moment(at), timeout)
+
+
+def _guarded(key: Data, if_version: int | None) -> Request:
+    request = Request()
+    if if_version is not None:
+        request.commit.ops.append(values.encode(Check(key, version=if_version)))
+    return request

@@ -1,0 +1,129 @@
+"""One stream of batches to one node, shared by all of a client's callers."""
+
+import asyncio
+import enum
+from collections import deque
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import NamedTuple
+
+from google.protobuf.message import DecodeError
+
+from kvstore.net.outbox import Outbox
+from kvstore.net.streams import BATCH, Disconnected, Network, Stream
+from kvstore.tasks import until_first_ends
+from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response
+
+_WINDOW_REQUESTS = 1024
+_WINDOW_BYTES = 16 << 20
+_WATCH_SECONDS = 0.1
+_SILENT_WATCHES = 20
+"""Counted, not timed, so that a stall of the client's own loop is not blamed on the node."""
+_REDIAL_SECONDS = 0.1
+_REPLY_GRACE_SECONDS = 0.05
+
+
+class NoResponse(enum.Enum):
+    NOT_SENT = enum.auto()
+    LOST = enum.auto()
+
+
+Reply = asyncio.Future[Response | NoResponse]
+
+
+class _Waiting(NamedTuple):
+    request: Request
+    deadline: float
+    reply: Reply
+
+
+class Connection:
+    def __init__(
+        self, address: str, network: Network, on_news: Callable[["Connection", BatchResponse], None]
+    ) -> None:
+        self.address = address
+        self.is_ready = False
+        """The node has spoken on the present stream."""
+        self.is_running = False
+        self._network = network
+        self._on_news = on_news
+        self._loop = asyncio.get_running_loop()
+        self._outbox = Outbox()
+        self._waiting: deque[_Waiting] = deque()
+        self._sent: dict[int, tuple[Reply, float, int]] = {}  # by id, with deadline and size
+        self._sent_bytes = self._last_id = self._silent_watches = 0
+
+    def send(self, request: Request, deadline: float) -> Reply:
+        """The reply always comes, at the latest just after the deadline."""
+        reply: Reply = self._loop.create_future()
+        if self._waiting or not self._has_room:
+            self._waiting.append(_Waiting(request, deadline, reply))
+        else:
+            self._dispatch(request, deadline, reply)
+        return reply
+
+    async def run(self) -> None:
+        """Until the stream breaks or the node falls silent."""
+        self._silent_watches = 0
+        try:
+            with (
+                suppress(Disconnected, DecodeError),
+                closing(self._network.open(self.address, BATCH)) as stream,
+            ):
+                await until_first_ends(self._read(stream), self._write(stream), self._watch())
+        finally:
+            self.is_ready = False
+            self._expire(float("inf"))
+            self._outbox.clear()
+            self._sent.clear()
+            self._sent_bytes = 0
+        await asyncio.sleep(_REDIAL_SECONDS)
+        self.is_running = False
+
+    @property
+    def _has_room(self) -> bool:
+        return len(self._sent) < _WINDOW_REQUESTS and self._sent_bytes < _WINDOW_BYTES
+
+    def _dispatch(self, request: Request, deadline: float, reply: Reply) -> None:
+        request.id = self._last_id = self._last_id + 1
+        # The node gives up a little before we do, so that we learn that nothing was applied.
+        left = deadline - self._loop.time()
+        request.patience_ms = 1000 if left > 1.25 else max(0, int(left * 800))
+        data = request.SerializeToString()
+        self._outbox.add(BatchRequest.REQUESTS_FIELD_NUMBER, data)
+        self._sent[self._last_id] = reply, deadline, len(data)
+        self._sent_bytes += len(data)
+
+    async def _write(self, stream: Stream) -> None:
+        while True:
+            await stream.send(await self._outbox.take())
+
+    async def _read(self, stream: Stream) -> None:
+        while True:
+            batch = BatchResponse.FromString(await stream.receive())
+            self.is_ready, self._silent_watches = True, 0
+            self._on_news(self, batch)
+            for response in batch.responses:
+                if sent := self._sent.pop(response.id, None):
+                    self._sent_bytes -= sent[2]
+                    if not sent[0].done():
+                        sent[0].set_result(response)
+            while self._waiting and self._has_room:
+                if not (waiting := self._waiting.popleft()).reply.done():
+                    self._dispatch(*waiting)
+
+    async def _watch(self) -> None:
+        while self._silent_watches < _SILENT_WATCHES:
+            await asyncio.sleep(_WATCH_SECONDS)
+            self._silent_watches += 1
+            self._expire(self._loop.time() - _REPLY_GRACE_SECONDS)
+
+    def _expire(self, now: float) -> None:
+        # A request that has expired keeps its place in the window: the node is still at work on it.
+        for reply, deadline, _ in self._sent.values():
+            if deadline <= now and not reply.done():
+                reply.set_result(NoResponse.LOST)
+        for _, deadline, reply in self._waiting:
+            if deadline <= now and not reply.done():
+                reply.set_result(NoResponse.NOT_SENT)
+        self._waiting = deque(waiting for waiting in self._waiting if not waiting.reply.done())

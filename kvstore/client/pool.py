@@ -1,0 +1,87 @@
+"""A client's connections, and its guess at which node leads which keys."""
+
+import asyncio
+from bisect import bisect_right
+from itertools import count
+
+from kvstore.client.connection import Connection
+from kvstore.net.streams import Network
+from kvstore.tasks import Signal, Tasks
+from kvstore.v1.kv_pb2 import BatchResponse, Topology
+from txn.clock import SECOND
+
+
+class Pool:
+    def __init__(self, endpoints: list[str], network: Network) -> None:
+        self.endpoints = endpoints
+        self._network = network
+        self._tasks = Tasks(_report)
+        self._by_address: dict[str, Connection] = {}
+        self._by_node: dict[int, Connection] = {}
+        self._cluster_id = b""
+        self._addresses: dict[int, str] = {}
+        self._starts = [b""]
+        self._leaders = [(0, 0)]  # term and node, for each start
+        self._turn = count()
+        self._clock, self._clock_heard_at = 0, 0.0
+        self._news = Signal()
+
+    def pick(self, key: bytes, avoid: Connection | None = None) -> Connection | None:
+        """The leader if it is connected, or else any node, since all of them forward."""
+        leader = self._leaders[bisect_right(self._starts, key) - 1][1]
+        best = self._by_node.get(leader)
+        if best is not None and best.is_ready and best is not avoid:
+            return best
+        ready = [c for c in self._by_address.values() if c.is_ready and c is not avoid]
+        if avoid is not None or not ready:
+            for address in *self.endpoints, *self._addresses.values():
+                self._dial(address)
+        elif leader in self._addresses:
+            self._dial(self._addresses[leader])
+        if ready:
+            return ready[next(self._turn) % len(ready)]
+        return avoid if avoid is not None and avoid.is_ready else None
+
+    async def wait_for_news(self, seconds: float) -> None:
+        await self._news.wait(seconds)
+
+    def cluster_time(self) -> int:
+        """An estimate, good enough to date a request. This machine's wall clock plays no part."""
+        elapsed = asyncio.get_running_loop().time() - self._clock_heard_at
+        return self._clock + int(elapsed * SECOND)
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        await self._network.close()
+
+    def _dial(self, address: str) -> None:
+        if address not in self._by_address:
+            self._by_address[address] = Connection(address, self._network, self._on_news)
+        connection = self._by_address[address]
+        if not connection.is_running:
+            connection.is_running = True
+            self._tasks.spawn(connection.run())
+
+    def _on_news(self, connection: Connection, batch: BatchResponse) -> None:
+        self._clock, self._clock_heard_at = batch.clock, asyncio.get_running_loop().time()
+        if batch.HasField("topology"):
+            self._by_node[batch.topology.node] = connection
+            self._learn(batch.topology)
+            self._news.notify()
+
+    def _learn(self, topology: Topology) -> None:
+        same_cluster = topology.cluster_id == self._cluster_id
+        known = dict(zip(self._starts, self._leaders, strict=True)) if same_cluster else {}
+        self._cluster_id = topology.cluster_id
+        self._addresses = dict(sorted(topology.addresses.items()))
+        self._starts = [route.start for route in topology.routes]
+        # A node that is cut off knows less than we may have heard from others.
+        self._leaders = [
+            max((route.term, route.leader), known.get(route.start, (0, 0)))
+            for route in topology.routes
+        ]
+
+
+def _report(error: BaseException) -> None:
+    context = {"message": "a kvstore connection failed", "exception": error}
+    asyncio.get_running_loop().call_exception_handler(context)

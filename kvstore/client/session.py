@@ -1,0 +1,166 @@
+"""Sends each request until its outcome is known.
+
+A write keeps one identity through all its sendings, and the cluster applies it once. What a node
+says about one sending ("unavailable") is not what became of the request: once any sending has gone
+unanswered, only the remembered outcome may say "not applied".
+"""
+
+import asyncio
+from functools import partial
+from itertools import count
+from random import Random
+
+from kvstore import errors, validation
+from kvstore.client import arguments
+from kvstore.client.connection import Connection, NoResponse
+from kvstore.client.pool import Pool
+from kvstore.net.streams import Network
+from kvstore.v1.kv_pb2 import Request, Response
+from txn.errors import Refused
+from txn.plan import anchor_of
+from txn.v1.data_pb2 import Failure, Outcome, Write
+
+_ERRORS: dict[int, type[errors.Error]] = {
+    Failure.CONFLICT: errors.Conflict,
+    Failure.CONDITION_FAILED: errors.ConditionFailed,
+    Failure.INVALID_REQUEST: errors.InvalidRequest,
+    Failure.UNAVAILABLE: errors.Unavailable,
+    Failure.HISTORY_EXPIRED: errors.HistoryExpired,
+    Failure.IDENTITY_EXPIRED: errors.HistoryExpired,
+    Failure.WITHDRAWN: errors.Unavailable,
+    Failure.STORAGE_FULL: errors.StorageFull,
+}
+_LEAST_USEFUL_SECONDS = 0.03
+
+
+def error_of(failure: Failure) -> errors.Error:
+    return _ERRORS.get(failure.code, errors.Error)(failure.message, failure.key or None)
+
+
+class _Journey:
+    """The sendings of one request."""
+
+    __slots__ = ("deadline", "in_doubt", "last", "problem", "sendings")
+
+    def __init__(self, deadline: float) -> None:
+        self.deadline = deadline
+        self.in_doubt = False
+        self.last: Connection | None = None
+        self.problem = ""
+        self.sendings = 0
+
+
+class Session:
+    def __init__(
+        self, endpoints: list[str], network: Network, timeout: float, random: Random | None = None
+    ) -> None:
+        self._pool = Pool(endpoints, network)
+        self._timeout = arguments.seconds(timeout)
+        self.random = random or Random()
+        self._nonces = count(self.random.getrandbits(127))
+        self._closed = False
+
+    def timeout(self, given: float | None) -> float:
+        return self._timeout if given is None else arguments.seconds(given)
+
+    def backoff(self, failures: int) -> float:
+        return self.random.uniform(0, min(0.1, 0.001 * 2 ** min(failures, 10)))
+
+    async def read(self, key: bytes, request: Request, timeout: float | None) -> Response:
+        """`key` only chooses the node."""
+        journey = self._set_out(timeout)
+        while connection := self._pool.pick(key, journey.last) or await self._find(key, journey):
+            response = await connection.send(request, journey.deadline)
+            if isinstance(response, Response):
+                if not response.HasField("failure"):
+                    return response
+                if response.failure.code != Failure.UNAVAILABLE:
+                    raise error_of(response.failure)
+            if not await self._regroup(journey, connection, response):
+                break
+        raise errors.Unavailable(journey.problem)
+
+    async def commit(self, request: Request, timeout: float | None) -> Outcome:
+        try:
+            validation.check_write(request.commit)
+        except Refused as refusal:
+            raise error_of(refusal.failure) from None
+        if not request.commit.ops:
+            return (await self.read(b"", request, timeout)).outcome
+        outcome = await self._settle(request, request.commit, self._set_out(timeout))
+        if not outcome.version:
+            raise error_of(outcome.failure)
+        return outcome
+
+    async def close(self) -> None:
+        self._closed = True
+        await self._pool.close()
+
+    async def _resolve(self, write: Write, timeout: float | None) -> bool:
+        request, journey = Request(resolve=write), self._set_out(timeout)
+        journey.in_doubt = True
+        return bool((await self._settle(request, request.resolve, journey)).version)
+
+    async def _settle(self, request: Request, write: Write, journey: _Journey) -> Outcome:
+        key = anchor_of(write)
+        while connection := self._pool.pick(key, journey.last) or await self._find(key, journey):
+            if not journey.in_doubt:
+                write.issued_at = self._pool.cluster_time()
+                write.nonce = next(self._nonces).to_bytes(16)
+            response = await connection.send(request, journey.deadline)
+            if response is NoResponse.LOST:
+                journey.in_doubt = True
+            elif isinstance(response, Response):
+                if response.HasField("outcome"):
+                    if response.outcome.failure.code != Failure.IDENTITY_EXPIRED:
+                        return response.outcome
+                    if request.HasField("resolve"):
+                        raise error_of(response.outcome.failure)
+                    response = Response(failure=response.outcome.failure)
+                code = response.failure.code
+                journey.in_doubt |= code == Failure.OUTCOME_UNKNOWN
+                if not (
+                    journey.in_doubt or code in (Failure.UNAVAILABLE, Failure.IDENTITY_EXPIRED)
+                ):
+                    raise error_of(response.failure)
+            if write.age == 0:
+                write.age = write.issued_at  # it keeps its place in line under a new identity
+            if not await self._regroup(journey, connection, response):
+                break
+        if journey.in_doubt:
+            message = f"{journey.problem}; the write may or may not have been applied"
+            raise errors.OutcomeUnknown(message, partial(self._resolve, write))
+        raise errors.Unavailable(f"{journey.problem}; nothing was written")
+
+    def _set_out(self, timeout: float | None) -> _Journey:
+        if self._closed:
+            raise errors.InvalidRequest("the client is closed")
+        return _Journey(asyncio.get_running_loop().time() + self.timeout(timeout))
+
+    async def _find(self, key: bytes, journey: _Journey) -> Connection | None:
+        while not self._closed and (left := _left(journey)) > 0:
+            await self._pool.wait_for_news(min(left, 0.1))
+            if connection := self._pool.pick(key):
+                return connection
+        journey.problem = f"no node answered at {', '.join(self._pool.endpoints)}"
+        return None
+
+    async def _regroup(
+        self, journey: _Journey, connection: Connection, response: Response | NoResponse
+    ) -> bool:
+        """Note why a sending failed, and pause. False if there is no time for another."""
+        journey.last = connection
+        journey.sendings += 1
+        if isinstance(response, Response):
+            journey.problem = response.failure.message
+        elif not journey.problem:
+            journey.problem = f"the node at {connection.address} did not answer in time"
+        pause = self.backoff(journey.sendings)
+        if self._closed or _left(journey) < pause + _LEAST_USEFUL_SECONDS:
+            return False
+        await asyncio.sleep(pause)
+        return True
+
+
+def _left(journey: _Journey) -> float:
+    return journey.deadline - asyncio.get_running_loop().time()

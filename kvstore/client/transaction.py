@@ -1,0 +1,208 @@
+"""An optimistic, serializable transaction.
+
+All its reads are at one version, and it notes what they covered. Its writes wait here. `commit`
+sends both, and the cluster applies the writes if nothing that was read has changed. Until then the
+cluster knows nothing of the transaction, so one that is abandoned holds nothing.
+
+A read may come back at a higher version, because it met a write that could have been acknowledged
+before the transaction began. The transaction follows it up if its earlier reads still hold there.
+"""
+
+import asyncio
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, Self
+
+from kvstore.client import arguments, reading, values
+from kvstore.client.arguments import Data
+from kvstore.client.buffer import WriteBuffer
+from kvstore.client.reading import Entries, ScanCursor
+from kvstore.client.session import Session
+from kvstore.client.values import Add, Delete, Entry, Put
+from kvstore.errors import Conflict, InvalidRequest
+from kvstore.v1.kv_pb2 import GetResponse, RecheckRequest, Request, Uncertainty
+from txn.spans import Span
+from txn.v1.data_pb2 import Reads
+
+
+class Transaction:
+    def __init__(self, session: Session, strict: bool, timeout: float | None, age: int = 0) -> None:
+        self._session = session
+        self._strict = bool(strict)
+        self._timeout = session.timeout(timeout)
+        self.age = age
+        """The version at which its first attempt began. Older transactions go first."""
+        self._version = 0
+        self._uncertainty: Uncertainty | None = Uncertainty()
+        """None once the version is known to be late enough."""
+        self._read_keys: dict[bytes, None] = {}
+        self._read_spans: dict[ScanCursor, Span] = {}
+        self._writes = WriteBuffer()
+        self._reading = asyncio.Lock()  # a read can move the version, so reads take turns
+        self.is_open = True
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, error_type: type[BaseException] | None, *details: object) -> None:
+        if error_type is None and self.is_open:
+            await self.commit()
+        self.is_open = False
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        return self.__aenter__().__await__()
+
+    async def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
+        return (await self.get_many([key], timeout=timeout))[0]
+
+    async def get_many(
+        self, keys: Iterable[Data], *, timeout: float | None = None
+    ) -> list[bytes | None]:
+        encoded, seconds = arguments.keys(keys), self._begin_call(timeout)
+        async with self._reading:
+            needed = [key for key in encoded if not self._writes.decides(key)]
+            stored = await reading.get_all(needed, lambda some: self._fetch(some, seconds))
+        return [self._writes.value(key, stored.get(key)) for key in encoded]
+
+    def scan(
+        self,
+        prefix: Data = "",
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        limit: int | None = None,
+        reverse: bool = False,
+        timeout: float | None = None,
+    ) -> Entries:
+        """Shows the transaction's writes as they are now, and not those made while it runs."""
+        cursor = ScanCursor(arguments.span(prefix, start, end), limit, reverse)
+        writes = self._writes.copy()
+        self._begin_call(timeout)
+        return Entries(lambda: self._next_page(cursor, writes, timeout))
+
+    def put(self, key: Data, value: Data) -> None:
+        self._buffer(Put(key, value))
+
+    def delete(self, key: Data) -> None:
+        self._buffer(Delete(key))
+
+    def add(self, key: Data, amount: int, *, minimum: int | None = None) -> None:
+        """Done at commit and without reading the key, so that it causes no conflict."""
+        self._buffer(Add(key, amount, minimum))
+
+    async def commit(self, *, timeout: float | None = None) -> int:
+        """The version that it wrote at, or if it wrote nothing, the one that it read at."""
+        seconds = self._begin_call(timeout)
+        self.is_open = False
+        async with self._reading:
+            if self._version and not self._writes and not self._strict:
+                return self._version
+            request = Request()
+            write = request.commit
+            write.ops.extend(self._writes)
+            write.age, write.strict = self.age, self._strict
+            if self._version:
+                write.reads.CopyFrom(
+                    self._reads() if self._writes else Reads(version=self._version)
+                )
+            return (await self._session.commit(request, seconds)).version
+
+    async def rollback(self, *, timeout: float | None = None) -> None:
+        self.is_open = False
+
+    def _begin_call(self, timeout: float | None) -> float:
+        if not self.is_open:
+            raise InvalidRequest("the transaction has ended; begin another")
+        return self._timeout if timeout is None else timeout
+
+    def _buffer(self, operation: Put | Delete | Add) -> None:
+        self._begin_call(None)
+        self._writes.add(values.encode(operation))
+
+    def _reads(self) -> Reads:
+        spans = [span.message() for span in self._read_spans.values()]
+        return Reads(version=self._version, keys=self._read_keys, spans=spans)
+
+    async def _fetch(self, keys: list[bytes], timeout: float) -> GetResponse:
+        request = Request()
+        request.get.keys.extend(keys)
+        request.get.at = self._version
+        if self._uncertainty is not None:
+            request.get.uncertainty.CopyFrom(self._uncertainty)
+        response = (await self._session.read(keys[0], request, timeout)).get
+        if response.version != self._version:
+            await self._move_up(response.version, timeout)
+        if self._uncertainty is not None:
+            self._uncertainty.CopyFrom(response.uncertainty)
+        unread = set(response.unread)
+        self._read_keys.update((key, None) for key in keys if key not in unread)
+        return response
+
+    async def _move_up(self, version: int, timeout: float) -> None:
+        if self._read_keys or self._read_spans:
+            await self._recheck(self._reads(), version, timeout)
+        self._version = version
+        self.age = self.age or version
+
+    async def _recheck(self, reads: Reads, at: int, timeout: float) -> None:
+        key = reads.keys[0] if reads.keys else reads.spans[0].start
+        await self._session.read(key, Request(recheck=RecheckRequest(reads=reads, at=at)), timeout)
+
+    async def _next_page(
+        self, cursor: ScanCursor, writes: WriteBuffer, timeout: float | None
+    ) -> list[Entry] | None:
+        if cursor.is_done or (asked := cursor.rest) is None:
+            return None
+        seconds = self._begin_call(timeout)
+        async with self._reading:
+            if self._uncertainty is not None and cursor not in self._read_spans:
+                await self._rule_out_uncertainty(asked, seconds)
+            cursor.at = self._version
+            page = await cursor.fetch(self._session, seconds)
+            so_far = self._read_spans.get(cursor, asked)
+            if cursor.reverse:
+                covered = Span(page.rest.end, asked.end) if page.HasField("rest") else asked
+                self._read_spans[cursor] = Span(covered.start, so_far.end)
+            else:
+                covered = Span(asked.start, page.rest.start) if page.HasField("rest") else asked
+                self._read_spans[cursor] = Span(so_far.start, covered.end)
+        entries = writes.lay_over(reading.entries_of(page), covered, cursor.reverse)
+        return cursor.advance(page, entries)
+
+    async def _rule_out_uncertainty(self, span: Span, timeout: float) -> None:
+        """Before a scan yields anything, because it could not take that back later."""
+        certain = max(self._version, await reading.begin(self._session, timeout))
+        try:
+            await self._move_up(certain, timeout)
+            self._uncertainty = None
+        except Conflict:
+            # Staying is just as good if the span has not changed in between.
+            await self._recheck(
+                Reads(version=self._version, spans=[span.message()]), certain, timeout
+            )
+
+
+class Attempts:
+    """The transactions of one `transact`. Each inherits the age of the one before."""
+
+    def __init__(
+        self, session: Session, strict: bool, timeout: float | None, clock: Callable[[], float]
+    ) -> None:
+        self._session = session
+        self._strict = strict
+        self._timeout = session.timeout(timeout)
+        self._clock = clock
+        self._deadline = clock() + self._timeout
+        self._last: Transaction | None = None
+        self._conflicts = 0
+
+    def begin(self) -> Transaction:
+        age = self._last.age if self._last else 0
+        self._last = Transaction(self._session, self._strict, self._timeout, age)
+        return self._last
+
+    def pause_after(self, conflict: Conflict) -> float:
+        """Seconds to wait before the next attempt. Raises `conflict` if the time is up."""
+        if self._clock() >= self._deadline:
+            raise conflict
+        self._conflicts += 1
+        return self._session.backoff(self._conflicts)

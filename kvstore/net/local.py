@@ -1,0 +1,46 @@
+"""Streams within one event loop, for a node inside the application's process."""
+
+import asyncio
+
+from kvstore.net.streams import Disconnected, Handlers
+
+
+class _End:
+    def __init__(
+        self, incoming: asyncio.Queue[bytes | None], outgoing: asyncio.Queue[bytes | None]
+    ) -> None:
+        self._incoming, self._outgoing = incoming, outgoing
+
+    async def send(self, message: bytes) -> None:
+        self._outgoing.put_nowait(message)
+
+    async def receive(self) -> bytes:
+        message = await self._incoming.get()
+        if message is None:
+            raise Disconnected
+        return message
+
+    def close(self) -> None:
+        self._incoming.put_nowait(None)
+        self._outgoing.put_nowait(None)
+
+
+class LocalNetwork:
+    """Every address leads to the one node."""
+
+    def __init__(self) -> None:
+        self.handlers: Handlers = {}
+        self._serving: set[asyncio.Future[None]] = set()
+
+    def open(self, address: str, route: str) -> _End:
+        there: asyncio.Queue[bytes | None] = asyncio.Queue()
+        back: asyncio.Queue[bytes | None] = asyncio.Queue()
+        far_end = _End(there, back)
+        task = asyncio.ensure_future(self.handlers[route](far_end))
+        self._serving.add(task)
+        task.add_done_callback(self._serving.discard)
+        task.add_done_callback(lambda _: far_end.close())
+        return _End(back, there)
+
+    async def close(self) -> None:
+        await asyncio.gather(*self._serving)

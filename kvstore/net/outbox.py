@@ -1,0 +1,52 @@
+"""Gathers small messages into the next big one. Batches form from load, never from a delay."""
+
+import asyncio
+from collections import deque
+
+_BATCH_BYTES = 4 << 20
+
+
+class Outbox:
+    """Holds encoded protobuf fields. Joined in any order, they are an encoded message."""
+
+    def __init__(self) -> None:
+        self._fields: deque[bytes] = deque()
+        self._wanted = asyncio.Event()
+        self.size = 0
+
+    def add(self, field_number: int, message: bytes) -> None:
+        """Queue `message` as an element of the enclosing message's repeated field."""
+        head = [field_number << 3 | 2]
+        length = len(message)
+        while length > 0x7F:
+            head.append(length & 0x7F | 0x80)
+            length >>= 7
+        head.append(length)
+        field = bytes(head) + message
+        if not self._fields:
+            self._wanted.set()
+        self._fields.append(field)
+        self.size += len(field)
+
+    def poke(self) -> None:
+        """Have a message go out even if there is nothing to put in it."""
+        self._wanted.set()
+
+    def clear(self) -> None:
+        self._fields.clear()
+        self.size = 0
+
+    async def take(self) -> bytes:
+        await self._wanted.wait()
+        if self.size <= _BATCH_BYTES:
+            batch = b"".join(self._fields)
+            self.clear()
+        else:
+            taken = bytearray(self._fields.popleft())
+            while self._fields and len(taken) + len(self._fields[0]) <= _BATCH_BYTES:
+                taken += self._fields.popleft()
+            batch = bytes(taken)
+            self.size -= len(batch)
+        if not self._fields:
+            self._wanted.clear()
+        return batch

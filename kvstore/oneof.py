@@ -1,0 +1,18 @@
+"""Puts a message into the `kind` of an enclosing one, and takes it out again."""
+
+from typing import Any
+
+from google.protobuf.message import Message
+from google.protobuf.message_factory import GetMessageClass
+
+
+def fields_by_type(outer: type[Message]) -> dict[Any, str]:
+    """For each message class that `outer.kind` can hold, the name of its field."""
+    fields: Any = outer.DESCRIPTOR.oneofs_by_name["kind"].fields
+    return {GetMessageClass(f.message_type): f.name for f in fields if f.message_type}
+
+
+def content(outer: Message) -> Any:
+    """The message in `outer.kind`, or None."""
+    name = outer.WhichOneof("kind")
+    return None if name is None else getattr(outer, name)

@@ -1,0 +1,13 @@
+"""A node. A request travels down this list, and `node.py` wires it together.
+
+    batch_door, unary_door   the two faces of the public API
+    gateway                  checks a request, picks its timestamp, cuts it along ranges
+    router, atlas, peers     carry each piece to its range's leader, here or elsewhere
+    range_service            what the leader does with it
+    leadership               proposals, read rounds and lock waits, for one term
+    replica                  one range's Raft member and state machine
+    driver                   the loop that moves all replicas: one sync and one message per turn
+
+Beside that path: founding, clock, checkpoints, snapshots, sweeper, balancer and admin.
+`process.py` runs a node on the real clock, network and disk.
+"""

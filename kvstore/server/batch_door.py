@@ -1,0 +1,135 @@
+"""The stream of batches that the Python client uses.
+
+A client that sends faster than it is served, or does not read its responses, is simply not read
+from any more. It waits in its own memory and not in the node's.
+"""
+
+import asyncio
+from contextlib import suppress
+from typing import Any
+
+from google.protobuf.message import DecodeError, Message
+
+from kvstore import keyspace, oneof
+from kvstore.net.outbox import Outbox
+from kvstore.net.streams import Disconnected, Stream
+from kvstore.server.admission import Admission
+from kvstore.server.atlas import Atlas
+from kvstore.server.clock import NodeClock
+from kvstore.server.gateway import Gateway
+from kvstore.server.peers import Peers
+from kvstore.tasks import Signal, Tasks, until_first_ends
+from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response, Topology
+from txn.coordinator import Errand
+from txn.v1.data_pb2 import Failure, Outcome
+
+_RESPONSE_FIELDS = oneof.fields_by_type(Response)
+_MAX_PATIENCE_MS = 1000
+_KEEPALIVE_SECONDS = 0.4
+_REQUESTS_PER_STREAM = 1024
+_ADMITTED_AT_ONCE = 256
+_MAX_UNSENT_BYTES = 8 << 20
+
+
+class BatchDoor:
+    def __init__(
+        self,
+        gateway: Gateway,
+        admission: Admission,
+        atlas: Atlas,
+        peers: Peers,
+        clock: NodeClock,
+        tasks: Tasks,
+    ) -> None:
+        self.gateway = gateway
+        self.admission = admission
+        self.tasks = tasks
+        self._atlas = atlas
+        self._peers = peers
+        self._clock = clock
+
+    async def serve(self, stream: Stream) -> None:
+        with suppress(Disconnected, DecodeError):
+            await _Conversation(self, stream).run()
+
+    def header(self, known_edition: int) -> tuple[bytes, int]:
+        """The start of a response, and the edition of the atlas that the client then has."""
+        header = BatchResponse(clock=self._clock.now())
+        if known_edition != self._atlas.edition:
+            header.topology.CopyFrom(self._topology())
+        return header.SerializeToString(), self._atlas.edition
+
+    def _topology(self) -> Topology:
+        peers = self._peers
+        topology = Topology(cluster_id=peers.cluster_id, node=peers.me, addresses=peers.addresses)
+        for route in self._atlas.routes:
+            start = keyspace.outer_span(route.span).start
+            topology.routes.add(start=start, leader=route.leader, term=route.term)
+        return topology
+
+
+class _Conversation:
+    def __init__(self, door: BatchDoor, stream: Stream) -> None:
+        self._door = door
+        self._stream = stream
+        self._outbox = Outbox()
+        self._unanswered = 0
+        self._sent = Signal()
+
+    async def run(self) -> None:
+        await until_first_ends(self._read(), self._write(), self._keep_alive())
+
+    async def _read(self) -> None:
+        door = self._door
+        while True:
+            data = await self._stream.receive()
+            batch = BatchRequest.FromString(data)
+            batch.DiscardUnknownFields()  # or they would reach the log, for a later release to obey
+            share = len(data) // max(1, len(batch.requests))
+            for offset in range(0, len(batch.requests), _ADMITTED_AT_ONCE):
+                while self._is_backed_up:
+                    await self._sent.wait(_KEEPALIVE_SECONDS)
+                requests = batch.requests[offset : offset + _ADMITTED_AT_ONCE]
+                await door.admission.enter(len(requests), share * len(requests))
+                self._unanswered += len(requests)
+                now = asyncio.get_running_loop().time()
+                for request in requests:
+                    errand = Errand(now + min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
+                    door.tasks.spawn(self._answer(request, errand, share))
+
+    @property
+    def _is_backed_up(self) -> bool:
+        return self._unanswered >= _REQUESTS_PER_STREAM or self._outbox.size >= _MAX_UNSENT_BYTES
+
+    async def _answer(self, request: Request, errand: Errand, size: int) -> None:
+        door, kind = self._door, request.WhichOneof("kind")
+        result: Message
+        if kind is None:
+            result = Failure(
+                code=Failure.INVALID_REQUEST, message="the request is of no known kind"
+            )
+        elif door.admission.closed:
+            result = Failure(code=Failure.UNAVAILABLE, message="the node is stopping")
+        else:
+            result = await door.gateway.serve(kind, getattr(request, kind), errand)
+        if self._outbox.size >= _MAX_UNSENT_BYTES and not isinstance(result, Failure):
+            code = Failure.OUTCOME_UNKNOWN if isinstance(result, Outcome) else Failure.UNAVAILABLE
+            result = Failure(code=code, message="the client has too many responses left to read")
+        field: dict[str, Any] = {_RESPONSE_FIELDS[type(result)]: result}
+        response = Response(id=request.id, **field)
+        self._outbox.add(BatchResponse.RESPONSES_FIELD_NUMBER, response.SerializeToString())
+        self._unanswered -= 1
+        door.admission.leave(1, size)
+
+    async def _write(self) -> None:
+        edition = 0
+        while True:
+            responses = await self._outbox.take()
+            header, edition = self._door.header(edition)
+            await self._stream.send(header + responses)
+            self._sent.notify()
+
+    async def _keep_alive(self) -> None:
+        while True:
+            self._outbox.poke()
+            await asyncio.sleep(_KEEPALIVE_SECONDS)

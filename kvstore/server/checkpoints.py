@@ -1,0 +1,54 @@
+"""When the state goes to disk: every so often, or sooner once enough has gathered."""
+
+import asyncio
+from collections.abc import Mapping
+from contextlib import suppress
+
+from kvstore.server.replica import Replica
+from kvstore.storage.directory import DataDirectory
+from kvstore.storage.disk import DiskFull
+from kvstore.tasks import Signal
+
+_INTERVAL_SECONDS = 1.0
+_DUE_BYTES = 24 << 20
+_MAX_BUFFERED_BYTES = 96 << 20
+
+
+class Checkpoints:
+    def __init__(self, directory: DataDirectory, replicas: Mapping[int, Replica]) -> None:
+        self._directory = directory
+        self._state = directory.state
+        self._replicas = replicas
+        self._lock = asyncio.Lock()
+        self._due = Signal()
+        self._done = Signal()
+
+    async def run(self) -> None:
+        while True:
+            await self._due.wait(_INTERVAL_SECONDS)
+            await self.attempt()
+
+    async def attempt(self) -> bool:
+        """Checkpoint everything applied so far. False if the disk is full."""
+        async with self._lock:
+            # What room is left is kept for the log, which elections and reads depend on.
+            if self._directory.disk.is_full():
+                return False
+            with suppress(DiskFull):
+                marks = [(replica, replica.save()) for replica in self._replicas.values()]
+                if self._state.buffered_bytes:
+                    await self._state.checkpoint()
+                for replica, mark in marks:
+                    if mark is not None:
+                        replica.cut_log(mark)
+                self._done.notify()
+                return True
+        return False
+
+    async def relieve(self) -> None:
+        """Call after writing to the state. Waits while too much of it is in memory."""
+        while (buffered := self._state.buffered_bytes) > _DUE_BYTES:
+            self._due.notify()
+            if buffered <= _MAX_BUFFERED_BYTES:
+                return
+            await self._done.wait(0.1)

@@ -1,0 +1,131 @@
+"""A node's hybrid clock, kept honest by its peers.
+
+Transactions rely on one fact: no timestamp in the cluster is more than the maximum offset ahead of
+any node's wall clock. So a node refuses timestamps that are, stops if most of its peers disagree
+with its wall clock, and until then does not follow that clock further than some peer vouches for.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from kvstore.errors import NodeError
+from kvstore.server.host import Host
+from txn.clock import SECOND, HybridClock
+
+CEILING_LEASE_NS = SECOND // 2
+"""How far ahead of the clock its stored ceiling is set, so that it need not be stored often."""
+_COUNTER_SLACK_NS = 1_000_000
+"""How far counting alone can carry a hybrid clock ahead of physical time."""
+_MEASUREMENT_LIFE_NS = SECOND
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Offset:
+    """A peer's wall clock minus ours lies between `least` and `most`."""
+
+    least: int
+    most: int
+    measured_at: int
+
+    @property
+    def estimate(self) -> int:
+        return (self.least + self.most) // 2
+
+
+class NodeClock:
+    def __init__(self, host: Host, max_offset_ns: int, floor: int, peer_count: int) -> None:
+        self.wall, self.monotonic = host.wall_ns, host.monotonic_ns
+        self.max_offset_ns = max_offset_ns
+        self._peer_count = peer_count
+        self._highest_physical = floor
+        self.hybrid = HybridClock(self._physical, floor)
+        self.now = self.hybrid.now
+        self.offsets: dict[int, Offset] = {}
+        self._vouchers: dict[int, int] = {}  # a peer's wall clock at most, less our monotonic one
+        self._best_voucher = -(1 << 64)
+        self._vouched = asyncio.Event()
+
+    async def wait_until_usable(self) -> None:
+        """Sit out the rest of the last run's lease, and wait for a peer to agree on the time."""
+        ahead = self._highest_physical - self.wall()
+        if ahead > CEILING_LEASE_NS + 2 * self.max_offset_ns:
+            log.warning(
+                "the clock is %.1f s behind the last run's; versions continue from there",
+                ahead / SECOND,
+            )
+        elif ahead > 0:
+            await asyncio.sleep(ahead / SECOND)
+        if self._peer_count:
+            await self._vouched.wait()
+
+    def upper_bound(self) -> int:
+        """No node whose clock is within the maximum offset has a timestamp above this yet."""
+        return max(self.wall(), self._highest_physical) + self.max_offset_ns + _COUNTER_SLACK_NS
+
+    def adopt(self, timestamp: int, senders_wall: int) -> bool:
+        """Take a peer's clock, unless it is from the future. Its message must then be dropped."""
+        if max(timestamp, senders_wall) > self.upper_bound():
+            return False
+        self.hybrid.observe(timestamp)
+        return True
+
+    async def wait_until_past(self, timestamp: int) -> None:
+        """Return once every node's clock is above `timestamp`, which a node has given out."""
+        target = timestamp + self.max_offset_ns + _COUNTER_SLACK_NS
+        await self._wait_for(lambda: target - self.wall(), poll_seconds=1)
+
+    async def wait_until_reached(self, timestamp: int) -> bool:
+        """Wait for this node's clock, which a peer's message may lift at any moment."""
+        return await self._wait_for(lambda: timestamp - self.now(), poll_seconds=0.005)
+
+    async def _wait_for(self, gap_ns: Callable[[], int], poll_seconds: float) -> bool:
+        # Only a clock that was set back can take longer than this.
+        end = self.monotonic() + 2 * (self.max_offset_ns + 10 * _COUNTER_SLACK_NS)
+        # A sleep can end early, so the clocks are read again.
+        while (left := min(gap_ns(), end - self.monotonic())) > 0:
+            await asyncio.sleep(min(left / SECOND + 0.001, poll_seconds))
+        return gap_ns() <= 0
+
+    def measure(self, peer: int, peers_wall: int, asked_at: int) -> bool:
+        """Note a reading that a peer took after `asked_at`. Returns whether the clocks agree."""
+        wall, now = self.wall(), self.monotonic()
+        offset = Offset(peers_wall - wall, peers_wall - wall + now - asked_at, now)
+        agreed = peer not in self.offsets or self._agrees(self.offsets[peer])
+        self.offsets[peer] = offset
+        if self._agrees(offset):
+            self._vouchers[peer] = peers_wall - asked_at
+            self._best_voucher = max(self._vouchers.values())
+            self._vouched.set()
+            return True
+        if agreed:
+            log.warning("the clock of node %d is %+d ms from ours", peer, offset.estimate // 10**6)
+        self._check_against_most(now)
+        return False
+
+    def _agrees(self, offset: Offset) -> bool:
+        return offset.least <= self.max_offset_ns and offset.most >= -self.max_offset_ns
+
+    def _check_against_most(self, now: int) -> None:
+        distances = [
+            abs(offset.estimate)
+            for offset in self.offsets.values()
+            if now - offset.measured_at < _MEASUREMENT_LIFE_NS and not self._agrees(offset)
+        ]
+        if 2 * len(distances) > self._peer_count:
+            raise NodeError(
+                f"this node's clock is {min(distances) // 10**6} ms or more from most of its "
+                f"peers', and max_clock_offset is {self.max_offset_ns // 10**6} ms.\n"
+                "Synchronise the clock (with NTP, say) and start the node again."
+            )
+
+    def _physical(self) -> int:
+        wall = self.wall()
+        if self._peer_count:
+            wall = min(wall, self.monotonic() + self._best_voucher + self.max_offset_ns)
+        if wall > self._highest_physical:
+            self._highest_physical = wall
+        return self._highest_physical

@@ -1,0 +1,135 @@
+"""The one loop that moves all of a node's replicas.
+
+Each turn takes whatever has arrived, makes at most one entry per range, sends the leaders'
+messages, writes one log transaction, and then sends what had to wait for it. While a turn waits for
+the disk, the next one's work gathers.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+from kvstore.server.checkpoints import Checkpoints
+from kvstore.server.clock import CEILING_LEASE_NS, NodeClock
+from kvstore.server.peers import Peers
+from kvstore.server.replica import Replica
+from kvstore.storage.directory import DataDirectory
+from kvstore.storage.disk import DiskFull
+from raft import Message, Work
+from raft.messages import TakeOver
+
+TICK_SECONDS = 0.05
+_STALLED_AFTER_TICKS = 60
+
+log = logging.getLogger(__name__)
+
+
+class Driver:
+    def __init__(
+        self,
+        replicas: dict[int, Replica],
+        directory: DataDirectory,
+        clock: NodeClock,
+        peers: Peers,
+        checkpoints: Checkpoints,
+        send_snapshot: Callable[[Replica, int], None],
+    ) -> None:
+        self._replicas = replicas
+        self._log = directory.log
+        self._disk = directory.disk
+        self._clock = clock
+        self._peers = peers
+        self._checkpoints = checkpoints
+        self._send_snapshot = send_snapshot
+        self._pending: dict[Replica, None] = {}
+        self._wanted = asyncio.Event()
+        self._ticks_in_turn = _STALLED_AFTER_TICKS  # nothing moves until the first turn
+        self.leaving = False
+        """The node is about to stop, so it seeks no leadership."""
+        self.disk_is_full = False
+
+    def on_work(self, replica: Replica) -> None:
+        self._pending[replica] = None
+        self._wanted.set()
+
+    def on_message(self, range_id: int, message: Message) -> None:
+        if self._is_stalled or (self.leaving and isinstance(message, TakeOver)):
+            return
+        if replica := self._replicas.get(range_id):
+            replica.step(message)
+
+    def on_node_down(self, node: int) -> None:
+        for replica in self._replicas.values():
+            replica.suspect(node)
+
+    async def run(self) -> None:
+        self._wanted.set()
+        while True:
+            await self._wanted.wait()
+            self._wanted.clear()
+            await self._turn()
+            self._ticks_in_turn = 0
+
+    async def tick(self) -> None:
+        while True:
+            self._look_at_disk()
+            self._wanted.set()
+            self._ticks_in_turn += 1
+            if self._ticks_in_turn == _STALLED_AFTER_TICKS:
+                log.warning("the disk is not keeping up; standing aside until it does")
+                for replica in self._replicas.values():
+                    replica.step_down()
+            elif not self._is_stalled:
+                for replica in self._replicas.values():
+                    if replica.leadership is not None or not self.leaving:
+                        replica.tick()
+            await asyncio.sleep(TICK_SECONDS)
+
+    @property
+    def _is_stalled(self) -> bool:
+        return self._ticks_in_turn >= _STALLED_AFTER_TICKS
+
+    async def _turn(self) -> None:
+        pending, self._pending = self._pending, {}
+        works = [(replica, replica.take_work()) for replica in pending]
+        now = self._clock.now()
+        if now > self._log.clock_ceiling:
+            # This turn may confirm reads up to `now`. After a restart, writes must land above them.
+            await self._sync([], now)
+
+        for replica, work in works:
+            self._peers.send_raft(replica.id, work.send_now)
+            for node in work.snapshots_wanted:
+                self._send_snapshot(replica, node)
+        await asyncio.sleep(0)  # lets those messages leave
+        for replica in pending:
+            replica.apply()
+
+        to_write = [(replica.id, work) for replica, work in works if work.hard_state is not None]
+        if to_write or self._ceiling_is_near(now):
+            await self._sync(to_write, now)
+        for replica, work in works:
+            replica.raft.synced(work)
+            self._peers.send_raft(replica.id, work.send_after_sync)
+            if replica.raft.log.can_apply:
+                self.on_work(replica)
+        await self._checkpoints.relieve()
+
+    def _ceiling_is_near(self, now: int) -> bool:
+        return self._log.clock_ceiling - now < CEILING_LEASE_NS // 2
+
+    async def _sync(self, works: list[tuple[int, Work]], now: int) -> None:
+        while True:
+            try:
+                ceiling = now + CEILING_LEASE_NS if self._ceiling_is_near(now) else 0
+                return await self._log.write(works, ceiling)
+            except DiskFull:
+                await asyncio.sleep(TICK_SECONDS)
+
+    def _look_at_disk(self) -> None:
+        if self._disk.is_full() != self.disk_is_full:
+            self.disk_is_full = not self.disk_is_full
+            if self.disk_is_full:
+                log.error("the disk is full; refusing writes until there is room")
+            else:
+                log.info("the disk has room again")

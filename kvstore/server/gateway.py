@@ -1,0 +1,233 @@
+"""The one path of a client's request, whichever door it came through.
+
+It is checked, given a timestamp, moved into the inner key space, cut along ranges and sent to their
+leaders. Any node can do this for any request; a client that picks the leader only saves a hop.
+"""
+
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from itertools import islice
+from random import Random
+from typing import Any
+
+from google.protobuf.message import Message
+
+from kvstore import keyspace, validation
+from kvstore.keyspace import USER
+from kvstore.server.atlas import Atlas
+from kvstore.server.clock import NodeClock
+from kvstore.server.router import Router
+from kvstore.server.timestamps import Timestamps
+from kvstore.text import quote
+from kvstore.v1.kv_pb2 import (
+    BeginRequest,
+    BeginResponse,
+    GetRequest,
+    GetResponse,
+    HistoryRequest,
+    HistoryResponse,
+    RecheckRequest,
+    RecheckResponse,
+    ScanRequest,
+    ScanResponse,
+    Uncertainty,
+)
+from kvstore.v1.peer_pb2 import Coordinate
+from kvstore.validation import invalid
+from txn.clock import SECOND
+from txn.coordinator import Coordinator, Errand, gather
+from txn.errors import RangeChanged, Refused
+from txn.memory import NONCE_BYTES, identity_of
+from txn.plan import anchor_of, cut_reads
+from txn.v1.commands_pb2 import Done, Settle
+from txn.v1.data_pb2 import Failure, Outcome, Reads, Write
+
+_RANGES_PER_GET = 8
+"""With a page from each, this bounds the size of an answer."""
+_IDENTITY_LEAD_NS = 60 * SECOND
+
+
+class Gateway:
+    def __init__(
+        self,
+        node: int,
+        atlas: Atlas,
+        router: Router,
+        coordinator: Coordinator,
+        clock: NodeClock,
+        timestamps: Timestamps,
+        random: Random,
+    ) -> None:
+        self._node = node
+        self._atlas = atlas
+        self._router = router
+        self._coordinator = coordinator
+        self._clock = clock
+        self._timestamps = timestamps
+        self._random = random
+        self._kinds: dict[str, Callable[[Any, Errand], Awaitable[Message]]] = {
+            "begin": self._begin,
+            "get": self._get,
+            "scan": self._scan,
+            "history": self._history,
+            "recheck": self._recheck,
+            "commit": self._commit,
+            "resolve": self._resolve,
+        }
+
+    async def serve(self, kind: str, request: Message, errand: Errand) -> Message:
+        """The response, or a Failure. `request` is used up. This must not be cancelled."""
+        try:
+            response = await self._kinds[kind](request, errand)
+        except Refused as refusal:
+            if errand.in_doubt and kind in ("commit", "resolve"):
+                refusal.failure.code = Failure.OUTCOME_UNKNOWN
+            return _explain(refusal.failure)
+        if isinstance(response, Outcome) and response.HasField("failure"):
+            _explain(response.failure)
+        return response
+
+    async def _begin(self, request: BeginRequest, errand: Errand) -> BeginResponse:
+        return BeginResponse(version=await self._timestamps.fresh())
+
+    async def _get(self, request: GetRequest, errand: Errand) -> GetResponse:
+        keys, at = request.keys, request.at
+        uncertainty = request.uncertainty if request.HasField("uncertainty") else None
+        if len(keys) == 1 and not at and uncertainty is None:
+            validation.check_key(keys[0])
+            key = keys[0] = USER + keys[0]
+            return await self._router.call_owner(key, request, GetResponse, errand)
+
+        validation.check_keys(keys)
+        if uncertainty is not None and not at:
+            at = self._clock.now()
+            uncertainty = Uncertainty(limit=self._clock.upper_bound())
+            uncertainty.observed.add(node=self._node, clock=at)
+        else:
+            at = await self._timestamps.reach(at)
+        while True:
+            with suppress(RangeChanged):
+                response = await self._get_at([USER + key for key in keys], at, uncertainty, errand)
+                if isinstance(response, GetResponse):
+                    return response
+                at = response
+
+    async def _get_at(
+        self, keys: list[bytes], at: int, uncertainty: Uncertainty | None, errand: Errand
+    ) -> GetResponse | int:
+        """The response, or a higher version to try if the ranges moved up to different ones."""
+        shares: dict[int, list[bytes]] = defaultdict(list)
+        for key in keys:
+            shares[self._atlas.route_of(key).id].append(key)
+        requests = [
+            GetRequest(keys=share, at=at, uncertainty=uncertainty)
+            for share in islice(shares.values(), _RANGES_PER_GET)
+        ]
+        answers = await gather(
+            [self._router.call(r.keys[0], r, GetResponse, errand) for r in requests]
+        )
+        response = GetResponse(version=max((answer.version for answer in answers), default=at))
+        for answer in answers:
+            response.entries.extend(answer.entries)
+            response.unread.extend(answer.unread)
+            if uncertainty is not None:
+                uncertainty.observed.extend(answer.uncertainty.observed)
+        if any(answer.version != response.version for answer in answers):
+            return response.version
+        for share in islice(shares.values(), _RANGES_PER_GET, None):
+            response.unread.extend(key[1:] for key in share)
+        if uncertainty is not None:
+            response.uncertainty.CopyFrom(uncertainty)
+        return response
+
+    async def _scan(self, request: ScanRequest, errand: Errand) -> ScanResponse:
+        validation.check_bounds(request.span.start, request.span.end)
+        span = keyspace.inner_span(request.span.start, request.span.end)
+        request.span.start, request.span.end = span
+        request.at = await self._timestamps.reach(request.at)
+        while not span.is_empty:
+            key = self._atlas.route_before(span.end).span.start if request.reverse else span.start
+            with suppress(RangeChanged):
+                return await self._router.call(key, request, ScanResponse, errand)
+        return ScanResponse(version=request.at)
+
+    async def _history(self, request: HistoryRequest, errand: Errand) -> HistoryResponse:
+        validation.check_key(request.key)
+        if request.at:
+            await self._timestamps.reach(request.at)
+        return await self._router.call_owner(USER + request.key, request, HistoryResponse, errand)
+
+    async def _recheck(self, request: RecheckRequest, errand: Errand) -> RecheckResponse:
+        validation.check_reads(request.reads)
+        _move_in(request.reads)
+        at = await self._timestamps.reach(request.at)
+        while True:
+            calls = [
+                self._router.call(span.start, RecheckRequest(reads=share, at=at), Done, errand)
+                for span, share in cut_reads(request.reads, self._router.range_of).items()
+            ]
+            with suppress(RangeChanged):
+                await gather(calls)
+                return RecheckResponse()
+
+    async def _commit(self, write: Write, errand: Errand) -> Outcome:
+        self._admit(write)
+        if write.HasField("reads") or not write.ops:
+            read_at = await self._timestamps.reach(write.reads.version)
+        if not write.ops:
+            outcome = Outcome(version=read_at)
+        elif self._atlas.route_of(anchor := anchor_of(write)).leader == self._node:
+            outcome = await self._coordinator.commit(write, errand)
+        else:
+            outcome = await self._router.call(anchor, Coordinate(write=write), Outcome, errand)
+        if write.strict and outcome.version:
+            await self._clock.wait_until_past(outcome.version)
+        return outcome
+
+    async def _resolve(self, write: Write, errand: Errand) -> Outcome:
+        if not write.nonce or not write.ops:
+            raise invalid("only a write with operations and an identity can be resolved")
+        self._admit(write)
+        failure = Failure(code=Failure.WITHDRAWN, message="the write was withdrawn unapplied")
+        settle = Settle(request=identity_of(write), anchor=anchor_of(write), failure=failure)
+        outcome = await self._router.call_owner(settle.anchor, settle, Outcome, errand)
+        if write.strict and outcome.version:
+            await self._clock.wait_until_past(outcome.version)
+        return outcome
+
+    def _admit(self, write: Write) -> None:
+        validation.check_write(write)
+        if not write.nonce and not write.issued_at:
+            write.issued_at, write.nonce = self._clock.now(), self._random.randbytes(NONCE_BYTES)
+        elif len(write.nonce) != NONCE_BYTES:
+            raise invalid(f"an identity is `issued_at` and a `nonce` of {NONCE_BYTES} bytes")
+        elif write.issued_at > self._clock.now() + _IDENTITY_LEAD_NS:
+            raise Refused(Failure.IDENTITY_EXPIRED, "`issued_at` is in the future")
+        for op in write.ops:
+            if op.HasField("delete_range"):
+                span = keyspace.inner_span(op.key, op.delete_range.end)
+                if span.is_empty:
+                    raise invalid("the span to delete ends before it starts")
+                op.key, op.delete_range.end = span
+            else:
+                op.key = USER + op.key
+        if write.HasField("reads"):
+            _move_in(write.reads)
+
+
+def _move_in(reads: Reads) -> None:
+    """Into the inner key space."""
+    if not reads.version and (reads.keys or reads.spans):
+        raise invalid("`reads` needs the version that they were read at")
+    spans = [keyspace.inner_span(span.start, span.end) for span in reads.spans]
+    reads.keys[:] = [USER + key for key in reads.keys]
+    del reads.spans[:]
+    reads.spans.extend(span.message() for span in spans if not span.is_empty)
+
+
+def _explain(failure: Failure) -> Failure:
+    if failure.key:
+        failure.key = failure.key[1:]
+        failure.message = f"key {quote(failure.key)}: {failure.message}"
+    return failure

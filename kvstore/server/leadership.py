@@ -1,0 +1,208 @@
+"""One node's time as the leader of one range: its proposals, its reads, and who waits for whom.
+
+None of this is replicated. When the term ends everything that waits here is turned away, and its
+sender tries again at the next leader.
+
+Waiting is ordered by age (wait-die). A prepare may hold locks elsewhere, so it waits only for
+younger transactions and yields to older ones; no cycle can form. A command that waits claims its
+keys, and younger prepares yield to the claim as they would to a lock, so it cannot starve.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from google.protobuf.message import Message
+
+from kvstore import oneof
+from kvstore.tasks import Signal
+from raft import Leader
+from txn.clock import HybridClock
+from txn.coordinator import Errand
+from txn.errors import Blocked, Postponed, Refused
+from txn.locks import Footprint, Holder, LockTable
+from txn.machine import RangeMachine
+from txn.memory import identity_of
+from txn.v1.commands_pb2 import Batch, Command, Prepare, Vote
+from txn.v1.data_pb2 import Failure, Write
+
+_COMMAND_FIELDS = oneof.fields_by_type(Command)
+_ENTRY_BYTES = 1 << 20
+_ENTRY_COMMANDS = 1000
+
+
+class NotLeader(Exception):
+    """The request should go elsewhere. Its errand says whether it may have had an effect."""
+
+
+class Retention(NamedTuple):
+    history_ns: int
+    memory_ns: int
+
+
+class _Proposal(NamedTuple):
+    command: bytes
+    """Encoded as a Batch of one, so that joining several makes a longer Batch."""
+    errand: Errand
+    answer: asyncio.Future[Any]
+
+
+class Leadership:
+    def __init__(
+        self, leader: Leader, machine: RangeMachine, clock: HybridClock, wake: Callable[[], None]
+    ) -> None:
+        self.leader = leader
+        self.machine = machine
+        self.since = clock.now()
+        """At or above every timestamp that earlier leaders gave out."""
+        self.pinned = False
+        """An operator put the leader here, so the balancer leaves it."""
+        self._clock = clock
+        self._wake = wake
+        self._loop = asyncio.get_running_loop()
+        self._ended = False
+        self._queue: deque[_Proposal] = deque()
+        self._proposed: dict[int, list[_Proposal]] = {}  # by log index
+        self._last_proposed = 0
+        self._reads: dict[tuple[int, int], asyncio.Future[bool]] = {}  # by round and index
+        self._claims: LockTable[Holder] = LockTable()
+        self._releases: dict[bytes, Signal] = {}
+
+    async def submit(self, command: Message, errand: Errand) -> Any:
+        """Put a command through the log, again if it meets a lock, and return its answer."""
+        claim = None
+        try:
+            while True:
+                try:
+                    if self.machine.locks.holders or self._claims.holders:
+                        self._look_ahead(command)
+                    answer = await self._propose(command, errand)
+                    if isinstance(answer, Exception):
+                        raise answer
+                    return answer
+                except Postponed:
+                    pass
+                except Blocked as blocked:
+                    if isinstance(command, Prepare) and _is_older(blocked, command):
+                        return Vote(yielded_to=blocked.holder)
+                    claim = claim or self._claim(command)
+                    await self.await_release(blocked.holder, errand)
+        finally:
+            if claim is not None:
+                self._claims.release(claim.id)
+                self._notify(claim.id)
+
+    async def confirm_read(self, *, after_proposals: bool) -> None:
+        """Return once a quorum has confirmed this leader, and all committed writes are applied.
+
+        A read at a timestamp also waits for writes in flight, which may be stamped below it.
+        """
+        round, index = self.leader.begin_read()
+        ticket = (round, max(index, self._last_proposed) if after_proposals else index)
+        confirmed = self._reads.get(ticket)
+        if confirmed is None:
+            confirmed = self._reads[ticket] = self._loop.create_future()
+            self._wake()
+        if not await confirmed:
+            raise NotLeader
+
+    async def await_release(self, holder: bytes, errand: Errand) -> None:
+        while not self._ended and (
+            holder in self.machine.locks.holders or holder in self._claims.holders
+        ):
+            if errand.seconds_left <= 0:
+                raise Refused(Failure.UNAVAILABLE, f"transaction {holder.hex()} holds a lock")
+            await self._releases.setdefault(holder, Signal()).wait(errand.seconds_left + 0.001)
+        if self._ended:
+            raise NotLeader
+
+    def flush(self, retention: Retention) -> None:
+        """Turn the waiting commands into one log entry."""
+        if not self._queue or self.leader.handing_over:
+            return
+        proposals: list[_Proposal] = []
+        size = 0
+        while self._queue and size < _ENTRY_BYTES and len(proposals) < _ENTRY_COMMANDS:
+            proposals.append(self._queue.popleft())
+            size += len(proposals[-1].command)
+        stamp = self._clock.reserve(len(proposals))
+        header = Batch(
+            stamp=stamp,
+            history_horizon=max(0, stamp - retention.history_ns),
+            memory_horizon=max(0, stamp - retention.memory_ns),
+        )
+        data = b"".join([header.SerializeToString(), *[p.command for p in proposals]])
+        self._last_proposed = self.leader.propose(data)
+        self._proposed[self._last_proposed] = proposals
+        if self._queue:
+            self._wake()
+
+    def on_applied(self, index: int, answers: list[Message | Exception]) -> None:
+        if proposals := self._proposed.pop(index, None):
+            for proposal, answer in zip(proposals, answers, strict=True):
+                if not proposal.answer.done():
+                    proposal.answer.set_result(answer)
+
+    def on_progress(self, applied: int, released: list[bytes]) -> None:
+        for holder in released:
+            self._notify(holder)
+        round = self.leader.confirmed_round
+        for ticket in [t for t in self._reads if t[0] <= round and t[1] <= applied]:
+            if not (confirmed := self._reads.pop(ticket)).done():
+                confirmed.set_result(True)
+
+    def end(self) -> None:
+        self._ended = True
+        in_flight = [proposal for entry in self._proposed.values() for proposal in entry]
+        for proposal in in_flight:
+            proposal.errand.in_doubt = True  # the next leader may yet commit it
+        for proposal in *in_flight, *self._queue:
+            if not proposal.answer.done():
+                proposal.answer.set_result(NotLeader())
+        for confirmed in self._reads.values():
+            if not confirmed.done():
+                confirmed.set_result(False)
+        for release in self._releases.values():
+            release.notify()
+
+    def _propose(self, command: Message, errand: Errand) -> asyncio.Future[Any]:
+        if self._ended:
+            raise NotLeader
+        batch = Batch()
+        getattr(batch.commands.add(), _COMMAND_FIELDS[type(command)]).CopyFrom(command)
+        answer = self._loop.create_future()
+        if not self._queue:
+            self._wake()
+        self._queue.append(_Proposal(batch.SerializeToString(), errand, answer))
+        return answer
+
+    def _look_ahead(self, command: Message) -> None:
+        """Raise Blocked now for a command that would only find that out in the log."""
+        if isinstance(command, Write):
+            self.machine.check_locks(Footprint.of(command))
+        elif isinstance(command, Prepare) and command.txn.id not in self.machine.locks.holders:
+            footprint = Footprint.of(command.write)
+            for claim in self._claims.conflicts(footprint):
+                if _is_older(blocked := Blocked(claim.id, claim.age), command):
+                    raise blocked
+            self.machine.check_locks(footprint)
+
+    def _claim(self, command: Message) -> Holder | None:
+        if isinstance(command, Write):
+            id, age, write = identity_of(command), command.age or command.issued_at, command
+        elif isinstance(command, Prepare):
+            id, age, write = command.txn.id, command.txn.age, command.write
+        else:
+            return None
+        claim = Holder(id, age, Footprint.of(write), self.machine.span)
+        self._claims.acquire(claim)
+        return claim
+
+    def _notify(self, holder: bytes) -> None:
+        if release := self._releases.pop(holder, None):
+            release.notify()
+
+
+def _is_older(blocked: Blocked, prepare: Prepare) -> bool:
+    return (blocked.age, blocked.holder) < (prepare.txn.age, prepare.txn.id)

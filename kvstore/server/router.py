@@ -1,0 +1,117 @@
+"""Carries a request to the leader of its key, on this node or another, and answers such calls."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+from google.protobuf.message import Message
+
+from kvstore import oneof
+from kvstore.server.atlas import Atlas, Route
+from kvstore.server.leadership import NotLeader
+from kvstore.server.link import Link
+from kvstore.server.peers import Peers
+from kvstore.tasks import Tasks
+from kvstore.v1 import peer_pb2
+from kvstore.v1.peer_pb2 import Answer, AwaitRelease, Call, Envelope
+from txn.coordinator import Errand
+from txn.errors import RangeChanged, Refused
+from txn.spans import Span
+from txn.v1.commands_pb2 import Done
+from txn.v1.data_pb2 import Failure
+
+M = TypeVar("M", bound=Message)
+Handler = Callable[[bytes, Any, Errand], Awaitable[Any]]
+
+_CALL_FIELDS = oneof.fields_by_type(Call)
+_ANSWER_FIELDS = oneof.fields_by_type(Answer)
+_RETRY_SECONDS = 0.03
+
+
+class Router:
+    def __init__(self, atlas: Atlas, peers: Peers, tasks: Tasks) -> None:
+        self._atlas = atlas
+        self._peers = peers
+        self._tasks = tasks
+        self.handlers: dict[type[Message], Handler] = {}
+        """What this node does with each type of request."""
+
+    def range_of(self, key: bytes) -> Span:
+        return self._atlas.route_of(key).span
+
+    async def call(self, key: bytes, request: Message, answer: type[M], errand: Errand) -> M:
+        """Keeps trying until the errand's time is up."""
+        while True:
+            route = self._atlas.route_of(key)
+            try:
+                result: M = await self._send(route.leader, key, request, errand)
+            except NotLeader:
+                await self._pause(route, errand)
+            except RangeChanged:
+                await self._pause(route, errand)
+                raise
+            else:
+                return result
+
+    async def call_owner(self, key: bytes, request: Message, answer: type[M], errand: Errand) -> M:
+        while True:
+            try:
+                return await self.call(key, request, answer, errand)
+            except RangeChanged:
+                pass
+
+    async def call_node(self, node: int, request: Message, answer: type[M], errand: Errand) -> M:
+        try:
+            result: M = await self._send(node, b"", request, errand)
+        except NotLeader:
+            raise Refused(Failure.UNAVAILABLE, f"node {node} cannot be reached") from None
+        return result
+
+    async def await_release(self, key: bytes, txn_id: bytes, errand: Errand) -> None:
+        await self.call(key, AwaitRelease(txn_id=txn_id), Done, Errand(errand.deadline))
+
+    def on_call(self, link: Link, call: Call) -> None:
+        self._tasks.spawn(self._answer(link, call))
+
+    def _send(self, node: int, key: bytes, request: Message, errand: Errand) -> Awaitable[Any]:
+        if node == self._peers.me:
+            return self.handlers[type(request)](key, request, errand)
+        if not self._peers.is_up(node):
+            raise NotLeader
+        return self._forward(self._peers.links[node], key, request, errand)
+
+    async def _forward(self, link: Link, key: bytes, request: Message, errand: Errand) -> Any:
+        field: dict[str, Any] = {_CALL_FIELDS[type(request)]: request}
+        patience_ms = max(0, int(errand.seconds_left * 1000))
+        answer = await link.call(Call(key=key, patience_ms=patience_ms, **field))
+        errand.in_doubt |= answer is None or answer.in_doubt
+        match result := answer and oneof.content(answer):
+            case None | peer_pb2.NotLeader():
+                raise NotLeader
+            case peer_pb2.RangeChanged():
+                raise RangeChanged
+            case Failure():
+                raise Refused.of(result)
+        return result
+
+    async def _answer(self, link: Link, call: Call) -> None:
+        request, errand = oneof.content(call), Errand.lasting(call.patience_ms / 1000)
+        try:
+            if type(request) not in self.handlers:
+                raise Refused(Failure.UNAVAILABLE, f"node {self._peers.me} runs an older release")
+            result = await self.handlers[type(request)](call.key, request, errand)
+        except NotLeader:
+            result = peer_pb2.NotLeader()
+        except RangeChanged:
+            result = peer_pb2.RangeChanged()
+        except Refused as refusal:
+            result = refusal.failure
+        field = {_ANSWER_FIELDS[type(result)]: result}
+        answer = Answer(id=call.id, in_doubt=errand.in_doubt, **field)
+        link.send(Envelope.ANSWERS_FIELD_NUMBER, answer)
+
+    async def _pause(self, route: Route, errand: Errand) -> None:
+        if errand.seconds_left <= 0:
+            nodes = ", ".join(map(str, sorted(route.replicas)))
+            message = f"range {route.id} has no leader; a majority of nodes {nodes} must be up"
+            raise Refused(Failure.UNAVAILABLE, message)
+        await self._atlas.changed.wait(_RETRY_SECONDS)

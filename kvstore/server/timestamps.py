@@ -1,0 +1,68 @@
+"""Which version a read is given."""
+
+import asyncio
+
+from kvstore.server.atlas import Atlas
+from kvstore.server.clock import NodeClock
+from kvstore.server.peers import Peers
+from kvstore.tasks import Signal
+from kvstore.v1.peer_pb2 import Answer, Call, Touch
+from kvstore.validation import invalid
+from txn.clock import SECOND
+from txn.coordinator import Errand
+from txn.errors import Refused
+from txn.v1.commands_pb2 import Done
+from txn.v1.data_pb2 import Failure
+
+
+class Timestamps:
+    def __init__(self, clock: NodeClock, peers: Peers, atlas: Atlas) -> None:
+        self._clock = clock
+        self._peers = peers
+        self._atlas = atlas
+
+    async def fresh(self) -> int:
+        """A version at or above every commit acknowledged so far, and so with no uncertainty.
+
+        Each such version is the stamp of an entry that a quorum of some range holds, and their
+        clocks have passed it. It is enough to hear from so many nodes that no quorum is missed.
+        Failing that, the maximum offset is waited out.
+        """
+        bound = self._clock.upper_bound()
+        smallest_quorum = min(len(route.replicas) for route in self._atlas.routes) // 2 + 1
+        needed = len(self._peers.addresses) - smallest_quorum
+        enough = Signal()
+
+        def count(answer: asyncio.Future[Answer | None]) -> None:
+            nonlocal needed
+            if not answer.cancelled() and answer.result() is not None:
+                needed -= 1
+                if needed == 0:
+                    enough.notify()
+
+        for link in self._peers.links.values():
+            if link.is_up:
+                link.call(Call(touch=Touch())).add_done_callback(count)
+        if needed > 0 and not await enough.wait(self._clock.max_offset_ns / SECOND):
+            await self._wait_for_clock(bound)
+        return self._clock.now()
+
+    async def reach(self, at: int) -> int:
+        """Wait until this node's clock has reached `at`; zero stands for a fresh version.
+
+        A client's timestamp never moves a clock, or clients could push the nodes apart.
+        """
+        if not at:
+            return await self.fresh()
+        if (gap := at - self._clock.now()) > 0:
+            if at > self._clock.upper_bound():
+                raise invalid(f"version {at} is {gap / SECOND:.1f} s in the future")
+            await self._wait_for_clock(at)
+        return at
+
+    async def _wait_for_clock(self, timestamp: int) -> None:
+        if not await self._clock.wait_until_reached(timestamp):
+            raise Refused(Failure.UNAVAILABLE, f"the clock of node {self._peers.me} was set back")
+
+    async def on_touch(self, key: bytes, request: Touch, errand: Errand) -> Done:
+        return Done()

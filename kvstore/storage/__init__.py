@@ -1,0 +1,9 @@
+"""A node's data directory: the Raft log, and the state of its replicas.
+
+disk       the seam: ordered tables with atomic, durable commits
+lmdb_disk  the real disk
+checksum   every row carries one
+log        entries and hard state, synced every turn
+state      applied writes, gathered in memory and checkpointed in bulk
+directory  whose directory this is, and in which format
+"""

@@ -1,0 +1,68 @@
+"""A data directory names its format, its node and its cluster."""
+
+from random import Random
+
+from kvstore.errors import NodeError
+from kvstore.storage import checksum, log, state
+from kvstore.storage.checksum import Corrupt, seal
+from kvstore.storage.disk import Changes, Disk, DiskFull
+from kvstore.storage.log import LogStore
+from kvstore.storage.state import StateStore
+from kvstore.v1.stored_pb2 import Identity, Member
+
+FORMAT = 1
+
+
+class DataDirectory:
+    def __init__(self, disk: Disk) -> None:
+        self.disk = disk
+        self._log_database = disk.open("log.mdb", log.TABLES)
+        row = checksum.get(self._log_database.current(), "meta", b"identity")
+        self.identity = Identity.FromString(row or b"")
+        if row is not None and self.identity.format != FORMAT:
+            raise NodeError(
+                f"{disk.name} is in format {self.identity.format}, and this kvstore reads format "
+                f"{FORMAT}; use the release that wrote it, or a later one"
+            )
+        self.log = LogStore(self._log_database)
+        self.state = StateStore(disk.open("state.mdb", state.TABLES))
+        has_replicas = any(self.state["replicas"].scan(b"", b"\xff"))
+        if row is None and has_replicas:
+            raise Corrupt(f"log.mdb in {disk.name} has been lost")
+        if row is not None and self.state["meta"].get(b"id") != self.identity.node.directory_id:
+            raise Corrupt(f"state.mdb in {disk.name} has been lost or is another node's")
+
+    async def claim(self, node: Member, cluster_name: str, random: Random) -> None:
+        """Make an empty directory this node's, or check that it already is."""
+        name, known = self.disk.name, self.identity.node
+        if not self.identity.format:
+            known.CopyFrom(node)
+            known.directory_id = random.randbytes(16)
+            self.identity.format, self.identity.cluster_name = FORMAT, cluster_name
+            self.state["meta"].put(b"id", known.directory_id)
+            await self.save_identity()
+        elif known.id != node.id:
+            raise NodeError(
+                f"{name} belongs to node {known.id}, not to node {node.id}; "
+                "start each node on its own directory"
+            )
+        elif self.identity.cluster_name != cluster_name:
+            owner = self.identity.cluster_name
+            raise NodeError(
+                f"{name} belongs to another cluster, {f'named {owner!r}' if owner else 'unnamed'}; "
+                "use that cluster's configuration, or another data_dir"
+            )
+        elif not cluster_name and known.address != node.address:
+            raise NodeError(
+                f"{name} belongs to another cluster, whose node {known.id} is at {known.address}; "
+                "use that cluster's configuration, or another data_dir"
+            )
+
+    async def save_identity(self) -> None:
+        """Checkpoints the state first, so the identity never promises more than is there."""
+        row = seal(b"identity", self.identity.SerializeToString())
+        try:
+            await self.state.checkpoint()
+            await self._log_database.commit([[Changes("meta", [row])]])
+        except DiskFull:
+            raise NodeError(f"the disk of {self.disk.name} is full; make room") from None

@@ -1,0 +1,202 @@
+"""The real disk: LMDB environments in a locked directory.
+
+Each LMDB call drops the GIL, and a thread beside a busy event loop waits milliseconds to get it
+back. So the loop stands still while the writer thread puts a slice of rows, and only the sync,
+which takes one call, runs beside it.
+"""
+
+import asyncio
+import fcntl
+import os
+import shutil
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import lmdb
+
+from kvstore.errors import NodeError
+from kvstore.storage.checksum import Corrupt
+from kvstore.storage.disk import Changes, DiskFull
+
+_MAP_BYTES = 1 << 40
+"""Address space only. Growing a map would invalidate open transactions."""
+_BALLAST_BYTES = 8 << 20
+"""Given up when the disk fills, so that elections and reads can go on."""
+
+
+def lock_holder(path: Path) -> int | None:
+    """The id of the process that is running a node on the directory."""
+    with (
+        suppress(FileNotFoundError, NotADirectoryError, ValueError),
+        (path / "lock").open("rb") as lock,
+    ):
+        return None if _try_lock(lock) else int(lock.read())
+    return None
+
+
+def _try_lock(file: BinaryIO) -> bool:
+    with suppress(BlockingIOError):
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
+
+
+class LmdbDisk:
+    def __init__(self, path: Path) -> None:
+        self.name = str(path)
+        self._path = path
+        self._ballast = path / "ballast"
+        self._databases: list[LmdbDatabase] = []
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            (path / "lock").touch()
+            self._lock = (path / "lock").open("r+b")
+        except OSError as error:
+            raise NodeError(f"cannot use {path} as a data directory: {error.strerror}") from None
+        if not _try_lock(self._lock):
+            time.sleep(0.1)  # `lock_holder` takes the lock too, for an instant
+        if not _try_lock(self._lock):
+            self._lock.close()
+            raise NodeError(
+                f"the data directory {path} is locked by a running node; "
+                "stop that one, or use another directory"
+            )
+        with suppress(OSError):  # on a full disk
+            os.pwrite(self._lock.fileno(), b"%10d\n" % os.getpid(), 0)
+
+    def open(self, name: str, tables: Sequence[str]) -> "LmdbDatabase":
+        self.is_full()
+        try:
+            self._databases.append(LmdbDatabase(self, self._path / name, tables))
+        except lmdb.Error as error:
+            raise NodeError(f"cannot open {error}; check the disk and the file") from None
+        # A synced file can still vanish in a power cut if the entry that names it was not synced.
+        for folder in self._path, self._path.absolute().parent:
+            descriptor = os.open(folder, os.O_RDONLY)
+            os.fsync(descriptor)
+            os.close(descriptor)
+        return self._databases[-1]
+
+    def is_full(self) -> bool:
+        free = shutil.disk_usage(self._path).free
+        if self._ballast.exists():
+            if free < _BALLAST_BYTES:
+                self._ballast.unlink()
+        elif free > 4 * _BALLAST_BYTES:
+            with suppress(OSError):
+                self._ballast.write_bytes(bytes(_BALLAST_BYTES))
+        return not self._ballast.exists()
+
+    def close(self) -> None:
+        while self._databases:
+            self._databases.pop().close()
+        self._lock.close()
+
+
+class LmdbView:
+    def __init__(self, txn: "lmdb.Transaction[bytes]", tables: dict[str, Any]) -> None:
+        self._txn = txn
+        self._tables = tables
+
+    def get(self, table: str, key: bytes) -> bytes | None:
+        try:
+            return self._txn.get(key, None, self._tables[table])
+        except lmdb.Error as error:
+            raise Corrupt(f"table '{table}' cannot be read ({error})") from None
+
+    def scan(
+        self, table: str, start: bytes, end: bytes, reverse: bool = False
+    ) -> Iterator[tuple[bytes, bytes]]:
+        try:
+            cursor = self._txn.cursor(self._tables[table])
+            if reverse:
+                if cursor.prev() if cursor.set_range(end) else cursor.last():
+                    for row in cursor.iterprev():
+                        if row[0] < start:
+                            return
+                        yield row
+            elif cursor.set_range(start) if start else cursor.first():
+                for row in cursor.iternext():
+                    if row[0] >= end:
+                        return
+                    yield row
+        except lmdb.Error as error:
+            raise Corrupt(f"table '{table}' cannot be read ({error})") from None
+
+    def close(self) -> None:
+        self._txn.abort()
+
+
+class LmdbDatabase:
+    def __init__(self, disk: LmdbDisk, path: Path, tables: Sequence[str]) -> None:
+        self._disk = disk
+        # Keys of the default engine stop at 511 bytes. Syncing is on, and `writemap` is off,
+        # because with it a full disk is a crash.
+        self._env = lmdb.open(
+            str(path),
+            subdir=False,
+            map_size=_MAP_BYTES,
+            max_dbs=len(tables),
+            mode=0o600,
+            readahead=False,
+            lib_version=1,
+        )
+        self._tables = {table: self._env.open_db(table.encode()) for table in tables}
+        self._current: LmdbView | None = None
+        self._writer = ThreadPoolExecutor(1, f"lmdb-{path.name}")
+        self._txn: lmdb.Transaction[bytes] | None = None  # belongs to the writer thread
+
+    def current(self) -> LmdbView:
+        if self._current is None:
+            self._current = self.pin()
+        return self._current
+
+    def pin(self) -> LmdbView:
+        return LmdbView(self._env.begin(), self._tables)
+
+    async def commit(self, slices: Iterable[Sequence[Changes]]) -> None:
+        try:
+            for number, changes in enumerate(slices):
+                if number:
+                    await asyncio.sleep(0)
+                self._writer.submit(self._write, changes).result()
+            await asyncio.get_running_loop().run_in_executor(self._writer, self._sync)
+        except lmdb.Error as error:
+            self._writer.submit(self._abort).result()
+            if self._disk.is_full():
+                raise DiskFull from None
+            raise NodeError(f"cannot write to {self._disk.name}: {error}; check the disk") from None
+        finally:
+            if self._current is not None:
+                self._current.close()
+                self._current = None
+
+    def close(self) -> None:
+        self._writer.submit(self._abort)
+        self._writer.shutdown()
+        self._current = None
+        self._env.close()
+
+    def _write(self, changes: Sequence[Changes]) -> None:
+        if self._txn is None:
+            self._txn = self._env.begin(write=True)
+        for table, puts, deletes in changes:
+            handle = self._tables[table]
+            for key in deletes:
+                self._txn.delete(key, db=handle)
+            if puts:
+                self._txn.cursor(handle).putmulti(puts)
+
+    def _sync(self) -> None:
+        txn, self._txn = self._txn, None
+        if txn is not None:
+            txn.commit()
+
+    def _abort(self) -> None:
+        txn, self._txn = self._txn, None
+        if txn is not None:
+            txn.abort()

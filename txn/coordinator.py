@@ -1,0 +1,241 @@
+"""Two-phase commit, answered after one round of consensus.
+
+    anchor's range    Prepare + record ---+               +-- Decide --+             +-- Forget
+                                          +-- all yes: ---+            |             |
+    other ranges      Prepare ------------+   reply                    +-- Resolve --+
+
+Once every range has prepared, the transaction has committed, at the highest prepare time. That can
+be read off replicated state, so whoever leads the anchor's range can finish the job: it asks each
+range "have you prepared? if not, never do".
+
+Only the coordinator of an attempt answers early, so only it may abort without asking. Each attempt
+has an id of its own; the anchor's range lets one attempt per request through, and remembers it.
+"""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from google.protobuf.message import Message
+
+from txn.errors import RangeChanged, Refused
+from txn.evaluate import check_totals
+from txn.memory import identity_of
+from txn.plan import anchor_of, cut_write, is_within
+from txn.spans import Span
+from txn.v1.commands_pb2 import (
+    Decide,
+    Done,
+    Forget,
+    Participant,
+    Prepare,
+    Probe,
+    Resolve,
+    Settle,
+    Txn,
+    Verdict,
+    Vote,
+)
+from txn.v1.data_pb2 import Failure, Outcome, Result, Write
+
+M = TypeVar("M", bound=Message)
+
+_CLEANUP_SECONDS = 1.0
+"""After this, clean-up is left to recovery."""
+
+
+@dataclass(slots=True)
+class Errand:
+    """One sending of a request, on its way through the cluster."""
+
+    deadline: float
+    """On the event loop's clock. After it, nobody waits for a leader or a lock any more."""
+    in_doubt: bool = False
+    """Something was proposed on its behalf, and nobody has learned what became of it."""
+
+    @staticmethod
+    def lasting(seconds: float) -> "Errand":
+        return Errand(asyncio.get_running_loop().time() + seconds)
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - asyncio.get_running_loop().time()
+
+
+class Ranges(Protocol):
+    """The way to any range's leader. Calls raise Refused when the errand's time is up."""
+
+    def range_of(self, key: bytes) -> Span: ...
+
+    async def call(self, key: bytes, request: Message, answer: type[M], errand: Errand) -> M:
+        """May deliver `request` more than once. Raises RangeChanged if `range_of` was wrong."""
+
+    async def call_owner(self, key: bytes, request: Message, answer: type[M], errand: Errand) -> M:
+        """For a request about `key` alone, which suits whichever range owns it."""
+
+    async def await_release(self, key: bytes, txn_id: bytes, errand: Errand) -> None: ...
+
+
+class Coordinator:
+    def __init__(
+        self,
+        ranges: Ranges,
+        new_id: Callable[[], bytes],
+        spawn: Callable[[Coroutine[Any, Any, None]], object],
+    ) -> None:
+        self._ranges = ranges
+        self._new_id = new_id
+        self._spawn = spawn
+        self._at_work: set[bytes] = set()
+        """The attempts that this node is running, cleaning up or recovering."""
+
+    async def commit(self, write: Write, errand: Errand) -> Outcome:
+        """The outcome is final. An exception is about this errand only."""
+        anchor = anchor_of(write)
+        while True:
+            with suppress(RangeChanged):
+                if is_within(write, self._ranges.range_of(anchor)):
+                    return await self._ranges.call(anchor, write, Outcome, errand)
+                if outcome := await self._attempt(write, anchor, errand):
+                    return outcome
+            if errand.seconds_left <= 0:
+                raise Refused(Failure.UNAVAILABLE, "other transactions kept its keys locked")
+
+    async def recover(self, txn: Txn, locked: Span, errand: Errand) -> None:
+        """Finish a transaction that has held locks in `locked` for too long."""
+        if txn.id in self._at_work:
+            return
+        self._at_work.add(txn.id)
+        try:
+            anchor_vote = await self._probe(txn, txn.anchor, errand)
+            if not anchor_vote.HasField("record"):
+                # It can no longer commit. If it once did, it has left no lock for this to drop.
+                await self._resolve(txn, locked, 0, errand)
+                return
+            record = anchor_vote.record
+            outcome = Outcome(version=record.version)
+            if not record.version:
+                probes = [self._probe(txn, p.key, errand) for p in record.participants[1:]]
+                outcome = tally([anchor_vote, *await gather(probes)])
+            verdict = await self._decide(txn, outcome, errand)
+            await self._spread(txn, record.participants, verdict, errand)
+        finally:
+            self._at_work.discard(txn.id)
+
+    async def _attempt(self, write: Write, anchor: bytes, errand: Errand) -> Outcome | None:
+        """None means that the attempt was aborted, and another may do better."""
+        request = identity_of(write)
+        txn = Txn(id=self._new_id(), anchor=anchor, age=write.age or write.issued_at)
+        prepares = cut_write(write, txn, request, self._ranges.range_of)
+        participants = prepares[0].record.participants
+        self._at_work.add(txn.id)
+        votes = await gather([self._prepare(prepare, errand.deadline) for prepare in prepares])
+        outcome = tally(votes)
+        if outcome.version:
+            self._spawn(self._finish(txn, participants, outcome))
+            return outcome
+
+        await self._abort(txn, participants, errand)
+        if outcome.failure.code in (Failure.UNAVAILABLE, Failure.STORAGE_FULL):
+            raise Refused.of(outcome.failure)
+        if outcome.HasField("failure"):
+            settle = Settle(request=request, anchor=anchor, failure=outcome.failure)
+            return await self._ranges.call(anchor, settle, Outcome, errand)
+        for participant, vote in zip(participants, votes, strict=True):
+            if vote.yielded_to:
+                await self._ranges.await_release(participant.key, vote.yielded_to, errand)
+        return None
+
+    async def _prepare(self, prepare: Prepare, deadline: float) -> Vote:
+        try:
+            return await self._ranges.call(prepare.participant.key, prepare, Vote, Errand(deadline))
+        except RangeChanged:
+            return Vote()
+        except Refused as refusal:
+            return Vote(failure=refusal.failure)
+
+    async def _finish(self, txn: Txn, parts: Sequence[Participant], outcome: Outcome) -> None:
+        errand = Errand.lasting(_CLEANUP_SECONDS)
+        with suppress(Refused):
+            verdict = await self._decide(txn, outcome, errand)
+            assert verdict.forgotten or verdict.version == outcome.version, "a commit was undone"
+            await self._spread(txn, parts, verdict, errand)
+        self._at_work.discard(txn.id)
+
+    async def _abort(self, txn: Txn, parts: Sequence[Participant], errand: Errand) -> None:
+        """A prepare that went unanswered may have succeeded, and recovery may have committed."""
+        was_in_doubt, errand.in_doubt = errand.in_doubt, True
+        try:
+            verdict = await self._decide(txn, Outcome(), Errand(errand.deadline))
+            if not verdict.version and not verdict.forgotten:
+                errand.in_doubt = was_in_doubt
+            with suppress(Refused):
+                await self._spread(txn, parts, verdict, Errand(errand.deadline))
+        finally:
+            self._at_work.discard(txn.id)
+
+    async def _probe(self, txn: Txn, key: bytes, errand: Errand) -> Vote:
+        return await self._ranges.call_owner(key, Probe(txn_id=txn.id, key=key), Vote, errand)
+
+    async def _decide(self, txn: Txn, outcome: Outcome, errand: Errand) -> Verdict:
+        return await self._ranges.call_owner(
+            txn.anchor, Decide(txn=txn, outcome=outcome), Verdict, errand
+        )
+
+    async def _spread(
+        self, txn: Txn, parts: Iterable[Participant], verdict: Verdict, errand: Errand
+    ) -> None:
+        resolved = Span.of(verdict.resolved)
+        spans = [span for part in parts if not resolved.covers(span := Span.of(part.span))]
+        await gather([self._resolve(txn, span, verdict.version, errand) for span in spans])
+        if verdict.version:
+            await self._ranges.call_owner(txn.anchor, Forget(txn=txn), Done, errand)
+
+    async def _resolve(self, txn: Txn, span: Span, version: int, errand: Errand) -> None:
+        """Goes to every range that owns some of `span` now, which may be more than prepared it."""
+        while not span.is_empty:
+            piece = span.clip(self._ranges.range_of(span.start))
+            resolve = Resolve(txn_id=txn.id, span=piece.message(), version=version)
+            with suppress(RangeChanged):
+                await self._ranges.call(piece.start, resolve, Done, errand)
+                span = Span(piece.end, span.end)
+
+
+def tally(votes: Sequence[Vote]) -> Outcome:
+    """What the votes amount to. The coordinator and recovery must agree on it."""
+    if not all(vote.prepared_at for vote in votes):
+        failures = [vote.failure for vote in votes if vote.HasField("failure")]
+        return Outcome(failure=min(failures, key=lambda failure: failure.code, default=None))
+    results: dict[int, Result] = {}
+    deleted = result_bytes = 0
+    for vote in votes:
+        for result in vote.results:
+            deleted += result.deleted
+            result_bytes += len(result.value)
+            if earlier := results.get(result.op):
+                results[result.op] = Result(op=result.op, deleted=earlier.deleted + result.deleted)
+            else:
+                results[result.op] = result
+    try:
+        check_totals(deleted, result_bytes)
+    except Refused as refusal:
+        return Outcome(failure=refusal.failure)
+    version = max(vote.prepared_at for vote in votes)
+    return Outcome(version=version, results=[results[op] for op in sorted(results)])
+
+
+T = TypeVar("T")
+
+
+async def gather(calls: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
+    """Run the calls at once. A failure is raised only when all have ended, so none is left over."""
+    if len(calls) == 1:
+        return [await calls[0]]
+    answers = []
+    for answer in await asyncio.gather(*calls, return_exceptions=True):
+        if isinstance(answer, BaseException):
+            raise answer
+        answers.append(answer)
+    return answers

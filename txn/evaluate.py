@@ -1,0 +1,121 @@
+"""What a write's operations come to, given the newest versions. Nothing is changed here."""
+
+import re
+from collections.abc import Iterable
+
+from txn import limits
+from txn.errors import Refused
+from txn.mvcc import Versions
+from txn.spans import Span
+from txn.v1.data_pb2 import Failure, Op, Result
+
+_INTEGER = re.compile(rb"[-+]?[0-9]{1,%d}" % limits.INTEGER_DIGITS)
+
+
+def parse_integer(text: bytes) -> int | None:
+    return int(text) if _INTEGER.fullmatch(text) else None
+
+
+def add_to(key: bytes, value: bytes | None, add: Op.Add) -> bytes:
+    before = 0 if value is None else parse_integer(value)
+    if before is None:
+        message = "its value is not an integer, so nothing can be added to it; put a number first"
+        raise Refused(Failure.INVALID_REQUEST, message, key)
+    total = before + int(add.amount)
+    if add.HasField("minimum") and total < int(add.minimum):
+        message = f"adding {add.amount} to {before} would go below the minimum of {add.minimum}"
+        raise Refused(Failure.CONDITION_FAILED, message, key)
+    if abs(total) >= 10**limits.INTEGER_DIGITS:
+        message = f"the sum would have more than {limits.INTEGER_DIGITS} digits"
+        raise Refused(Failure.INVALID_REQUEST, message, key)
+    return b"%d" % total
+
+
+def check_totals(deleted: int, result_bytes: int) -> None:
+    if deleted > limits.RANGE_DELETES:
+        raise Refused(
+            Failure.INVALID_REQUEST,
+            f"the span holds more than {limits.RANGE_DELETES:,} keys, the most that can be "
+            "deleted atomically; delete it in parts",
+        )
+    if result_bytes > limits.RESULT_BYTES:
+        raise Refused(
+            Failure.INVALID_REQUEST,
+            f"the values to return exceed {limits.RESULT_BYTES // limits.MIB} MiB; use get_many",
+        )
+
+
+class Evaluation:
+    """Runs operations in order, each seeing the writes of those before it."""
+
+    __slots__ = ("_deleted", "_result_bytes", "_versions", "results", "writes")
+
+    def __init__(self, versions: Versions) -> None:
+        self._versions = versions
+        self.writes: dict[bytes, bytes | None] = {}
+        self.results: list[Result] = []
+        self._deleted = self._result_bytes = 0
+
+    def run(self, ops: Iterable[tuple[int, Op]]) -> None:
+        """Takes each op with its position in the request. Raises Refused if one cannot be done."""
+        for position, op in ops:
+            key = op.key
+            match op.WhichOneof("action"):
+                case "put":
+                    self.writes[key] = op.put
+                case "delete":
+                    self.writes[key] = None
+                case "add":
+                    self.writes[key] = total = add_to(key, self._value(key), op.add)
+                    self.results.append(Result(op=position, value=total))
+                case "get":
+                    self._get(position, key)
+                case "check":
+                    self._check(key, op.check)
+                case "delete_range":
+                    self._delete_range(position, Span(key, op.delete_range.end))
+
+    def _value(self, key: bytes) -> bytes | None:
+        if key in self.writes:
+            return self.writes[key]
+        return self._versions.value(key, self._versions.newest(key))
+
+    def _get(self, position: int, key: bytes) -> None:
+        value = self._value(key)
+        self._result_bytes += len(value or b"")
+        check_totals(self._deleted, self._result_bytes)
+        self.results.append(Result(op=position, value=value))
+
+    def _check(self, key: bytes, check: Op.Check) -> None:
+        problem = None
+        if check.HasField("version"):
+            problem = self._version_problem(key, check.version)
+        if problem is None and check.HasField("value"):
+            value = self._value(key)
+            if value != check.value:
+                problem = "it is absent" if value is None else "its value is not the expected one"
+        if problem is not None:
+            raise Refused(Failure.CONDITION_FAILED, problem, key)
+
+    def _version_problem(self, key: bytes, expected: int) -> str | None:
+        if self.writes.get(key) is not None:
+            return "an earlier operation of this request writes it, so it has no version yet"
+        newest = None if key in self.writes else self._versions.newest(key)
+        actual = 0 if newest is None or newest.is_deletion else newest.timestamp
+        if actual == expected:
+            return None
+        if expected == 0:
+            return f"it already exists, at version {actual}"
+        return f"it is {f'at version {actual}' if actual else 'absent'}, not at version {expected}"
+
+    def _delete_range(self, position: int, span: Span) -> None:
+        doomed = [k for k, value in self.writes.items() if value is not None and span.holds(k)]
+        for key, version in self._versions.scan(span):
+            if not version.is_deletion and key not in self.writes:
+                doomed.append(key)
+                if len(doomed) > limits.RANGE_DELETES:
+                    break
+        self._deleted += len(doomed)
+        check_totals(self._deleted, self._result_bytes)
+        self.writes.update(dict.fromkeys(doomed))
+        self.results.append(Result(op=position, deleted=len(doomed)))

@@ -1,0 +1,141 @@
+"""The versions of keys.
+
+    latest     key             ->  the newest version
+    history    timestamp, key  ->  the version that the write at `timestamp` replaced
+    blobs      timestamp, key  ->  the value written at `timestamp`, if it is big
+
+A current read is one look-up, and a scan skips no old versions. A version's own timestamp leads to
+the one before it. History is in time order, so writing it appends, and what no reader needs any
+more is a prefix of it.
+
+To get far back quickly, versions are numbered, and each carries the timestamps of the last earlier
+versions numbered a multiple of 16, of 256, and so on. A read takes at most 16 steps per level.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from txn.spans import Span
+from txn.tables import Tables
+
+INLINE_BYTES = 1024
+"""Bigger values are stored apart, so that replacing or skipping one never means copying it."""
+
+_HEADER = struct.Struct(">QQQBB")  # timestamp, prepared at, number, kind, bytes of shortcuts
+_INLINE, _BLOB, _DELETED = range(3)
+_FANOUT = 16
+
+
+class Version(NamedTuple):
+    timestamp: int
+    prepared_at: int
+    """By the clock of this range's leader. `timestamp` may come from another, faster one."""
+    number: int
+    kind: int
+    shortcuts_size: int
+    record: bytes
+
+    @staticmethod
+    def decode(record: bytes) -> "Version":
+        return Version._make((*_HEADER.unpack_from(record), record))
+
+    @property
+    def is_deletion(self) -> bool:
+        return self.kind == _DELETED
+
+    @property
+    def shortcuts(self) -> tuple[int, ...]:
+        """Timestamps of earlier versions, nearest first."""
+        return struct.unpack_from(f">{self.shortcuts_size // 8}Q", self.record, _HEADER.size)
+
+
+class Versions:
+    def __init__(self, tables: Tables) -> None:
+        self._latest = tables.latest
+        self._history = tables.history
+        self._blobs = tables.blobs
+
+    def newest(self, key: bytes) -> Version | None:
+        record = self._latest.get(key)
+        return Version.decode(record) if record else None
+
+    def scan(self, span: Span, reverse: bool = False) -> Iterator[tuple[bytes, Version]]:
+        """The newest version of each key, deletions included."""
+        for key, record in self._latest.scan(span.start, span.end, reverse):
+            yield key, Version.decode(record)
+
+    def rewind(self, key: bytes, version: Version | None, at: int) -> tuple[Version | None, int]:
+        """Go back from `version` to the one current `at`. Also gives when that one was replaced."""
+        replaced_at = 0
+        while version is not None and version.timestamp > at:
+            replaced_at = min(t for t in (version.timestamp, *version.shortcuts) if t > at)
+            record = self._history.get(_in_time_order(replaced_at, key))
+            assert record is not None, "a read went below the history horizon"
+            version = Version.decode(record) if record else None
+        return version, replaced_at
+
+    def value(self, key: bytes, version: Version | None) -> bytes | None:
+        if version is None or version.kind == _DELETED:
+            return None
+        if version.kind == _INLINE:
+            return version.record[_HEADER.size + version.shortcuts_size :]
+        blob = self._blobs.get(_in_time_order(version.timestamp, key))
+        assert blob is not None
+        return blob
+
+    def write(self, key: bytes, value: bytes | None, timestamp: int, prepared_at: int) -> None:
+        """Add a version. Deleting a key that is absent adds none."""
+        old = self._latest.get(key) or b""
+        old_kind, number, shortcuts = _DELETED, 0, b""
+        if old:
+            old_timestamp, _, number, old_kind, size = _HEADER.unpack_from(old)
+            assert old_timestamp < timestamp, "versions must be written in order"
+            shortcuts = old[_HEADER.size : _HEADER.size + size]
+            if number % _FANOUT == 0:
+                shortcuts = _with_shortcut(shortcuts, number, old_timestamp)
+        moment = _in_time_order(timestamp, key)
+        if value is None:
+            if old_kind == _DELETED:
+                return
+            kind, value = _DELETED, b""
+        elif len(value) > INLINE_BYTES:
+            self._blobs.put(moment, value)
+            kind, value = _BLOB, b""
+        else:
+            kind = _INLINE
+        header = _HEADER.pack(timestamp, prepared_at, number + 1, kind, len(shortcuts))
+        self._history.put(moment, old)
+        self._latest.put(key, header + shortcuts + value)
+
+    def rows(self, span: Span) -> Iterator[tuple[str, bytes, bytes]]:
+        """Every row about the keys in `span`, with the name of its table."""
+        for key, newest in self.scan(span):
+            yield "latest", key, newest.record
+            version: Version | None = newest
+            while version is not None:
+                moment = _in_time_order(version.timestamp, key)
+                if version.kind == _BLOB:
+                    yield "blobs", moment, self.value(key, version) or b""
+                record = self._history.get(moment)
+                if record is not None:
+                    yield "history", moment, record
+                version = Version.decode(record) if record else None
+
+    def erase(self, key: bytes, newest: Version) -> None:
+        """Forget a key without a trace in `latest`. Its history becomes unreachable."""
+        if newest.kind == _BLOB:
+            self._blobs.delete(_in_time_order(newest.timestamp, key))
+        self._latest.delete(key)
+
+
+def _in_time_order(timestamp: int, key: bytes) -> bytes:
+    return timestamp.to_bytes(8) + key
+
+
+def _with_shortcut(shortcuts: bytes, number: int, timestamp: int) -> bytes:
+    levels = 0
+    while number % _FANOUT == 0:
+        number //= _FANOUT
+        levels += 1
+    return timestamp.to_bytes(8) * levels + shortcuts[8 * levels :]

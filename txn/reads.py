@@ -1,0 +1,164 @@
+"""Which version of a key a read may see.
+
+                      at            observed               limit
+    ------------------+-----------------+--------------------+-------------->
+         visible          uncertain         uncertain only if     invisible
+                                          prepared by `observed`
+
+A version a little above `at` may have been acknowledged before the read began, by a node whose
+clock is ahead. The read must then move up to it. But what this leader prepared after its clock
+showed `observed` cannot have been, however its timestamp compares.
+
+The host calls these once the range has applied every write stamped at or below the window.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from txn import limits
+from txn.clock import END_OF_TIME
+from txn.errors import Blocked, RangeChanged, Refused
+from txn.machine import Part, RangeMachine
+from txn.mvcc import Version, Versions
+from txn.spans import Span, after
+from txn.v1.data_pb2 import Failure, Reads
+
+PAGE_BYTES = limits.MIB
+PAGE_ROWS = 2000
+
+Found = tuple[bytes, bytes | None, int]
+"""A key, its value and its version."""
+
+
+class Window(NamedTuple):
+    at: int
+    limit: int
+    observed: int
+    """Locks prepared up to here are waited for. Later ones cannot matter."""
+
+    @staticmethod
+    def exactly(at: int) -> "Window":
+        return Window(at, at, at)
+
+    @staticmethod
+    def uncertain(at: int, limit: int, observed: int) -> "Window":
+        return Window(at, max(at, limit), max(at, min(limit, observed)))
+
+    @staticmethod
+    def newest(machine: RangeMachine) -> "Window":
+        """For one key, whatever the clocks do: wait for the present lock, then take the newest."""
+        return Window(END_OF_TIME, END_OF_TIME, machine.clock)
+
+
+class Uncertain(Exception):
+    def __init__(self, timestamp: int) -> None:
+        self.timestamp = timestamp
+        """Where the read must move up to."""
+
+
+def get(machine: RangeMachine, keys: Sequence[bytes], window: Window) -> tuple[list[Found], int]:
+    """Read up to a page of `keys`. Returns those that exist, and how many were read."""
+    _check_kept(machine, window.at)
+    versions = machine.versions
+    found: list[Found] = []
+    size = count = uncertain = 0
+    for key in keys:
+        if not machine.span.holds(key):
+            raise RangeChanged
+        _wait_for(machine.locks.writers_of(key), window.observed)
+        version = versions.newest(key)
+        if version is not None and version.timestamp > window.at:
+            uncertain = max(uncertain, _uncertain_timestamp(versions, key, version, window))
+            version, _ = versions.rewind(key, version, window.at)
+        if version is not None and (value := versions.value(key, version)) is not None:
+            found.append((key, value, version.timestamp))
+            size += len(value)
+        count += 1
+        if size >= PAGE_BYTES or count >= PAGE_ROWS:
+            break
+    if uncertain:
+        raise Uncertain(uncertain)
+    return found, count
+
+
+def scan(
+    machine: RangeMachine, span: Span, at: int, limit: int, reverse: bool
+) -> tuple[list[Found], Span]:
+    """Read a page from one end of `span`. Returns what exists, and the part not reached."""
+    _check_kept(machine, at)
+    owned = machine.span.clip(span)
+    if owned.is_empty or (owned.end != span.end if reverse else owned.start != span.start):
+        raise RangeChanged
+    versions, size, covered = machine.versions, 0, owned
+    found: list[Found] = []
+    for rows, (key, newest) in enumerate(versions.scan(owned, reverse), 1):
+        version = newest if newest.timestamp <= at else versions.rewind(key, newest, at)[0]
+        if version is not None and (value := versions.value(key, version)) is not None:
+            found.append((key, value, version.timestamp))
+            size += len(key) + len(value)
+        if size >= PAGE_BYTES or rows >= PAGE_ROWS or 0 < limit <= len(found):
+            covered = Span(key, owned.end) if reverse else Span(owned.start, after(key))
+            break
+    _wait_for(machine.locks.writers_in(covered), at)
+    return found, Span(span.start, covered.start) if reverse else Span(covered.end, span.end)
+
+
+def history(
+    machine: RangeMachine, key: bytes, window: Window, horizon: int
+) -> tuple[list[Found], int]:
+    """A page of the versions that can still be read, newest first, and where the next begins."""
+    if not machine.span.holds(key):
+        raise RangeChanged
+    _wait_for(machine.locks.writers_of(key), window.observed)
+    versions, at, size = machine.versions, window.at, 0
+    version = versions.newest(key)
+    found: list[Found] = []
+    while at >= max(horizon, machine.history_horizon):
+        if size >= PAGE_BYTES or len(found) >= PAGE_ROWS:
+            return found, at
+        version, _ = versions.rewind(key, version, at)
+        if version is None or (version.is_deletion and version.timestamp < horizon):
+            break
+        value = versions.value(key, version)
+        found.append((key, value, version.timestamp))
+        size += len(value or b"")
+        at = version.timestamp - 1
+    return found, 0
+
+
+def recheck(machine: RangeMachine, reads: Reads, at: int) -> None:
+    """Raise a conflict unless reading `at` would give what `reads` gave."""
+    spans = [Span.of(span) for span in reads.spans]
+    if not (all(map(machine.span.holds, reads.keys)) and all(map(machine.span.covers, spans))):
+        raise RangeChanged
+    for key in reads.keys:
+        _wait_for(machine.locks.writers_of(key), at)
+    for span in spans:
+        _wait_for(machine.locks.writers_in(span), at)
+    machine.check_unchanged(reads, at)
+
+
+def expired(at: int) -> Refused:
+    return Refused(Failure.HISTORY_EXPIRED, f"version {at} is older than the kept `history`")
+
+
+def _check_kept(machine: RangeMachine, at: int) -> None:
+    if at < machine.history_horizon:
+        raise expired(at)
+
+
+def _wait_for(parts: Iterable[Part], prepared_by: int) -> None:
+    for part in parts:
+        if part.prepared_at <= prepared_by:
+            raise Blocked(part.id, part.age)
+
+
+def _uncertain_timestamp(versions: Versions, key: bytes, newest: Version, window: Window) -> int:
+    """The highest uncertain version of the key, or zero."""
+    below, replaced_at = versions.rewind(key, newest, window.observed)
+    # A key's writers take turns, so only the first above `observed` can have prepared below it.
+    if 0 < replaced_at <= window.limit:
+        above, _ = versions.rewind(key, newest, replaced_at)
+        if above is not None and above.prepared_at <= window.observed:
+            return replaced_at
+    return below.timestamp if below is not None and below.timestamp > window.at else 0
