@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from txn import limits
 from txn.errors import Refused
 from txn.evaluate import parse_integer
-from txn.v1.data_pb2 import Failure, Op, Reads, Write
+from txn.v1.data_pb2 import Bundle, Failure, Op, Reads, Write
+
+_ACTIONS = frozenset(Bundle.Action.values())
 
 
 def invalid(message: str) -> Refused:
@@ -36,24 +38,50 @@ def check_bounds(start: bytes, end: bytes) -> int:
 
 
 def check_keys(keys: Sequence[bytes]) -> None:
-    _check_read_totals(len(keys), sum(map(check_key, keys)))
+    check_read_totals(len(keys), sum(map(check_key, keys)))
 
 
 def check_reads(reads: Reads) -> None:
-    size = sum(map(check_key, reads.keys))
-    size += sum(check_bounds(span.start, span.end) for span in reads.spans)
-    _check_read_totals(len(reads.keys) + len(reads.spans), size)
+    size = sum(map(check_key, reads.keys[:]))
+    size += sum(check_bounds(span.start, span.end) for span in reads.spans[:])
+    check_read_totals(len(reads.keys) + len(reads.spans), size)
+
+
+def check_bundled_keys(keys: Sequence[bytes]) -> None:
+    if not 0 < len(keys) <= limits.BUNDLE_KEYS:
+        raise invalid(f"a bundle holds 1 to {limits.BUNDLE_KEYS} keys")
+    check_key(min(keys, key=len))
+    check_key(max(keys, key=len))
+
+
+def check_bundle(bundle: Bundle) -> None:
+    keys, values, actions = bundle.keys[:], bundle.values[:], bundle.actions[:]
+    check_bundled_keys(keys)
+    if not len(keys) == len(values) == len(actions) or not _ACTIONS.issuperset(actions):
+        raise invalid("each key of a bundle needs a value and a known action")
+    check_value(max(values, key=len))
+    check_write_totals(len(keys), sum(map(len, values)))
+    if Bundle.ADD in actions:
+        for amount in {
+            v for v, action in zip(values, actions, strict=True) if action == Bundle.ADD
+        }:
+            _check_integer("amount", amount)
 
 
 def check_write(write: Write) -> None:
+    if write.HasField("bundle"):
+        if write.ops or write.HasField("reads"):
+            raise invalid("a write has either a bundle, or operations and reads")
+        check_bundle(write.bundle)
+        return
     size = reads = 0
-    for op in write.ops:
+    for op in write.ops[:]:
         action = op.WhichOneof("action")
         size += check_op(op, action)
         reads += action in ("get", "check")
     check_write_totals(len(write.ops) - reads, size)
     if reads:
-        _check_read_totals(reads, 0)
+        check_read_totals(reads, 0)
     if write.HasField("reads"):
         check_reads(write.reads)
 
@@ -65,9 +93,9 @@ def check_op(op: Op, action: str | None) -> int:
         case "delete_range":
             return check_bounds(op.key, op.delete_range.end)
         case "add":
-            _check_integer("amount", op.add.amount)
+            _check_integer("amount", op.add.amount.encode())
             if op.add.HasField("minimum"):
-                _check_integer("minimum", op.add.minimum)
+                _check_integer("minimum", op.add.minimum.encode())
             return check_key(op.key) + len(op.add.amount)
         case "check":
             if not (op.check.HasField("version") or op.check.HasField("value")):
@@ -86,12 +114,12 @@ def check_write_totals(count: int, size: int) -> None:
         raise invalid(f"a transaction holds {limit} of keys and values at most; split it up")
 
 
-def _check_read_totals(count: int, size: int) -> None:
+def check_read_totals(count: int, size: int) -> None:
     if count > limits.READ_KEYS or size > limits.READ_BYTES:
         limit = f"{limits.READ_KEYS:,} keys and spans, or {limits.READ_BYTES // limits.MIB} MiB"
         raise invalid(f"a request names at most {limit} of them; use a scan or a snapshot")
 
 
-def _check_integer(name: str, text: str) -> None:
-    if parse_integer(text.encode()) is None:
+def _check_integer(name: str, text: bytes) -> None:
+    if parse_integer(text) is None:
         raise invalid(f"the {name} must be an integer of at most {limits.INTEGER_DIGITS} digits")

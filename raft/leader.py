@@ -28,6 +28,9 @@ class Leader:
         self.confirmed_round = 0
         self._round = 0
         self._round_wanted = False
+        self._beat_due = False
+        self._prompt_quorum = list(self.followers)
+        """The first to answer the last round. Rounds for reads go to them alone."""
         self._ticks = 0
         self._handover: _Handover | None = None
         self._snapshots_wanted: list[int] = []
@@ -79,7 +82,7 @@ class Leader:
             if self._handover.ticks_left <= 0:
                 self._handover = None
         if self._ticks % self._state.settings.heartbeat_ticks == 0:
-            self._round_wanted = True
+            self._beat_due = True
             self._invite_successor()
             for member, progress in self.followers.items():
                 # The last append or its answer may have been lost, with no later one to show it.
@@ -114,8 +117,10 @@ class Leader:
         """Send all that has become due since the last flush. Returns who needs a snapshot."""
         for member, progress in self.followers.items():
             self._stream(member, progress)
-        if self._round_wanted:
-            self._begin_round()
+        if self._beat_due:
+            self._begin_round(list(self.followers))
+        elif self._round_wanted and self.confirmed_round == self._round:
+            self._begin_round(self._prompt_quorum)
         wanted, self._snapshots_wanted = self._snapshots_wanted, []
         return wanted
 
@@ -141,20 +146,23 @@ class Leader:
         previous = state.log.id_at(progress.next - 1)
         state.send(member, Append(state.id, state.term, previous, entries, state.log.commit))
 
-    def _begin_round(self) -> None:
+    def _begin_round(self, members: list[int]) -> None:
         state = self._state
         self._round += 1
-        self._round_wanted = False
-        for member, progress in self.followers.items():
+        self._round_wanted = self._beat_due = False
+        for member in members:
             # Past `match`, the follower may hold another leader's entries.
-            commit = min(state.log.commit, progress.match)
+            commit = min(state.log.commit, self.followers[member].match)
             state.send(member, Heartbeat(state.id, state.term, commit, self._round))
         self._advance_round()
 
     def _advance_round(self) -> None:
-        self.confirmed_round = self._state.members.reached_by_quorum(
+        round = self._state.members.reached_by_quorum(
             lambda voter: self._round if voter == self._state.id else self.followers[voter].round
         )
+        if round > self.confirmed_round:
+            self.confirmed_round = round
+            self._prompt_quorum = [id for id, p in self.followers.items() if p.round >= round]
 
     def _invite_successor(self) -> None:
         state, handover = self._state, self._handover

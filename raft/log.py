@@ -47,6 +47,7 @@ class Log:
         self.commit = self.applied = self.synced = self._taken = base.position
         self._runs = [base]  # the first entry of each term
         self._tail: list[Entry] = []  # ends at `last`
+        self.tail_bytes = 0
 
     def term_at(self, index: int) -> int | None:
         """None if the log does not reach `index`, or no longer does."""
@@ -94,6 +95,7 @@ class Log:
     def append(self, term: int, data: bytes) -> Entry:
         entry = Entry(self.last.position + 1, term, data)
         self._tail.append(entry)
+        self.tail_bytes += len(data)
         self._extend_to(EntryId(term, entry.index))
         return entry
 
@@ -157,7 +159,11 @@ class Log:
 
     def _mark_applied(self, index: int) -> None:
         self.applied = index
-        del self._tail[: max(0, index + 1 - self._tail_start)]
+        self._release(slice(max(0, index + 1 - self._tail_start)))
+
+    def _release(self, part: slice) -> None:
+        self.tail_bytes -= sum(len(entry.data) for entry in self._tail[part])
+        del self._tail[part]
 
     def _extend_to(self, entry: EntryId) -> None:
         assert entry.position == self.last.position + 1 and entry.term >= self.last.term
@@ -167,7 +173,7 @@ class Log:
 
     def _truncate_after(self, index: int) -> None:
         assert index >= self.commit, f"entry {index + 1} is committed and cannot be replaced"
-        del self._tail[max(0, index + 1 - self._tail_start) :]
+        self._release(slice(max(0, index + 1 - self._tail_start), None))
         self.last = self.id_at(index)
         self._runs = [run for run in self._runs if run.position <= index]
         self.synced = min(self.synced, index)

@@ -117,12 +117,14 @@ class Raft:
         hard_state = None
         if entries or promised != self._written:
             hard_state = HardState(state.term, state.vote, log.commit, log.base, log.last)
-        # A leader's messages promise nothing about its own log, so they need not wait for its disk.
-        early = isinstance(self.role, Leader) and promised[:2] == self._written[:2]
+        term_is_synced = promised[:2] == self._written[:2]
         self._written = promised
-        if early:
-            return Work(hard_state, entries, outbox, [], snapshots_wanted)
-        return Work(hard_state, entries, [], outbox, snapshots_wanted)
+        work = Work(hard_state, entries, [], [], snapshots_wanted)
+        for to, message in outbox:
+            # Only votes and acceptances promise that something is on the sender's disk.
+            is_early = term_is_synced and not isinstance(message, Accepted)
+            (work.send_now if is_early else work.send_after_sync).append((to, message))
+        return work
 
     def synced(self, work: Work) -> None:
         if work.hard_state is not None:

@@ -10,22 +10,29 @@ from txn.spans import Span
 from txn.v1.data_pb2 import Failure, Op, Result
 
 _INTEGER = re.compile(rb"[-+]?[0-9]{1,%d}" % limits.INTEGER_DIGITS)
+TOO_BIG = 10**limits.INTEGER_DIGITS
 
 
 def parse_integer(text: bytes) -> int | None:
     return int(text) if _INTEGER.fullmatch(text) else None
 
 
-def add_to(key: bytes, value: bytes | None, add: Op.Add) -> bytes:
+def run_add(key: bytes, value: bytes | None, add: Op.Add) -> bytes:
+    return add_to(
+        key, value, int(add.amount), int(add.minimum) if add.HasField("minimum") else None
+    )
+
+
+def add_to(key: bytes, value: bytes | None, amount: int, minimum: int | None = None) -> bytes:
     before = 0 if value is None else parse_integer(value)
     if before is None:
         message = "its value is not an integer, so nothing can be added to it; put a number first"
         raise Refused(Failure.INVALID_REQUEST, message, key)
-    total = before + int(add.amount)
-    if add.HasField("minimum") and total < int(add.minimum):
-        message = f"adding {add.amount} to {before} would go below the minimum of {add.minimum}"
+    total = before + amount
+    if minimum is not None and total < minimum:
+        message = f"adding {amount} to {before} would go below the minimum of {minimum}"
         raise Refused(Failure.CONDITION_FAILED, message, key)
-    if abs(total) >= 10**limits.INTEGER_DIGITS:
+    if abs(total) >= TOO_BIG:
         message = f"the sum would have more than {limits.INTEGER_DIGITS} digits"
         raise Refused(Failure.INVALID_REQUEST, message, key)
     return b"%d" % total
@@ -66,7 +73,7 @@ class Evaluation:
                 case "delete":
                     self.writes[key] = None
                 case "add":
-                    self.writes[key] = total = add_to(key, self._value(key), op.add)
+                    self.writes[key] = total = run_add(key, self._value(key), op.add)
                     self.results.append(Result(op=position, value=total))
                 case "get":
                     self._get(position, key)

@@ -22,8 +22,10 @@ class Footprint:
 
     @staticmethod
     def of(write: Write) -> "Footprint":
-        writes, reads, write_spans = [], list(write.reads.keys), []
-        for op in write.ops:
+        if write.HasField("bundle"):
+            return Footprint(write.bundle.keys[:])
+        writes, reads, write_spans = [], write.reads.keys[:], []
+        for op in write.ops[:]:
             action = op.WhichOneof("action")
             if action == "delete_range":
                 write_spans.append(Span(op.key, op.delete_range.end))
@@ -31,7 +33,7 @@ class Footprint:
                 reads.append(op.key)
             else:
                 writes.append(op.key)
-        return Footprint(writes, reads, [Span.of(s) for s in write.reads.spans], write_spans)
+        return Footprint(writes, reads, [*map(Span.of, write.reads.spans[:])], write_spans)
 
     def hull(self) -> Span:
         """The smallest span that covers it all."""
@@ -86,6 +88,9 @@ class LockTable(Generic[H]):
             if footprint.read_spans or footprint.write_spans:
                 self._with_spans.remove(holder)
         return holders
+
+    def is_held(self, key: bytes) -> bool:
+        return any(self.conflicts(Footprint(writes=(key,))))
 
     def writers_of(self, key: bytes) -> Collection[H]:
         return self._writers.get(key, ())

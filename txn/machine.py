@@ -13,7 +13,7 @@ from google.protobuf.message import Message
 
 from txn import limits
 from txn.errors import Blocked, Postponed, RangeChanged, Refused
-from txn.evaluate import Evaluation
+from txn.evaluate import Evaluation, add_to
 from txn.locks import Footprint, Holder, LockTable
 from txn.memory import Memory, identity_of, issue_time
 from txn.mvcc import INLINE_BYTES, Versions
@@ -36,11 +36,12 @@ from txn.v1.commands_pb2 import (
     Verdict,
     Vote,
 )
-from txn.v1.data_pb2 import Entry, Failure, Op, Outcome, Reads, Result, Write
+from txn.v1.data_pb2 import Bundle, Entry, Failure, Op, Outcome, Reads, Result, Write
 
 _BATCH_BUDGET_BYTES = 32 * limits.MIB
 """A small command can have a big effect. This bounds the memory that one log entry can claim."""
 
+_DELETE, _ADD = Bundle.DELETE, Bundle.ADD
 _EXPIRED = Failure(
     code=Failure.IDENTITY_EXPIRED, message="the request is too old for its outcome to be known"
 )
@@ -130,8 +131,9 @@ class RangeMachine:
         self._memory_horizon = max(self._memory_horizon, batch.memory_horizon)
         self._budget_bytes = _BATCH_BUDGET_BYTES
         answers: list[Message | Exception] = []
-        for stamp, command in enumerate(batch.commands, batch.stamp):
-            self.clock = stamp if stamp > self.clock else self.clock + 1
+        self.clock = max(self.clock, batch.stamp - 1)
+        for command in batch.commands[:]:
+            self.clock += 1
             kind = command.WhichOneof("kind")
             try:
                 if self._budget_bytes <= 0:
@@ -155,8 +157,8 @@ class RangeMachine:
         since, versions = reads.version, self.versions
         if since < self.history_horizon:
             raise Refused(Failure.HISTORY_EXPIRED, "the transaction was open longer than `history`")
-        in_keys = ((key, versions.newest(key)) for key in reads.keys)
-        in_spans = (found for span in reads.spans for found in versions.scan(Span.of(span)))
+        in_keys = ((key, versions.newest(key)) for key in reads.keys[:])
+        in_spans = (found for span in reads.spans[:] for found in versions.scan(Span.of(span)))
         for key, newest in chain(in_keys, in_spans):
             version, _ = versions.rewind(key, newest, until)
             if version is not None and version.timestamp > since:
@@ -170,17 +172,45 @@ class RangeMachine:
         known = self._outcome_of(request, anchor)
         if known is not None:
             return known
+        outcome = self._bundle(write.bundle) if write.HasField("bundle") else self._atomic(write)
+        # Failures too: a late copy of the request must not succeed after the client was told no.
+        self._budget_bytes -= self._memory.remember(request, anchor, outcome)
+        return outcome
+
+    def _atomic(self, write: Write) -> Outcome:
         if self.locks.holders:
             self.check_locks(Footprint.of(write))
         try:
-            evaluation = self._evaluate(write, enumerate(write.ops))
+            evaluation = self._evaluate(write, enumerate(write.ops[:]))
         except Refused as refusal:
-            outcome = Outcome(failure=refusal.failure)
-        else:
-            self._install(evaluation.writes, self.clock, self.clock)
-            outcome = Outcome(version=self.clock, results=evaluation.results)
-        # Failures too: a late copy of the request must not succeed after the client was told no.
-        self._budget_bytes -= self._memory.remember(request, anchor, outcome)
+            return Outcome(failure=refusal.failure)
+        self._install(evaluation.writes, self.clock, self.clock)
+        return Outcome(version=self.clock, results=evaluation.results)
+
+    def _bundle(self, bundle: Bundle) -> Outcome:
+        outcome, versions, (start, end) = Outcome(), self.versions, self.span
+        stamps: list[int] = []
+        value: bytes | None
+        for key, value, action in zip(
+            bundle.keys[:], bundle.values[:], bundle.actions[:], strict=True
+        ):
+            if not start <= key < end or (self.locks.holders and self.locks.is_held(key)):
+                stamps.append(0)
+                continue
+            if action == _DELETE:
+                value = None
+            elif action == _ADD:
+                try:
+                    value = add_to(key, versions.value(key, versions.newest(key)), int(value or 0))
+                except Refused:
+                    stamps.append(0)
+                    continue
+                outcome.results.add(op=len(stamps), value=value)
+            self.clock = stamp = self.clock + 1
+            versions.write(key, value, stamp, stamp)
+            stamps.append(stamp)
+        outcome.version = self.clock
+        outcome.versions.extend(stamps)
         return outcome
 
     def _prepare(self, prepare: Prepare) -> Vote:
@@ -197,7 +227,7 @@ class RangeMachine:
             return Vote(failure=Failure(code=Failure.WITHDRAWN))
         wanted = Footprint.of(prepare.write)
         self.check_locks(wanted)
-        ops = zip(prepare.positions, prepare.write.ops, strict=True)
+        ops = zip(prepare.positions[:], prepare.write.ops[:], strict=True)
         try:
             evaluation = self._evaluate(prepare.write, ops)
         except Refused as refusal:

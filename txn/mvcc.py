@@ -60,6 +60,17 @@ class Versions:
         record = self._latest.get(key)
         return Version.decode(record) if record else None
 
+    def current(self, key: bytes) -> tuple[bytes, int] | None:
+        """The value and its timestamp. It is `value` of `newest`, for the hottest path."""
+        record = self._latest.get(key)
+        if record is None:
+            return None
+        timestamp, _, _, kind, size = _HEADER.unpack_from(record)
+        if kind == _INLINE:
+            return record[_HEADER.size + size :], timestamp
+        value = self.value(key, Version.decode(record))
+        return None if value is None else (value, timestamp)
+
     def scan(self, span: Span, reverse: bool = False) -> Iterator[tuple[bytes, Version]]:
         """The newest version of each key, deletions included."""
         for key, record in self._latest.scan(span.start, span.end, reverse):

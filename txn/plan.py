@@ -14,6 +14,8 @@ RangeOf = Callable[[bytes], Span]
 
 def anchor_of(write: Write) -> bytes:
     """The first written key, or failing that the first key. Its range remembers the outcome."""
+    if write.HasField("bundle"):
+        return write.bundle.keys[0]
     ops = write.ops
     if len(ops) > 1:
         for op in ops:
@@ -23,8 +25,10 @@ def anchor_of(write: Write) -> bytes:
 
 
 def is_within(write: Write, span: Span) -> bool:
+    if write.HasField("bundle"):
+        return span.holds(write.bundle.keys[0])
     start, end = span
-    for op in write.ops:
+    for op in write.ops[:]:
         if not start <= op.key < end or (op.HasField("delete_range") and op.delete_range.end > end):
             return False
     if not write.HasField("reads"):
@@ -55,7 +59,7 @@ def cut_write(write: Write, txn: Txn, request: bytes, range_of: RangeOf) -> list
     """One prepare for each range. The first is the anchor's, and carries the record."""
     shares: dict[Span, Prepare] = defaultdict(lambda: Prepare(txn=txn))
     first = shares[range_of(txn.anchor)]
-    for position, op in enumerate(write.ops):
+    for position, op in enumerate(write.ops[:]):
         for owner, piece in _cut_op(op, range_of):
             shares[owner].write.ops.append(piece)
             shares[owner].positions.append(position)

@@ -81,6 +81,22 @@ def get(machine: RangeMachine, keys: Sequence[bytes], window: Window) -> tuple[l
     return found, count
 
 
+def get_each(
+    machine: RangeMachine, keys: Sequence[bytes]
+) -> tuple[list[bytes], list[int], list[int]]:
+    """The newest values and their versions, and the positions of keys that were skipped."""
+    versions, locks, (start, end) = machine.versions, machine.locks, machine.span
+    values, stamps, skipped = [b""] * len(keys), [0] * len(keys), []
+    room = PAGE_BYTES
+    for position, key in enumerate(keys):
+        if room <= 0 or not start <= key < end or (locks.holders and locks.writers_of(key)):
+            skipped.append(position)
+        elif current := versions.current(key):
+            values[position], stamps[position] = current
+            room -= len(current[0])
+    return values, stamps, skipped
+
+
 def scan(
     machine: RangeMachine, span: Span, at: int, limit: int, reverse: bool
 ) -> tuple[list[Found], Span]:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta
 
 from kvstore import validation
@@ -11,6 +11,7 @@ from kvstore.text import parse_address
 from txn import limits
 from txn.clock import END_OF_TIME
 from txn.errors import Refused
+from txn.evaluate import TOO_BIG
 from txn.spans import Span
 
 Data = bytes | str
@@ -46,12 +47,25 @@ def data(value: object, name: str) -> bytes:
     raise InvalidRequest(f"a {name} must be bytes or str, not {type(value).__name__}")
 
 
-def key(value: object) -> bytes:
-    encoded = data(value, "key")
+def checked(check: Callable[..., object], *subject: object) -> None:
+    """Run one of the checks that a node would."""
     try:
-        validation.check_key(encoded)
+        check(*subject)
     except Refused as refusal:
         raise InvalidRequest(str(refusal)) from None
+
+
+def key(given: object) -> bytes:
+    encoded = given if type(given) is bytes else data(given, "key")
+    if not 0 < len(encoded) <= limits.KEY_BYTES:
+        checked(validation.check_key, encoded)
+    return encoded
+
+
+def value(given: object) -> bytes:
+    encoded = given if type(given) is bytes else data(given, "value")
+    if len(encoded) > limits.VALUE_BYTES:
+        checked(validation.check_value, encoded)
     return encoded
 
 
@@ -64,7 +78,7 @@ def keys(values: Iterable[Data]) -> list[bytes]:
 def integer(value: object, name: str) -> str:
     if not isinstance(value, int) or isinstance(value, bool):
         raise InvalidRequest(f"the {name} must be an int, not {type(value).__name__}")
-    if abs(value) >= 10**limits.INTEGER_DIGITS:
+    if abs(value) >= TOO_BIG:
         raise InvalidRequest(f"the {name} can have {limits.INTEGER_DIGITS} digits at most")
     return str(int(value))
 
@@ -107,8 +121,5 @@ def span(prefix: Data | None, start: Data | None, end: Data | None) -> Span | No
         low = max(low, data(start, "start"))
     if end is not None:
         high = data(end, "end") if high is None else min(high, data(end, "end"))
-    try:
-        validation.check_bounds(low, high or b"")
-    except Refused as refusal:
-        raise InvalidRequest(str(refusal)) from None
+    checked(validation.check_bounds, low, high or b"")
     return None if high is not None and low >= high else Span(low, high or b"")

@@ -5,17 +5,22 @@ import inspect
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Self, TypeVar
 
+from kvstore import validation
 from kvstore.client import arguments, reading, values
 from kvstore.client.arguments import Data, Moment
+from kvstore.client.bundles import Bundles
 from kvstore.client.reading import Entries, ScanCursor, Snapshot
 from kvstore.client.session import Session
 from kvstore.client.transaction import Attempts, Transaction
-from kvstore.client.values import Add, Check, Delete, Entry, Operation, Result
+from kvstore.client.values import Add, Check, Delete, Entry, Operation, Put, Result
 from kvstore.errors import Conflict, InvalidRequest
 from kvstore.net.grpc_aio import AioNetwork
 from kvstore.v1.kv_pb2 import Request
+from txn.v1.data_pb2 import Bundle, Outcome
 
 T = TypeVar("T")
+
+_PUT, _DELETE, _ADD = Bundle.PUT, Bundle.DELETE, Bundle.ADD
 
 
 def connect(endpoints: str | Iterable[str] | None = None, *, timeout: float = 10.0) -> "Client":
@@ -26,6 +31,7 @@ def connect(endpoints: str | Iterable[str] | None = None, *, timeout: float = 10
 class Client:
     def __init__(self, session: Session) -> None:
         self._session = session
+        self._bundles = Bundles(session)
 
     async def __aenter__(self) -> Self:
         return self
@@ -40,6 +46,8 @@ class Client:
         self, key: Data, *, at: Moment | None = None, timeout: float | None = None
     ) -> bytes | None:
         """The value, or None."""
+        if at is None and (found := await self._bundles.read(arguments.key(key), timeout)):
+            return found[1] if found[0] else None
         entries = (await reading.get(self._session, key, arguments.moment(at), timeout)).entries
         return entries[0].value if entries else None
 
@@ -47,6 +55,9 @@ class Client:
         self, key: Data, *, at: Moment | None = None, timeout: float | None = None
     ) -> Entry | None:
         """The value with its version, or None."""
+        key = arguments.key(key)
+        if at is None and (found := await self._bundles.read(key, timeout)):
+            return Entry(key, found[1], found[0]) if found[0] else None
         entries = (await reading.get(self._session, key, arguments.moment(at), timeout)).entries
         return Entry(entries[0].key, entries[0].value, entries[0].version) if entries else None
 
@@ -80,17 +91,19 @@ class Client:
         self, key: Data, value: Data, *, if_version: int | None = None, timeout: float | None = None
     ) -> int:
         """Returns the version. `if_version=0` means "if absent"."""
-        request = _guarded(key, if_version)
-        request.commit.ops.add(key=arguments.data(key, "key"), put=arguments.data(value, "value"))
-        return (await self._session.commit(request, timeout)).version
+        key, value = arguments.key(key), arguments.value(value)
+        if if_version is None and (done := await self._bundles.write(_PUT, key, value, timeout)):
+            return done[0]
+        return (await self._commit(_guarded(Put(key, value), if_version), timeout)).version
 
     async def delete(
         self, key: Data, *, if_version: int | None = None, timeout: float | None = None
     ) -> int:
         """Returns the version, whether or not the key existed."""
-        request = _guarded(key, if_version)
-        request.commit.ops.append(values.encode(Delete(key)))
-        return (await self._session.commit(request, timeout)).version
+        key = arguments.key(key)
+        if if_version is None and (done := await self._bundles.write(_DELETE, key, b"", timeout)):
+            return done[0]
+        return (await self._commit(_guarded(Delete(key), if_version), timeout)).version
 
     async def delete_range(
         self,
@@ -114,16 +127,14 @@ class Client:
         self, key: Data, amount: int, *, minimum: int | None = None, timeout: float | None = None
     ) -> int:
         """Returns the new number. An absent key counts as 0."""
-        request = Request()
-        request.commit.ops.append(values.encode(Add(key, amount, minimum)))
-        return int((await self._session.commit(request, timeout)).results[0].value)
+        key, digits = arguments.key(key), arguments.integer(amount, "amount").encode()
+        if minimum is None and (done := await self._bundles.write(_ADD, key, digits, timeout)):
+            return int(done[1])
+        return int((await self._commit([Add(key, amount, minimum)], timeout)).results[0].value)
 
     async def atomic(self, *ops: Operation, timeout: float | None = None) -> Result:
         """Runs the operations in order, all or none. It never raises Conflict."""
-        request = Request()
-        request.commit.SetInParent()
-        request.commit.ops.extend([values.encode(op) for op in ops])
-        outcome = await self._session.commit(request, timeout)
+        outcome = await self._commit(ops, timeout)
         results: list[Any] = [None] * len(ops)
         for result in outcome.results:
             if result.HasField("value"):
@@ -158,9 +169,13 @@ class Client:
         """A read-only view of one version. Use it with `async with`."""
         return Snapshot(self._session, arguments.moment(at), timeout)
 
+    async def _commit(self, ops: Iterable[Operation], timeout: float | None) -> Outcome:
+        request = Request()
+        request.commit.SetInParent()
+        request.commit.ops.extend([values.encode(op) for op in ops])
+        arguments.checked(validation.check_write, request.commit)
+        return await self._session.commit(request, timeout)
 
-def _guarded(key: Data, if_version: int | None) -> Request:
-    request = Request()
-    if if_version is not None:
-        request.commit.ops.append(values.encode(Check(key, version=if_version)))
-    return request
+
+def _guarded(op: Put | Delete, if_version: int | None) -> list[Operation]:
+    return [op] if if_version is None else [Check(op.key, version=if_version), op]

@@ -1,12 +1,10 @@
 """A transaction's writes, until it commits."""
 
-from collections.abc import Iterator
-
 from kvstore import validation
 from kvstore.client.session import error_of
 from kvstore.client.values import Entry
 from txn.errors import Refused
-from txn.evaluate import add_to
+from txn.evaluate import run_add
 from txn.spans import Span
 from txn.v1.data_pb2 import Op
 
@@ -16,8 +14,8 @@ class WriteBuffer:
         self._ops: dict[bytes, tuple[Op, ...]] = {}  # in the order that keys were first written
         self._count = self._size = 0
 
-    def __iter__(self) -> Iterator[Op]:
-        return (op for ops in self._ops.values() for op in ops)
+    def ops(self) -> list[Op]:
+        return [op for ops in self._ops.values() for op in ops]
 
     def __bool__(self) -> bool:
         return bool(self._ops)
@@ -41,12 +39,13 @@ class WriteBuffer:
         return key in self._ops and not all(op.HasField("add") for op in self._ops[key])
 
     def value(self, key: bytes, stored: bytes | None) -> bytes | None:
-        ops = self._ops.get(key, ())
+        if (ops := self._ops.get(key)) is None:
+            return stored
         last_set = max((n for n, op in enumerate(ops) if not op.HasField("add")), default=0)
         try:
             for op in ops[last_set:]:
                 if op.HasField("add"):
-                    stored = add_to(key, stored, op.add)
+                    stored = run_add(key, stored, op.add)
                 else:
                     stored = op.put if op.HasField("put") else None
         except Refused as refusal:

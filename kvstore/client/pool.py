@@ -26,9 +26,12 @@ class Pool:
         self._clock, self._clock_heard_at = 0, 0.0
         self._news = Signal()
 
+    def range_number(self, key: bytes) -> int:
+        return bisect_right(self._starts, key) - 1
+
     def pick(self, key: bytes, avoid: Connection | None = None) -> Connection | None:
         """The leader if it is connected, or else any node, since all of them forward."""
-        leader = self._leaders[bisect_right(self._starts, key) - 1][1]
+        leader = self._leaders[self.range_number(key)][1]
         best = self._by_node.get(leader)
         if best is not None and best.is_ready and best is not avoid:
             return best

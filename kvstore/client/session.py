@@ -6,17 +6,18 @@ unanswered, only the remembered outcome may say "not applied".
 """
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from functools import partial
 from itertools import count
 from random import Random
 
-from kvstore import errors, validation
+from kvstore import errors
 from kvstore.client import arguments
 from kvstore.client.connection import Connection, NoResponse
+from kvstore.client.pacer import Pacer
 from kvstore.client.pool import Pool
 from kvstore.net.streams import Network
 from kvstore.v1.kv_pb2 import Request, Response
-from txn.errors import Refused
 from txn.plan import anchor_of
 from txn.v1.data_pb2 import Failure, Outcome, Write
 
@@ -37,6 +38,24 @@ def error_of(failure: Failure) -> errors.Error:
     return _ERRORS.get(failure.code, errors.Error)(failure.message, failure.key or None)
 
 
+class InDoubt(Exception):
+    """A write's deadline has passed. It may have carried the calls of several callers."""
+
+    def __init__(self, message: str, resolve: Callable[[float | None], Awaitable[Outcome]]) -> None:
+        super().__init__(message)
+        self._resolve = resolve
+
+    def for_caller(self, includes_theirs: Callable[[Outcome], bool]) -> errors.OutcomeUnknown:
+        async def resolve(timeout: float | None) -> bool:
+            try:
+                outcome = await self._resolve(timeout)
+            except InDoubt as still:
+                raise still.for_caller(includes_theirs) from None
+            return bool(outcome.version) and includes_theirs(outcome)
+
+        return errors.OutcomeUnknown(str(self), resolve)
+
+
 class _Journey:
     """The sendings of one request."""
 
@@ -54,10 +73,11 @@ class Session:
     def __init__(
         self, endpoints: list[str], network: Network, timeout: float, random: Random | None = None
     ) -> None:
-        self._pool = Pool(endpoints, network)
+        self.pool = Pool(endpoints, network)
         self._timeout = arguments.seconds(timeout)
         self.random = random or Random()
         self._nonces = count(self.random.getrandbits(127))
+        self.pacer = Pacer()
         self._closed = False
 
     def timeout(self, given: float | None) -> float:
@@ -66,11 +86,34 @@ class Session:
     def backoff(self, failures: int) -> float:
         return self.random.uniform(0, min(0.1, 0.001 * 2 ** min(failures, 10)))
 
+    def deadline(self, timeout: float | None) -> float:
+        if self._closed:
+            raise errors.InvalidRequest("the client is closed")
+        return asyncio.get_running_loop().time() + self.timeout(timeout)
+
     async def read(self, key: bytes, request: Request, timeout: float | None) -> Response:
         """`key` only chooses the node."""
-        journey = self._set_out(timeout)
-        while connection := self._pool.pick(key, journey.last) or await self._find(key, journey):
-            response = await connection.send(request, journey.deadline)
+        deadline, era = self.deadline(timeout), await self.pacer.depart()
+        try:
+            return await self.ask(key, request, deadline)
+        finally:
+            self.pacer.arrive(era)
+
+    async def commit(self, request: Request, timeout: float | None) -> Outcome:
+        if not request.commit.ops:
+            return (await self.read(b"", request, timeout)).outcome
+        deadline, era = self.deadline(timeout), await self.pacer.depart()
+        try:
+            return await self.settle(request, deadline)
+        except InDoubt as doubt:
+            raise doubt.for_caller(lambda outcome: True) from None
+        finally:
+            self.pacer.arrive(era)
+
+    async def ask(self, key: bytes, request: Request, deadline: float) -> Response:
+        journey = _Journey(deadline)
+        while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
+            response = await connection.send(request, deadline)
             if isinstance(response, Response):
                 if not response.HasField("failure"):
                     return response
@@ -80,32 +123,26 @@ class Session:
                 break
         raise errors.Unavailable(journey.problem)
 
-    async def commit(self, request: Request, timeout: float | None) -> Outcome:
-        try:
-            validation.check_write(request.commit)
-        except Refused as refusal:
-            raise error_of(refusal.failure) from None
-        if not request.commit.ops:
-            return (await self.read(b"", request, timeout)).outcome
-        outcome = await self._settle(request, request.commit, self._set_out(timeout))
+    async def settle(self, request: Request, deadline: float) -> Outcome:
+        outcome = await self._settle(request, request.commit, _Journey(deadline))
         if not outcome.version:
             raise error_of(outcome.failure)
         return outcome
 
+    async def resolve(self, write: Write, timeout: float | None) -> Outcome:
+        request, journey = Request(resolve=write), _Journey(self.deadline(timeout))
+        journey.in_doubt = True
+        return await self._settle(request, request.resolve, journey)
+
     async def close(self) -> None:
         self._closed = True
-        await self._pool.close()
-
-    async def _resolve(self, write: Write, timeout: float | None) -> bool:
-        request, journey = Request(resolve=write), self._set_out(timeout)
-        journey.in_doubt = True
-        return bool((await self._settle(request, request.resolve, journey)).version)
+        await self.pool.close()
 
     async def _settle(self, request: Request, write: Write, journey: _Journey) -> Outcome:
         key = anchor_of(write)
-        while connection := self._pool.pick(key, journey.last) or await self._find(key, journey):
+        while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
             if not journey.in_doubt:
-                write.issued_at = self._pool.cluster_time()
+                write.issued_at = self.pool.cluster_time()
                 write.nonce = next(self._nonces).to_bytes(16)
             response = await connection.send(request, journey.deadline)
             if response is NoResponse.LOST:
@@ -129,20 +166,15 @@ class Session:
                 break
         if journey.in_doubt:
             message = f"{journey.problem}; the write may or may not have been applied"
-            raise errors.OutcomeUnknown(message, partial(self._resolve, write))
+            raise InDoubt(message, partial(self.resolve, write))
         raise errors.Unavailable(f"{journey.problem}; nothing was written")
-
-    def _set_out(self, timeout: float | None) -> _Journey:
-        if self._closed:
-            raise errors.InvalidRequest("the client is closed")
-        return _Journey(asyncio.get_running_loop().time() + self.timeout(timeout))
 
     async def _find(self, key: bytes, journey: _Journey) -> Connection | None:
         while not self._closed and (left := _left(journey)) > 0:
-            await self._pool.wait_for_news(min(left, 0.1))
-            if connection := self._pool.pick(key):
+            await self.pool.wait_for_news(min(left, 0.1))
+            if connection := self.pool.pick(key):
                 return connection
-        journey.problem = f"no node answered at {', '.join(self._pool.endpoints)}"
+        journey.problem = f"no node answered at {', '.join(self.pool.endpoints)}"
         return None
 
     async def _regroup(

@@ -12,6 +12,7 @@ import asyncio
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, Self
 
+from kvstore import validation
 from kvstore.client import arguments, reading, values
 from kvstore.client.arguments import Data
 from kvstore.client.buffer import WriteBuffer
@@ -98,7 +99,7 @@ class Transaction:
                 return self._version
             request = Request()
             write = request.commit
-            write.ops.extend(self._writes)
+            write.ops.extend(self._writes.ops())
             write.age, write.strict = self.age, self._strict
             if self._version:
                 write.reads.CopyFrom(
@@ -120,7 +121,9 @@ class Transaction:
 
     def _reads(self) -> Reads:
         spans = [span.message() for span in self._read_spans.values()]
-        return Reads(version=self._version, keys=self._read_keys, spans=spans)
+        size = sum(map(len, self._read_keys))
+        arguments.checked(validation.check_read_totals, len(self._read_keys) + len(spans), size)
+        return Reads(version=self._version, keys=list(self._read_keys), spans=spans)
 
     async def _fetch(self, keys: list[bytes], timeout: float) -> GetResponse:
         request = Request()
@@ -133,8 +136,8 @@ class Transaction:
             await self._move_up(response.version, timeout)
         if self._uncertainty is not None:
             self._uncertainty.CopyFrom(response.uncertainty)
-        unread = set(response.unread)
-        self._read_keys.update((key, None) for key in keys if key not in unread)
+        unread = set(response.unread[:])
+        self._read_keys.update(dict.fromkeys(key for key in keys if key not in unread))
         return response
 
     async def _move_up(self, version: int, timeout: float) -> None:

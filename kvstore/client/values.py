@@ -73,7 +73,7 @@ def encode(operation: Operation) -> Op:
     op = Op(key=arguments.key(operation.key))
     match operation:
         case Put(_, value):
-            op.put = arguments.data(value, "value")
+            op.put = arguments.value(value)
         case Get():
             op.get.SetInParent()
         case Delete():

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 
 _BATCH_BYTES = 4 << 20
 
@@ -9,7 +10,9 @@ _BATCH_BYTES = 4 << 20
 class Outbox:
     """Holds encoded protobuf fields. Joined in any order, they are an encoded message."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_first: Callable[[], None] | None = None) -> None:
+        """A batch leaves as soon as it can, or if `on_first` is given, once it is poked."""
+        self._on_first = on_first or self.poke
         self._fields: deque[bytes] = deque()
         self._wanted = asyncio.Event()
         self.size = 0
@@ -24,7 +27,7 @@ class Outbox:
         head.append(length)
         field = bytes(head) + message
         if not self._fields:
-            self._wanted.set()
+            self._on_first()
         self._fields.append(field)
         self.size += len(field)
 

@@ -20,6 +20,8 @@ from raft.messages import TakeOver
 
 TICK_SECONDS = 0.05
 _STALLED_AFTER_TICKS = 60
+_SETTLING_PASSES = 3
+"""A request crosses a few tasks before it reaches the log or a link. A turn lets it get there."""
 
 log = logging.getLogger(__name__)
 
@@ -44,9 +46,13 @@ class Driver:
         self._pending: dict[Replica, None] = {}
         self._wanted = asyncio.Event()
         self._ticks_in_turn = _STALLED_AFTER_TICKS  # nothing moves until the first turn
+        self._has_ticked = False
         self.leaving = False
         """The node is about to stop, so it seeks no leadership."""
         self.disk_is_full = False
+
+    def wake(self) -> None:
+        self._wanted.set()
 
     def on_work(self, replica: Replica) -> None:
         self._pending[replica] = None
@@ -57,6 +63,8 @@ class Driver:
             return
         if replica := self._replicas.get(range_id):
             replica.step(message)
+            if replica.leadership is not None:
+                replica.apply()
 
     def on_node_down(self, node: int) -> None:
         for replica in self._replicas.values():
@@ -66,6 +74,8 @@ class Driver:
         self._wanted.set()
         while True:
             await self._wanted.wait()
+            for _ in range(_SETTLING_PASSES):
+                await asyncio.sleep(0)
             self._wanted.clear()
             await self._turn()
             self._ticks_in_turn = 0
@@ -75,6 +85,7 @@ class Driver:
             self._look_at_disk()
             self._wanted.set()
             self._ticks_in_turn += 1
+            self._has_ticked = True
             if self._ticks_in_turn == _STALLED_AFTER_TICKS:
                 log.warning("the disk is not keeping up; standing aside until it does")
                 for replica in self._replicas.values():
@@ -91,6 +102,7 @@ class Driver:
 
     async def _turn(self) -> None:
         pending, self._pending = self._pending, {}
+        is_tick, self._has_ticked = self._has_ticked, False
         works = [(replica, replica.take_work()) for replica in pending]
         now = self._clock.now()
         if now > self._log.clock_ceiling:
@@ -101,9 +113,8 @@ class Driver:
             self._peers.send_raft(replica.id, work.send_now)
             for node in work.snapshots_wanted:
                 self._send_snapshot(replica, node)
+        self._peers.flush()
         await asyncio.sleep(0)  # lets those messages leave
-        for replica in pending:
-            replica.apply()
 
         to_write = [(replica.id, work) for replica, work in works if work.hard_state is not None]
         if to_write or self._ceiling_is_near(now):
@@ -111,8 +122,9 @@ class Driver:
         for replica, work in works:
             replica.raft.synced(work)
             self._peers.send_raft(replica.id, work.send_after_sync)
-            if replica.raft.log.can_apply:
-                self.on_work(replica)
+            # Nobody waits for a follower, and applying is cheaper in bulk.
+            if replica.leadership is not None or is_tick or replica.has_backlog:
+                replica.apply()
         await self._checkpoints.relieve()
 
     def _ceiling_is_near(self, now: int) -> bool:

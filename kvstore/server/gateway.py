@@ -23,6 +23,8 @@ from kvstore.text import quote
 from kvstore.v1.kv_pb2 import (
     BeginRequest,
     BeginResponse,
+    GetEachRequest,
+    GetEachResponse,
     GetRequest,
     GetResponse,
     HistoryRequest,
@@ -69,6 +71,7 @@ class Gateway:
         self._kinds: dict[str, Callable[[Any, Errand], Awaitable[Message]]] = {
             "begin": self._begin,
             "get": self._get,
+            "get_each": self._get_each,
             "scan": self._scan,
             "history": self._history,
             "recheck": self._recheck,
@@ -92,11 +95,11 @@ class Gateway:
         return BeginResponse(version=await self._timestamps.fresh())
 
     async def _get(self, request: GetRequest, errand: Errand) -> GetResponse:
-        keys, at = request.keys, request.at
+        keys, at = request.keys[:], request.at
         uncertainty = request.uncertainty if request.HasField("uncertainty") else None
         if len(keys) == 1 and not at and uncertainty is None:
             validation.check_key(keys[0])
-            key = keys[0] = USER + keys[0]
+            key = request.keys[0] = USER + keys[0]
             return await self._router.call_owner(key, request, GetResponse, errand)
 
         validation.check_keys(keys)
@@ -127,19 +130,22 @@ class Gateway:
         answers = await gather(
             [self._router.call(r.keys[0], r, GetResponse, errand) for r in requests]
         )
-        response = GetResponse(version=max((answer.version for answer in answers), default=at))
+        versions = {answer.version for answer in answers} or {at}
+        response = GetResponse(version=max(versions), uncertainty=uncertainty)
         for answer in answers:
-            response.entries.extend(answer.entries)
-            response.unread.extend(answer.unread)
+            response.MergeFrom(answer)
+        if len(versions) > 1:
             if uncertainty is not None:
-                uncertainty.observed.extend(answer.uncertainty.observed)
-        if any(answer.version != response.version for answer in answers):
-            return response.version
+                uncertainty.CopyFrom(response.uncertainty)
+            return max(versions)
         for share in islice(shares.values(), _RANGES_PER_GET, None):
             response.unread.extend(key[1:] for key in share)
-        if uncertainty is not None:
-            response.uncertainty.CopyFrom(uncertainty)
         return response
+
+    async def _get_each(self, request: GetEachRequest, errand: Errand) -> GetEachResponse:
+        validation.check_bundled_keys(keys := request.keys[:])
+        inner = GetEachRequest(keys=[USER + key for key in keys])
+        return await self._router.call_owner(USER + keys[0], inner, GetEachResponse, errand)
 
     async def _scan(self, request: ScanRequest, errand: Errand) -> ScanResponse:
         validation.check_bounds(request.span.start, request.span.end)
@@ -173,9 +179,10 @@ class Gateway:
 
     async def _commit(self, write: Write, errand: Errand) -> Outcome:
         self._admit(write)
-        if write.HasField("reads") or not write.ops:
+        is_empty = _is_empty(write)
+        if is_empty or write.HasField("reads"):
             read_at = await self._timestamps.reach(write.reads.version)
-        if not write.ops:
+        if is_empty:
             outcome = Outcome(version=read_at)
         elif self._atlas.route_of(anchor := anchor_of(write)).leader == self._node:
             outcome = await self._coordinator.commit(write, errand)
@@ -186,7 +193,7 @@ class Gateway:
         return outcome
 
     async def _resolve(self, write: Write, errand: Errand) -> Outcome:
-        if not write.nonce or not write.ops:
+        if not write.nonce or _is_empty(write):
             raise invalid("only a write with operations and an identity can be resolved")
         self._admit(write)
         failure = Failure(code=Failure.WITHDRAWN, message="the write was withdrawn unapplied")
@@ -204,7 +211,9 @@ class Gateway:
             raise invalid(f"an identity is `issued_at` and a `nonce` of {NONCE_BYTES} bytes")
         elif write.issued_at > self._clock.now() + _IDENTITY_LEAD_NS:
             raise Refused(Failure.IDENTITY_EXPIRED, "`issued_at` is in the future")
-        for op in write.ops:
+        if write.HasField("bundle"):
+            write.bundle.keys[:] = [USER + key for key in write.bundle.keys[:]]
+        for op in write.ops[:]:
             if op.HasField("delete_range"):
                 span = keyspace.inner_span(op.key, op.delete_range.end)
                 if span.is_empty:
@@ -216,14 +225,18 @@ class Gateway:
             _move_in(write.reads)
 
 
+def _is_empty(write: Write) -> bool:
+    return not (write.ops or write.HasField("bundle"))
+
+
 def _move_in(reads: Reads) -> None:
     """Into the inner key space."""
     if not reads.version and (reads.keys or reads.spans):
         raise invalid("`reads` needs the version that they were read at")
-    spans = [keyspace.inner_span(span.start, span.end) for span in reads.spans]
-    reads.keys[:] = [USER + key for key in reads.keys]
-    del reads.spans[:]
-    reads.spans.extend(span.message() for span in spans if not span.is_empty)
+    reads.keys[:] = [USER + key for key in reads.keys[:]]
+    if spans := [keyspace.inner_span(span.start, span.end) for span in reads.spans[:]]:
+        del reads.spans[:]
+        reads.spans.extend([span.message() for span in spans if not span.is_empty])
 
 
 def _explain(failure: Failure) -> Failure:

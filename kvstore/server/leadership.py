@@ -28,8 +28,9 @@ from txn.v1.commands_pb2 import Batch, Command, Prepare, Vote
 from txn.v1.data_pb2 import Failure, Write
 
 _COMMAND_FIELDS = oneof.fields_by_type(Command)
+_NOTHING = Footprint()
 _ENTRY_BYTES = 1 << 20
-_ENTRY_COMMANDS = 1000
+_ENTRY_TIMESTAMPS = 1000
 
 
 class NotLeader(Exception):
@@ -44,6 +45,8 @@ class Retention(NamedTuple):
 class _Proposal(NamedTuple):
     command: bytes
     """Encoded as a Batch of one, so that joining several makes a longer Batch."""
+    footprint: Footprint
+    timestamps: int
     errand: Errand
     answer: asyncio.Future[Any]
 
@@ -64,20 +67,20 @@ class Leadership:
         self._ended = False
         self._queue: deque[_Proposal] = deque()
         self._proposed: dict[int, list[_Proposal]] = {}  # by log index
-        self._last_proposed = 0
+        self._writing: dict[int, set[bytes] | None] = {}  # likewise; None stands for any key
         self._reads: dict[tuple[int, int], asyncio.Future[bool]] = {}  # by round and index
         self._claims: LockTable[Holder] = LockTable()
         self._releases: dict[bytes, Signal] = {}
 
     async def submit(self, command: Message, errand: Errand) -> Any:
         """Put a command through the log, again if it meets a lock, and return its answer."""
-        claim = None
+        claim, footprint = None, _footprint_of(command)
         try:
             while True:
                 try:
                     if self.machine.locks.holders or self._claims.holders:
-                        self._look_ahead(command)
-                    answer = await self._propose(command, errand)
+                        self._look_ahead(command, footprint)
+                    answer = await self._propose(command, footprint, errand)
                     if isinstance(answer, Exception):
                         raise answer
                     return answer
@@ -86,20 +89,24 @@ class Leadership:
                 except Blocked as blocked:
                     if isinstance(command, Prepare) and _is_older(blocked, command):
                         return Vote(yielded_to=blocked.holder)
-                    claim = claim or self._claim(command)
+                    claim = claim or self._claim(command, footprint)
                     await self.await_release(blocked.holder, errand)
         finally:
             if claim is not None:
                 self._claims.release(claim.id)
                 self._notify(claim.id)
 
-    async def confirm_read(self, *, after_proposals: bool) -> None:
-        """Return once a quorum has confirmed this leader, and all committed writes are applied.
+    def last_write_to(self, keys: list[bytes] | None) -> int:
+        """The index of the last entry in flight that may write one of `keys`, or any key."""
+        for index, written in reversed(self._writing.items()):
+            if keys is None or written is None or not written.isdisjoint(keys):
+                return index
+        return 0
 
-        A read at a timestamp also waits for writes in flight, which may be stamped below it.
-        """
+    async def confirm_read(self, also_applied: int = 0) -> None:
+        """Return once a quorum has confirmed this leader, and all committed writes are applied."""
         round, index = self.leader.begin_read()
-        ticket = (round, max(index, self._last_proposed) if after_proposals else index)
+        ticket = (round, max(index, also_applied))
         confirmed = self._reads.get(ticket)
         if confirmed is None:
             confirmed = self._reads[ticket] = self._loop.create_future()
@@ -122,24 +129,27 @@ class Leadership:
         if not self._queue or self.leader.handing_over:
             return
         proposals: list[_Proposal] = []
-        size = 0
-        while self._queue and size < _ENTRY_BYTES and len(proposals) < _ENTRY_COMMANDS:
+        size = timestamps = 0
+        while self._queue and size < _ENTRY_BYTES and timestamps < _ENTRY_TIMESTAMPS:
             proposals.append(self._queue.popleft())
             size += len(proposals[-1].command)
-        stamp = self._clock.reserve(len(proposals))
+            timestamps += proposals[-1].timestamps
+        stamp = self._clock.reserve(timestamps)
         header = Batch(
             stamp=stamp,
             history_horizon=max(0, stamp - retention.history_ns),
             memory_horizon=max(0, stamp - retention.memory_ns),
         )
         data = b"".join([header.SerializeToString(), *[p.command for p in proposals]])
-        self._last_proposed = self.leader.propose(data)
-        self._proposed[self._last_proposed] = proposals
+        index = self.leader.propose(data)
+        self._proposed[index] = proposals
+        self._writing[index] = _keys_written([p.footprint for p in proposals])
         if self._queue:
             self._wake()
 
     def on_applied(self, index: int, answers: list[Message | Exception]) -> None:
         if proposals := self._proposed.pop(index, None):
+            del self._writing[index]
             for proposal, answer in zip(proposals, answers, strict=True):
                 if not proposal.answer.done():
                     proposal.answer.set_result(answer)
@@ -166,7 +176,9 @@ class Leadership:
         for release in self._releases.values():
             release.notify()
 
-    def _propose(self, command: Message, errand: Errand) -> asyncio.Future[Any]:
+    def _propose(
+        self, command: Message, footprint: Footprint, errand: Errand
+    ) -> asyncio.Future[Any]:
         if self._ended:
             raise NotLeader
         batch = Batch()
@@ -174,34 +186,52 @@ class Leadership:
         answer = self._loop.create_future()
         if not self._queue:
             self._wake()
-        self._queue.append(_Proposal(batch.SerializeToString(), errand, answer))
+        timestamps = 1 + len(footprint.writes) * _is_bundle(command)
+        self._queue.append(
+            _Proposal(batch.SerializeToString(), footprint, timestamps, errand, answer)
+        )
         return answer
 
-    def _look_ahead(self, command: Message) -> None:
+    def _look_ahead(self, command: Message, footprint: Footprint) -> None:
         """Raise Blocked now for a command that would only find that out in the log."""
-        if isinstance(command, Write):
-            self.machine.check_locks(Footprint.of(command))
+        if isinstance(command, Write) and not _is_bundle(command):
+            self.machine.check_locks(footprint)
         elif isinstance(command, Prepare) and command.txn.id not in self.machine.locks.holders:
-            footprint = Footprint.of(command.write)
             for claim in self._claims.conflicts(footprint):
                 if _is_older(blocked := Blocked(claim.id, claim.age), command):
                     raise blocked
             self.machine.check_locks(footprint)
 
-    def _claim(self, command: Message) -> Holder | None:
+    def _claim(self, command: Message, footprint: Footprint) -> Holder | None:
         if isinstance(command, Write):
-            id, age, write = identity_of(command), command.age or command.issued_at, command
+            id, age = identity_of(command), command.age or command.issued_at
         elif isinstance(command, Prepare):
-            id, age, write = command.txn.id, command.txn.age, command.write
+            id, age = command.txn.id, command.txn.age
         else:
             return None
-        claim = Holder(id, age, Footprint.of(write), self.machine.span)
+        claim = Holder(id, age, footprint, self.machine.span)
         self._claims.acquire(claim)
         return claim
 
     def _notify(self, holder: bytes) -> None:
         if release := self._releases.pop(holder, None):
             release.notify()
+
+
+def _footprint_of(command: Message) -> Footprint:
+    if isinstance(command, Prepare):
+        return Footprint.of(command.write)
+    return Footprint.of(command) if isinstance(command, Write) else _NOTHING
+
+
+def _is_bundle(command: Message) -> bool:
+    return isinstance(command, Write) and command.HasField("bundle")
+
+
+def _keys_written(footprints: list[Footprint]) -> set[bytes] | None:
+    if any(footprint.write_spans for footprint in footprints):
+        return None
+    return set[bytes]().union(*[footprint.writes for footprint in footprints])
 
 
 def _is_older(blocked: Blocked, prepare: Prepare) -> bool:

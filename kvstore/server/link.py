@@ -1,6 +1,6 @@
 """The way to one peer: a long-lived stream of envelopes, dialled again whenever it breaks.
 
-Whatever has gathered while one envelope was being sent goes into the next. Anything may be lost.
+An envelope takes whatever has gathered when the driver flushes the link. Anything may be lost.
 The link counts as up while the peer answers its pings and their clocks agree.
 """
 
@@ -40,6 +40,7 @@ class Link:
         host: Host,
         clock: NodeClock,
         on_change: Callable[["Link"], None],
+        on_output: Callable[[], None],
     ) -> None:
         self.peer, self.address = peer, address
         self.is_up = False
@@ -49,7 +50,7 @@ class Link:
         self._network = host.network
         self._clock = clock
         self._on_change = on_change
-        self._outbox = Outbox()
+        self._outbox = Outbox(on_output)
         self._ping_due = False
         self._pong = self._pinged_at = self._dialled_at = self._heard_at = 0
         # Random, so that an answer meant for this node's last run matches no call.
@@ -62,6 +63,10 @@ class Link:
         if self._outbox.size < _MAX_QUEUED_BYTES:
             self._outbox.add(field_number, data)
         return len(data)
+
+    def flush(self) -> None:
+        if self._outbox.size:
+            self._outbox.poke()
 
     def call(self, call: Call) -> asyncio.Future[Answer | None]:
         """None if no answer comes. The call may then have had its effect, or have it later."""

@@ -189,6 +189,6 @@ class Node:
             Touch: timestamps.on_touch,
         }
         peers.listeners = Listeners(
-            driver.on_message, router.on_call, atlas.on_lead, driver.on_node_down
+            driver.on_message, router.on_call, atlas.on_lead, driver.on_node_down, driver.wake
         )
         return around

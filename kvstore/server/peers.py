@@ -22,6 +22,7 @@ class Listeners:
     on_call: Callable[[Link, Call], None]
     on_lead: Callable[[int, Lead], None]
     on_down: Callable[[int], None]
+    on_output: Callable[[], None]
 
 
 class Peers:
@@ -39,7 +40,9 @@ class Peers:
         for id, address in addresses.items():
             if id != me:
                 header = Envelope(cluster_id=cluster_id, sender=me)
-                self.links[id] = Link(header, id, address, host, clock, self._on_link_change)
+                self.links[id] = Link(
+                    header, id, address, host, clock, self._on_link_change, self._on_output
+                )
 
     def is_up(self, node: int) -> bool:
         return node == self.me or (node in self.links and self.links[node].is_up)
@@ -47,6 +50,10 @@ class Peers:
     def send_raft(self, range_id: int, messages: list[tuple[int, Message]]) -> None:
         for to, message in messages:
             self.links[to].send(Envelope.RAFT_FIELD_NUMBER, wire.encode(range_id, message))
+
+    def flush(self) -> None:
+        for link in self.links.values():
+            link.flush()
 
     def announce(self, lead: Lead) -> None:
         for link in self.links.values():
@@ -83,6 +90,9 @@ class Peers:
         # A call is run at most once, or the answer "nothing happened" could not be trusted.
         for call in envelope.calls if is_new else ():
             self.listeners.on_call(link, call)
+
+    def _on_output(self) -> None:
+        self.listeners.on_output()
 
     def _on_link_change(self, link: Link) -> None:
         if 2 * sum(link.is_stranger for link in self.links.values()) > len(self.addresses):

@@ -12,6 +12,8 @@ from kvstore.server.leadership import Leadership, NotLeader
 from kvstore.server.replica import Replica, Surroundings
 from kvstore.server.router import Handler
 from kvstore.v1.kv_pb2 import (
+    GetEachRequest,
+    GetEachResponse,
     GetRequest,
     GetResponse,
     HistoryRequest,
@@ -60,6 +62,7 @@ class RangeService:
             AwaitRelease: self._await_release,
             HandOver: self._hand_over,
             GetRequest: self._get,
+            GetEachRequest: self._get_each,
             ScanRequest: self._scan,
             HistoryRequest: self._history,
             RecheckRequest: self._recheck,
@@ -101,13 +104,13 @@ class RangeService:
 
     async def _get(self, key: bytes, request: GetRequest, errand: Errand) -> GetResponse:
         leadership, response = self._leadership(key), GetResponse()
-        machine, keys = leadership.machine, request.keys
+        machine, keys = leadership.machine, request.keys[:]
         if not request.at:
-            await leadership.confirm_read(after_proposals=False)
+            await leadership.confirm_read()
             window = Window.newest(machine)
         else:
             window = self._window(leadership, request, response)
-            await self._confirm_read_at(leadership, request.at)
+            await self._confirm_read_at(leadership, request.at, keys)
         while True:
             try:
                 found, count = reads.get(machine, keys, window)
@@ -121,13 +124,20 @@ class RangeService:
             response.entries.add(key=inner_key[1:], value=value, version=version)
         if request.at:
             response.version = window.at
-            response.unread.extend(inner_key[1:] for inner_key in keys[count:])
+        if count < len(keys):
+            response.unread.extend([inner_key[1:] for inner_key in keys[count:]])
         return response
+
+    async def _get_each(self, key: bytes, request: GetEachRequest, errand: Errand) -> Message:
+        leadership = self._leadership(key)
+        await leadership.confirm_read()
+        values, versions, skipped = reads.get_each(leadership.machine, request.keys[:])
+        return GetEachResponse(values=values, versions=versions, skipped=skipped)
 
     def _window(self, leadership: Leadership, request: GetRequest, response: GetResponse) -> Window:
         if not request.HasField("uncertainty"):
             return Window.exactly(request.at)
-        earlier = [o.clock for o in request.uncertainty.observed if o.node == self._node]
+        earlier = [o.clock for o in request.uncertainty.observed[:] if o.node == self._node]
         observed = min(earlier, default=self._clock.now())
         if not earlier:
             response.uncertainty.observed.add(node=self._node, clock=observed)
@@ -157,7 +167,7 @@ class RangeService:
             await self._confirm_read_at(leadership, request.at)
             window = Window.exactly(request.at)
         else:
-            await leadership.confirm_read(after_proposals=False)
+            await leadership.confirm_read()
             window = Window.newest(machine)
         horizon = self._clock.now() - self._history_ns
         found, next_at = await _past_locks(
@@ -176,12 +186,14 @@ class RangeService:
         )
         return Done()
 
-    def _confirm_read_at(self, leadership: Leadership, at: int) -> Awaitable[None]:
+    def _confirm_read_at(
+        self, leadership: Leadership, at: int, keys: list[bytes] | None = None
+    ) -> Awaitable[None]:
         """Later writes are stamped above `at`, and the round tells every possible successor so."""
         self._clock.observe(at)
         if at < self._clock.now() - self._history_ns:
             raise reads.expired(at)
-        return leadership.confirm_read(after_proposals=True)
+        return leadership.confirm_read(leadership.last_write_to(keys))
 
 
 async def _past_locks(leadership: Leadership, errand: Errand, read: Callable[[], T]) -> T:

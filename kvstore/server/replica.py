@@ -115,6 +115,10 @@ class Replica:
         if self.raft.log.can_apply:
             self._around.on_work(self)
 
+    @property
+    def has_backlog(self) -> bool:
+        return self.raft.log.tail_bytes > _APPLY_BYTES_PER_TURN // 8
+
     def save(self) -> tuple[int, int] | None:
         """Put the applied index beside the data, for a checkpoint. Returns a mark for `cut_log`."""
         if self.installing or self._saved == self.applied:

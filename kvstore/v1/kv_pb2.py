@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from txn.v1 import data_pb2 as txn_dot_v1_dot_data__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13kvstore/v1/kv.proto\x12\nkvstore.v1\x1a\x11txn/v1/data.proto\"\x0e\n\x0c\x42\x65ginRequest\" \n\rBeginResponse\x12\x0f\n\x07version\x18\x01 \x01(\x04\"\x7f\n\x0bUncertainty\x12\r\n\x05limit\x18\x01 \x01(\x04\x12\x35\n\x08observed\x18\x02 \x03(\x0b\x32#.kvstore.v1.Uncertainty.Observation\x1a*\n\x0bObservation\x12\x0c\n\x04node\x18\x01 \x01(\r\x12\r\n\x05\x63lock\x18\x02 \x01(\x04\"T\n\nGetRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\x12\n\n\x02\x61t\x18\x02 \x01(\x04\x12,\n\x0buncertainty\x18\x03 \x01(\x0b\x32\x17.kvstore.v1.Uncertainty\"|\n\x0bGetResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12,\n\x0buncertainty\x18\x03 \x01(\x0b\x32\x17.kvstore.v1.Uncertainty\x12\x0e\n\x06unread\x18\x04 \x03(\x0c\"U\n\x0bScanRequest\x12\x1a\n\x04span\x18\x01 \x01(\x0b\x32\x0c.txn.v1.Span\x12\n\n\x02\x61t\x18\x02 \x01(\x04\x12\r\n\x05limit\x18\x03 \x01(\x04\x12\x0f\n\x07reverse\x18\x04 \x01(\x08\"[\n\x0cScanResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x1a\n\x04rest\x18\x03 \x01(\x0b\x32\x0c.txn.v1.Span\")\n\x0eHistoryRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\n\n\x02\x61t\x18\x02 \x01(\x04\"?\n\x0fHistoryResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0c\n\x04next\x18\x02 \x01(\x04\":\n\x0eRecheckRequest\x12\x1c\n\x05reads\x18\x01 \x01(\x0b\x32\r.txn.v1.Reads\x12\n\n\x02\x61t\x18\x02 \x01(\x04\"\x11\n\x0fRecheckResponse\"\xce\x02\n\x07Request\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x13\n\x0bpatience_ms\x18\x02 \x01(\r\x12)\n\x05\x62\x65gin\x18\x03 \x01(\x0b\x32\x18.kvstore.v1.BeginRequestH\x00\x12%\n\x03get\x18\x04 \x01(\x0b\x32\x16.kvstore.v1.GetRequestH\x00\x12\'\n\x04scan\x18\x05 \x01(\x0b\x32\x17.kvstore.v1.ScanRequestH\x00\x12-\n\x07history\x18\x06 \x01(\x0b\x32\x1a.kvstore.v1.HistoryRequestH\x00\x12-\n\x07recheck\x18\x07 \x01(\x0b\x32\x1a.kvstore.v1.RecheckRequestH\x00\x12\x1f\n\x06\x63ommit\x18\x08 \x01(\x0b\x32\r.txn.v1.WriteH\x00\x12 \n\x07resolve\x18\t \x01(\x0b\x32\r.txn.v1.WriteH\x00\x42\x06\n\x04kind\"\xc4\x02\n\x08Response\x12\n\n\x02id\x18\x01 \x01(\x04\x12\"\n\x07\x66\x61ilure\x18\x02 \x01(\x0b\x32\x0f.txn.v1.FailureH\x00\x12*\n\x05\x62\x65gin\x18\x03 \x01(\x0b\x32\x19.kvstore.v1.BeginResponseH\x00\x12&\n\x03get\x18\x04 \x01(\x0b\x32\x17.kvstore.v1.GetResponseH\x00\x12(\n\x04scan\x18\x05 \x01(\x0b\x32\x18.kvstore.v1.ScanResponseH\x00\x12.\n\x07history\x18\x06 \x01(\x0b\x32\x1b.kvstore.v1.HistoryResponseH\x00\x12.\n\x07recheck\x18\x07 \x01(\x0b\x32\x1b.kvstore.v1.RecheckResponseH\x00\x12\"\n\x07outcome\x18\x08 \x01(\x0b\x32\x0f.txn.v1.OutcomeH\x00\x42\x06\n\x04kind\"5\n\x0c\x42\x61tchRequest\x12%\n\x08requests\x18\x01 \x03(\x0b\x32\x13.kvstore.v1.Request\"o\n\rBatchResponse\x12\'\n\tresponses\x18\x01 \x03(\x0b\x32\x14.kvstore.v1.Response\x12\r\n\x05\x63lock\x18\x02 \x01(\x06\x12&\n\x08topology\x18\x03 \x01(\x0b\x32\x14.kvstore.v1.Topology\"\xf8\x01\n\x08Topology\x12\x12\n\ncluster_id\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\x12\x36\n\taddresses\x18\x03 \x03(\x0b\x32#.kvstore.v1.Topology.AddressesEntry\x12*\n\x06routes\x18\x04 \x03(\x0b\x32\x1a.kvstore.v1.Topology.Route\x1a\x34\n\x05Route\x12\r\n\x05start\x18\x01 \x01(\x0c\x12\x0e\n\x06leader\x18\x02 \x01(\r\x12\x0c\n\x04term\x18\x03 \x01(\x04\x1a\x30\n\x0e\x41\x64\x64ressesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x32\x94\x03\n\x02KV\x12<\n\x05\x42\x65gin\x12\x18.kvstore.v1.BeginRequest\x1a\x19.kvstore.v1.BeginResponse\x12\x36\n\x03Get\x12\x16.kvstore.v1.GetRequest\x1a\x17.kvstore.v1.GetResponse\x12;\n\x04Scan\x12\x17.kvstore.v1.ScanRequest\x1a\x18.kvstore.v1.ScanResponse0\x01\x12\x44\n\x07History\x12\x1a.kvstore.v1.HistoryRequest\x1a\x1b.kvstore.v1.HistoryResponse0\x01\x12(\n\x06\x43ommit\x12\r.txn.v1.Write\x1a\x0f.txn.v1.Outcome\x12)\n\x07Resolve\x12\r.txn.v1.Write\x1a\x0f.txn.v1.Outcome\x12@\n\x05\x42\x61tch\x12\x18.kvstore.v1.BatchRequest\x1a\x19.kvstore.v1.BatchResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13kvstore/v1/kv.proto\x12\nkvstore.v1\x1a\x11txn/v1/data.proto\"\x0e\n\x0c\x42\x65ginRequest\" \n\rBeginResponse\x12\x0f\n\x07version\x18\x01 \x01(\x04\"\x7f\n\x0bUncertainty\x12\r\n\x05limit\x18\x01 \x01(\x04\x12\x35\n\x08observed\x18\x02 \x03(\x0b\x32#.kvstore.v1.Uncertainty.Observation\x1a*\n\x0bObservation\x12\x0c\n\x04node\x18\x01 \x01(\r\x12\r\n\x05\x63lock\x18\x02 \x01(\x04\"T\n\nGetRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\x12\n\n\x02\x61t\x18\x02 \x01(\x04\x12,\n\x0buncertainty\x18\x03 \x01(\x0b\x32\x17.kvstore.v1.Uncertainty\"|\n\x0bGetResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12,\n\x0buncertainty\x18\x03 \x01(\x0b\x32\x17.kvstore.v1.Uncertainty\x12\x0e\n\x06unread\x18\x04 \x03(\x0c\"\x1e\n\x0eGetEachRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\"D\n\x0fGetEachResponse\x12\x0e\n\x06values\x18\x01 \x03(\x0c\x12\x10\n\x08versions\x18\x02 \x03(\x06\x12\x0f\n\x07skipped\x18\x03 \x03(\r\"U\n\x0bScanRequest\x12\x1a\n\x04span\x18\x01 \x01(\x0b\x32\x0c.txn.v1.Span\x12\n\n\x02\x61t\x18\x02 \x01(\x04\x12\r\n\x05limit\x18\x03 \x01(\x04\x12\x0f\n\x07reverse\x18\x04 \x01(\x08\"[\n\x0cScanResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x1a\n\x04rest\x18\x03 \x01(\x0b\x32\x0c.txn.v1.Span\")\n\x0eHistoryRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\n\n\x02\x61t\x18\x02 \x01(\x04\"?\n\x0fHistoryResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0c\n\x04next\x18\x02 \x01(\x04\":\n\x0eRecheckRequest\x12\x1c\n\x05reads\x18\x01 \x01(\x0b\x32\r.txn.v1.Reads\x12\n\n\x02\x61t\x18\x02 \x01(\x04\"\x11\n\x0fRecheckResponse\"\xfe\x02\n\x07Request\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x13\n\x0bpatience_ms\x18\x02 \x01(\r\x12)\n\x05\x62\x65gin\x18\x03 \x01(\x0b\x32\x18.kvstore.v1.BeginRequestH\x00\x12%\n\x03get\x18\x04 \x01(\x0b\x32\x16.kvstore.v1.GetRequestH\x00\x12\'\n\x04scan\x18\x05 \x01(\x0b\x32\x17.kvstore.v1.ScanRequestH\x00\x12-\n\x07history\x18\x06 \x01(\x0b\x32\x1a.kvstore.v1.HistoryRequestH\x00\x12-\n\x07recheck\x18\x07 \x01(\x0b\x32\x1a.kvstore.v1.RecheckRequestH\x00\x12\x1f\n\x06\x63ommit\x18\x08 \x01(\x0b\x32\r.txn.v1.WriteH\x00\x12 \n\x07resolve\x18\t \x01(\x0b\x32\r.txn.v1.WriteH\x00\x12.\n\x08get_each\x18\n \x01(\x0b\x32\x1a.kvstore.v1.GetEachRequestH\x00\x42\x06\n\x04kind\"\xf5\x02\n\x08Response\x12\n\n\x02id\x18\x01 \x01(\x04\x12\"\n\x07\x66\x61ilure\x18\x02 \x01(\x0b\x32\x0f.txn.v1.FailureH\x00\x12*\n\x05\x62\x65gin\x18\x03 \x01(\x0b\x32\x19.kvstore.v1.BeginResponseH\x00\x12&\n\x03get\x18\x04 \x01(\x0b\x32\x17.kvstore.v1.GetResponseH\x00\x12(\n\x04scan\x18\x05 \x01(\x0b\x32\x18.kvstore.v1.ScanResponseH\x00\x12.\n\x07history\x18\x06 \x01(\x0b\x32\x1b.kvstore.v1.HistoryResponseH\x00\x12.\n\x07recheck\x18\x07 \x01(\x0b\x32\x1b.kvstore.v1.RecheckResponseH\x00\x12\"\n\x07outcome\x18\x08 \x01(\x0b\x32\x0f.txn.v1.OutcomeH\x00\x12/\n\x08get_each\x18\t \x01(\x0b\x32\x1b.kvstore.v1.GetEachResponseH\x00\x42\x06\n\x04kind\"5\n\x0c\x42\x61tchRequest\x12%\n\x08requests\x18\x01 \x03(\x0b\x32\x13.kvstore.v1.Request\"o\n\rBatchResponse\x12\'\n\tresponses\x18\x01 \x03(\x0b\x32\x14.kvstore.v1.Response\x12\r\n\x05\x63lock\x18\x02 \x01(\x06\x12&\n\x08topology\x18\x03 \x01(\x0b\x32\x14.kvstore.v1.Topology\"\xf8\x01\n\x08Topology\x12\x12\n\ncluster_id\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\x12\x36\n\taddresses\x18\x03 \x03(\x0b\x32#.kvstore.v1.Topology.AddressesEntry\x12*\n\x06routes\x18\x04 \x03(\x0b\x32\x1a.kvstore.v1.Topology.Route\x1a\x34\n\x05Route\x12\r\n\x05start\x18\x01 \x01(\x0c\x12\x0e\n\x06leader\x18\x02 \x01(\r\x12\x0c\n\x04term\x18\x03 \x01(\x04\x1a\x30\n\x0e\x41\x64\x64ressesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x32\x94\x03\n\x02KV\x12<\n\x05\x42\x65gin\x12\x18.kvstore.v1.BeginRequest\x1a\x19.kvstore.v1.BeginResponse\x12\x36\n\x03Get\x12\x16.kvstore.v1.GetRequest\x1a\x17.kvstore.v1.GetResponse\x12;\n\x04Scan\x12\x17.kvstore.v1.ScanRequest\x1a\x18.kvstore.v1.ScanResponse0\x01\x12\x44\n\x07History\x12\x1a.kvstore.v1.HistoryRequest\x1a\x1b.kvstore.v1.HistoryResponse0\x01\x12(\n\x06\x43ommit\x12\r.txn.v1.Write\x1a\x0f.txn.v1.Outcome\x12)\n\x07Resolve\x12\r.txn.v1.Write\x1a\x0f.txn.v1.Outcome\x12@\n\x05\x42\x61tch\x12\x18.kvstore.v1.BatchRequest\x1a\x19.kvstore.v1.BatchResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -46,32 +46,36 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETREQUEST']._serialized_end=317
   _globals['_GETRESPONSE']._serialized_start=319
   _globals['_GETRESPONSE']._serialized_end=443
-  _globals['_SCANREQUEST']._serialized_start=445
-  _globals['_SCANREQUEST']._serialized_end=530
-  _globals['_SCANRESPONSE']._serialized_start=532
-  _globals['_SCANRESPONSE']._serialized_end=623
-  _globals['_HISTORYREQUEST']._serialized_start=625
-  _globals['_HISTORYREQUEST']._serialized_end=666
-  _globals['_HISTORYRESPONSE']._serialized_start=668
-  _globals['_HISTORYRESPONSE']._serialized_end=731
-  _globals['_RECHECKREQUEST']._serialized_start=733
-  _globals['_RECHECKREQUEST']._serialized_end=791
-  _globals['_RECHECKRESPONSE']._serialized_start=793
-  _globals['_RECHECKRESPONSE']._serialized_end=810
-  _globals['_REQUEST']._serialized_start=813
-  _globals['_REQUEST']._serialized_end=1147
-  _globals['_RESPONSE']._serialized_start=1150
-  _globals['_RESPONSE']._serialized_end=1474
-  _globals['_BATCHREQUEST']._serialized_start=1476
-  _globals['_BATCHREQUEST']._serialized_end=1529
-  _globals['_BATCHRESPONSE']._serialized_start=1531
-  _globals['_BATCHRESPONSE']._serialized_end=1642
-  _globals['_TOPOLOGY']._serialized_start=1645
-  _globals['_TOPOLOGY']._serialized_end=1893
-  _globals['_TOPOLOGY_ROUTE']._serialized_start=1791
-  _globals['_TOPOLOGY_ROUTE']._serialized_end=1843
-  _globals['_TOPOLOGY_ADDRESSESENTRY']._serialized_start=1845
-  _globals['_TOPOLOGY_ADDRESSESENTRY']._serialized_end=1893
-  _globals['_KV']._serialized_start=1896
-  _globals['_KV']._serialized_end=2300
+  _globals['_GETEACHREQUEST']._serialized_start=445
+  _globals['_GETEACHREQUEST']._serialized_end=475
+  _globals['_GETEACHRESPONSE']._serialized_start=477
+  _globals['_GETEACHRESPONSE']._serialized_end=545
+  _globals['_SCANREQUEST']._serialized_start=547
+  _globals['_SCANREQUEST']._serialized_end=632
+  _globals['_SCANRESPONSE']._serialized_start=634
+  _globals['_SCANRESPONSE']._serialized_end=725
+  _globals['_HISTORYREQUEST']._serialized_start=727
+  _globals['_HISTORYREQUEST']._serialized_end=768
+  _globals['_HISTORYRESPONSE']._serialized_start=770
+  _globals['_HISTORYRESPONSE']._serialized_end=833
+  _globals['_RECHECKREQUEST']._serialized_start=835
+  _globals['_RECHECKREQUEST']._serialized_end=893
+  _globals['_RECHECKRESPONSE']._serialized_start=895
+  _globals['_RECHECKRESPONSE']._serialized_end=912
+  _globals['_REQUEST']._serialized_start=915
+  _globals['_REQUEST']._serialized_end=1297
+  _globals['_RESPONSE']._serialized_start=1300
+  _globals['_RESPONSE']._serialized_end=1673
+  _globals['_BATCHREQUEST']._serialized_start=1675
+  _globals['_BATCHREQUEST']._serialized_end=1728
+  _globals['_BATCHRESPONSE']._serialized_start=1730
+  _globals['_BATCHRESPONSE']._serialized_end=1841
+  _globals['_TOPOLOGY']._serialized_start=1844
+  _globals['_TOPOLOGY']._serialized_end=2092
+  _globals['_TOPOLOGY_ROUTE']._serialized_start=1990
+  _globals['_TOPOLOGY_ROUTE']._serialized_end=2042
+  _globals['_TOPOLOGY_ADDRESSESENTRY']._serialized_start=2044
+  _globals['_TOPOLOGY_ADDRESSESENTRY']._serialized_end=2092
+  _globals['_KV']._serialized_start=2095
+  _globals['_KV']._serialized_end=2499
 # @@protoc_insertion_point(module_scope)

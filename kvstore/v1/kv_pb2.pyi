@@ -54,6 +54,22 @@ class GetResponse(_message.Message):
     unread: _containers.RepeatedScalarFieldContainer[bytes]
     def __init__(self, entries: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., version: _Optional[int] = ..., uncertainty: _Optional[_Union[Uncertainty, _Mapping]] = ..., unread: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
+class GetEachRequest(_message.Message):
+    __slots__ = ("keys",)
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    keys: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, keys: _Optional[_Iterable[bytes]] = ...) -> None: ...
+
+class GetEachResponse(_message.Message):
+    __slots__ = ("values", "versions", "skipped")
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    SKIPPED_FIELD_NUMBER: _ClassVar[int]
+    values: _containers.RepeatedScalarFieldContainer[bytes]
+    versions: _containers.RepeatedScalarFieldContainer[int]
+    skipped: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, values: _Optional[_Iterable[bytes]] = ..., versions: _Optional[_Iterable[int]] = ..., skipped: _Optional[_Iterable[int]] = ...) -> None: ...
+
 class ScanRequest(_message.Message):
     __slots__ = ("span", "at", "limit", "reverse")
     SPAN_FIELD_NUMBER: _ClassVar[int]
@@ -105,7 +121,7 @@ class RecheckResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class Request(_message.Message):
-    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve")
+    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve", "get_each")
     ID_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
@@ -115,6 +131,7 @@ class Request(_message.Message):
     RECHECK_FIELD_NUMBER: _ClassVar[int]
     COMMIT_FIELD_NUMBER: _ClassVar[int]
     RESOLVE_FIELD_NUMBER: _ClassVar[int]
+    GET_EACH_FIELD_NUMBER: _ClassVar[int]
     id: int
     patience_ms: int
     begin: BeginRequest
@@ -124,10 +141,11 @@ class Request(_message.Message):
     recheck: RecheckRequest
     commit: _data_pb2.Write
     resolve: _data_pb2.Write
-    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ...) -> None: ...
+    get_each: GetEachRequest
+    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., get_each: _Optional[_Union[GetEachRequest, _Mapping]] = ...) -> None: ...
 
 class Response(_message.Message):
-    __slots__ = ("id", "failure", "begin", "get", "scan", "history", "recheck", "outcome")
+    __slots__ = ("id", "failure", "begin", "get", "scan", "history", "recheck", "outcome", "get_each")
     ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
@@ -136,6 +154,7 @@ class Response(_message.Message):
     HISTORY_FIELD_NUMBER: _ClassVar[int]
     RECHECK_FIELD_NUMBER: _ClassVar[int]
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    GET_EACH_FIELD_NUMBER: _ClassVar[int]
     id: int
     failure: _data_pb2.Failure
     begin: BeginResponse
@@ -144,7 +163,8 @@ class Response(_message.Message):
     history: HistoryResponse
     recheck: RecheckResponse
     outcome: _data_pb2.Outcome
-    def __init__(self, id: _Optional[int] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanResponse, _Mapping]] = ..., history: _Optional[_Union[HistoryResponse, _Mapping]] = ..., recheck: _Optional[_Union[RecheckResponse, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ...) -> None: ...
+    get_each: GetEachResponse
+    def __init__(self, id: _Optional[int] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanResponse, _Mapping]] = ..., history: _Optional[_Union[HistoryResponse, _Mapping]] = ..., recheck: _Optional[_Union[RecheckResponse, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., get_each: _Optional[_Union[GetEachResponse, _Mapping]] = ...) -> None: ...
 
 class BatchRequest(_message.Message):
     __slots__ = ("requests",)

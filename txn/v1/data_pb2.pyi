@@ -78,21 +78,41 @@ class Reads(_message.Message):
     spans: _containers.RepeatedCompositeFieldContainer[Span]
     def __init__(self, version: _Optional[int] = ..., keys: _Optional[_Iterable[bytes]] = ..., spans: _Optional[_Iterable[_Union[Span, _Mapping]]] = ...) -> None: ...
 
+class Bundle(_message.Message):
+    __slots__ = ("keys", "values", "actions")
+    class Action(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        PUT: _ClassVar[Bundle.Action]
+        DELETE: _ClassVar[Bundle.Action]
+        ADD: _ClassVar[Bundle.Action]
+    PUT: Bundle.Action
+    DELETE: Bundle.Action
+    ADD: Bundle.Action
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    ACTIONS_FIELD_NUMBER: _ClassVar[int]
+    keys: _containers.RepeatedScalarFieldContainer[bytes]
+    values: _containers.RepeatedScalarFieldContainer[bytes]
+    actions: _containers.RepeatedScalarFieldContainer[Bundle.Action]
+    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., values: _Optional[_Iterable[bytes]] = ..., actions: _Optional[_Iterable[_Union[Bundle.Action, str]]] = ...) -> None: ...
+
 class Write(_message.Message):
-    __slots__ = ("ops", "reads", "issued_at", "nonce", "age", "strict")
+    __slots__ = ("ops", "reads", "issued_at", "nonce", "age", "strict", "bundle")
     OPS_FIELD_NUMBER: _ClassVar[int]
     READS_FIELD_NUMBER: _ClassVar[int]
     ISSUED_AT_FIELD_NUMBER: _ClassVar[int]
     NONCE_FIELD_NUMBER: _ClassVar[int]
     AGE_FIELD_NUMBER: _ClassVar[int]
     STRICT_FIELD_NUMBER: _ClassVar[int]
+    BUNDLE_FIELD_NUMBER: _ClassVar[int]
     ops: _containers.RepeatedCompositeFieldContainer[Op]
     reads: Reads
     issued_at: int
     nonce: bytes
     age: int
     strict: bool
-    def __init__(self, ops: _Optional[_Iterable[_Union[Op, _Mapping]]] = ..., reads: _Optional[_Union[Reads, _Mapping]] = ..., issued_at: _Optional[int] = ..., nonce: _Optional[bytes] = ..., age: _Optional[int] = ..., strict: _Optional[bool] = ...) -> None: ...
+    bundle: Bundle
+    def __init__(self, ops: _Optional[_Iterable[_Union[Op, _Mapping]]] = ..., reads: _Optional[_Union[Reads, _Mapping]] = ..., issued_at: _Optional[int] = ..., nonce: _Optional[bytes] = ..., age: _Optional[int] = ..., strict: _Optional[bool] = ..., bundle: _Optional[_Union[Bundle, _Mapping]] = ...) -> None: ...
 
 class Result(_message.Message):
     __slots__ = ("op", "value", "deleted")
@@ -137,11 +157,13 @@ class Failure(_message.Message):
     def __init__(self, code: _Optional[_Union[Failure.Code, str]] = ..., message: _Optional[str] = ..., key: _Optional[bytes] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("version", "results", "failure")
+    __slots__ = ("version", "results", "failure", "versions")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     RESULTS_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
     version: int
     results: _containers.RepeatedCompositeFieldContainer[Result]
     failure: Failure
-    def __init__(self, version: _Optional[int] = ..., results: _Optional[_Iterable[_Union[Result, _Mapping]]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ...) -> None: ...
+    versions: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, version: _Optional[int] = ..., results: _Optional[_Iterable[_Union[Result, _Mapping]]] = ..., failure: _Optional[_Union[Failure, _Mapping]] = ..., versions: _Optional[_Iterable[int]] = ...) -> None: ...

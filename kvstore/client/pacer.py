@@ -1,0 +1,71 @@
+"""Decides when a busy client's calls leave.
+
+A message costs as much as dozens of calls, and each one sets off more between the nodes. Sent as
+soon as possible, batches crumble: every response frees a few callers, whose next calls go three
+ways. So while many calls are unanswered, new ones gather until they are the larger group, and then
+leave together. A client with few calls in flight never waits.
+"""
+
+import asyncio
+
+_FEW = 16
+_MAX_HOLD_SECONDS = 0.05
+
+
+class Pacer:
+    def __init__(self) -> None:
+        self._held = self._unanswered = 0
+        self._gates: list[asyncio.Future[int]] = []
+        self._era = 0
+        """Calls of earlier eras were slow, and nobody waits for them any more."""
+        self._opening = False
+        self._timer: asyncio.TimerHandle | None = None
+
+    async def depart(self) -> int:
+        """Wait for one call's turn. Pass the result to `arrive` when it is answered."""
+        if self._unanswered < _FEW and not self._held:
+            self._unanswered += 1
+            return self._era
+        gate = self.gate()
+        self.hold()
+        return await gate
+
+    def gate(self) -> asyncio.Future[int]:
+        """Like `depart`, for a group of calls that are each counted with `hold`."""
+        self._gates.append(gate := asyncio.get_running_loop().create_future())
+        return gate
+
+    def hold(self) -> None:
+        self._held += 1
+        if not self._opening:
+            self._consider()
+
+    def arrive(self, era: int, calls: int = 1) -> None:
+        if era == self._era:
+            self._unanswered -= calls
+            if self._held and not self._opening:
+                self._consider()
+
+    def _consider(self) -> None:
+        if self._unanswered < _FEW or self._held >= self._unanswered:
+            self._opening = True
+            asyncio.get_running_loop().call_soon(self._open)  # after all who are about to call
+        elif self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(_MAX_HOLD_SECONDS, self._give_up)
+
+    def _give_up(self) -> None:
+        self._era, self._unanswered = self._era + 1, 0
+        if not self._opening:
+            self._open()
+
+    def _open(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        gates, self._gates = self._gates, []
+        self._unanswered += self._held
+        self._held, self._opening, self._timer = 0, False, None
+        for gate in gates:
+            if gate.cancelled():
+                self._unanswered -= 1
+            else:
+                gate.set_result(self._era)
