@@ -59,6 +59,13 @@ def check_bundle(bundle: Bundle) -> None:
     check_bundled_keys(keys)
     if not len(keys) == len(values) == len(actions) or not _ACTIONS.issuperset(actions):
         raise invalid("each key of a bundle needs a value and a known action")
+    members = bundle.members[:]
+    if bundle.size:
+        is_sound = len(keys) == len(members) == len(bundle.read_at) and members == sorted(members)
+        if not (is_sound and members[-1] < bundle.size <= len(keys)):
+            raise invalid("each key of this bundle needs a `read_at` and a member, in rising order")
+    elif members or bundle.read_at or Bundle.READ in actions:
+        raise invalid("a bundle of transactions needs a `size`")
     check_value(max(values, key=len))
     check_write_totals(len(keys), sum(map(len, values)))
     if Bundle.ADD in actions:

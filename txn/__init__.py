@@ -5,6 +5,8 @@ mvcc         the versions of keys, in tables that the host provides
 reads        which version a read may see
 evaluate     what a write's operations come to
 locks        who stands in whose way
+parts        what a prepared transaction holds in a range
+bundles      many independent writes in one command
 memory       what became of each request
 machine      one range: applies the commands in its log
 plan         cuts a write along range boundaries

@@ -13,6 +13,7 @@ has an id of its own; the anchor's range lets one attempt per request through, a
 """
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from typing import Any, Protocol, TypeVar
 
 from google.protobuf.message import Message
 
+from txn import bundles
 from txn.errors import RangeChanged, Refused
 from txn.evaluate import check_totals
 from txn.memory import identity_of
@@ -90,6 +92,7 @@ class Coordinator:
         self._spawn = spawn
         self._at_work: set[bytes] = set()
         """The attempts that this node is running, cleaning up or recovering."""
+        self._resolved: list[tuple[bytes, bytes]] = []  # anchors and ids of records to drop
 
     async def commit(self, write: Write, errand: Errand) -> Outcome:
         """The outcome is final. An exception is about this errand only."""
@@ -112,7 +115,7 @@ class Coordinator:
             anchor_vote = await self._probe(txn, txn.anchor, errand)
             if not anchor_vote.HasField("record"):
                 # It can no longer commit. If it once did, it has left no lock for this to drop.
-                await self._resolve(txn, locked, 0, errand)
+                await self._resolve(txn, locked, Verdict(), errand)
                 return
             record = anchor_vote.record
             outcome = Outcome(version=record.version)
@@ -124,12 +127,26 @@ class Coordinator:
         finally:
             self._at_work.discard(txn.id)
 
+    def drop_finished_records(self) -> None:
+        """Call now and then. Nobody waits for it, so it is done in bulk."""
+        by_range: dict[Span, list[bytes]] = defaultdict(list)
+        for anchor, txn_id in self._resolved:
+            by_range[self._ranges.range_of(anchor)].append(txn_id)
+        self._resolved.clear()
+        for span, txn_ids in by_range.items():
+            self._spawn(self._forget(span.start, txn_ids))
+
+    async def _forget(self, key: bytes, txn_ids: list[bytes]) -> None:
+        with suppress(Refused):
+            errand = Errand.lasting(_CLEANUP_SECONDS)
+            await self._ranges.call_owner(key, Forget(txn_ids=txn_ids), Done, errand)
+
     async def _attempt(self, write: Write, anchor: bytes, errand: Errand) -> Outcome | None:
         """None means that the attempt was aborted, and another may do better."""
         request = identity_of(write)
         txn = Txn(id=self._new_id(), anchor=anchor, age=write.age or write.issued_at)
         prepares = cut_write(write, txn, request, self._ranges.range_of)
-        participants = prepares[0].record.participants
+        participants = prepares[0].record.participants[:]
         self._at_work.add(txn.id)
         votes = await gather([self._prepare(prepare, errand.deadline) for prepare in prepares])
         outcome = tally(votes)
@@ -189,15 +206,20 @@ class Coordinator:
     ) -> None:
         resolved = Span.of(verdict.resolved)
         spans = [span for part in parts if not resolved.covers(span := Span.of(part.span))]
-        await gather([self._resolve(txn, span, verdict.version, errand) for span in spans])
+        await gather([self._resolve(txn, span, verdict, errand) for span in spans])
         if verdict.version:
-            await self._ranges.call_owner(txn.anchor, Forget(txn=txn), Done, errand)
+            self._resolved.append((txn.anchor, txn.id))
 
-    async def _resolve(self, txn: Txn, span: Span, version: int, errand: Errand) -> None:
+    async def _resolve(self, txn: Txn, span: Span, verdict: Verdict, errand: Errand) -> None:
         """Goes to every range that owns some of `span` now, which may be more than prepared it."""
         while not span.is_empty:
             piece = span.clip(self._ranges.range_of(span.start))
-            resolve = Resolve(txn_id=txn.id, span=piece.message(), version=version)
+            resolve = Resolve(
+                txn_id=txn.id,
+                span=piece.message(),
+                version=verdict.version,
+                versions=verdict.versions,
+            )
             with suppress(RangeChanged):
                 await self._ranges.call(piece.start, resolve, Done, errand)
                 span = Span(piece.end, span.end)
@@ -208,10 +230,13 @@ def tally(votes: Sequence[Vote]) -> Outcome:
     if not all(vote.prepared_at for vote in votes):
         failures = [vote.failure for vote in votes if vote.HasField("failure")]
         return Outcome(failure=min(failures, key=lambda failure: failure.code, default=None))
+    version = max(vote.prepared_at for vote in votes)
+    if votes[0].size:
+        return bundles.outcome_of(version, votes[0].size, [m for v in votes for m in v.skipped])
     results: dict[int, Result] = {}
     deleted = result_bytes = 0
     for vote in votes:
-        for result in vote.results:
+        for result in vote.results[:]:
             deleted += result.deleted
             result_bytes += len(result.value)
             if earlier := results.get(result.op):
@@ -222,7 +247,6 @@ def tally(votes: Sequence[Vote]) -> Outcome:
         check_totals(deleted, result_bytes)
     except Refused as refusal:
         return Outcome(failure=refusal.failure)
-    version = max(vote.prepared_at for vote in votes)
     return Outcome(version=version, results=[results[op] for op in sorted(results)])
 
 
@@ -231,11 +255,14 @@ T = TypeVar("T")
 
 async def gather(calls: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
     """Run the calls at once. A failure is raised only when all have ended, so none is left over."""
-    if len(calls) == 1:
-        return [await calls[0]]
-    answers = []
-    for answer in await asyncio.gather(*calls, return_exceptions=True):
-        if isinstance(answer, BaseException):
-            raise answer
-        answers.append(answer)
+    others = [asyncio.create_task(call) for call in calls[1:]]
+    try:
+        answers = [await call for call in calls[:1]]
+        for other in others:
+            answers.append(await other)
+    except BaseException as error:
+        for other in others if not isinstance(error, Exception) else ():
+            other.cancel()
+        await asyncio.gather(*others, return_exceptions=True)
+        raise
     return answers

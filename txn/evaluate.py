@@ -17,12 +17,6 @@ def parse_integer(text: bytes) -> int | None:
     return int(text) if _INTEGER.fullmatch(text) else None
 
 
-def run_add(key: bytes, value: bytes | None, add: Op.Add) -> bytes:
-    return add_to(
-        key, value, int(add.amount), int(add.minimum) if add.HasField("minimum") else None
-    )
-
-
 def add_to(key: bytes, value: bytes | None, amount: int, minimum: int | None = None) -> bytes:
     before = 0 if value is None else parse_integer(value)
     if before is None:
@@ -73,8 +67,7 @@ class Evaluation:
                 case "delete":
                     self.writes[key] = None
                 case "add":
-                    self.writes[key] = total = run_add(key, self._value(key), op.add)
-                    self.results.append(Result(op=position, value=total))
+                    self._add(position, key, op.add)
                 case "get":
                     self._get(position, key)
                 case "check":
@@ -86,6 +79,11 @@ class Evaluation:
         if key in self.writes:
             return self.writes[key]
         return self._versions.value(key, self._versions.newest(key))
+
+    def _add(self, position: int, key: bytes, add: Op.Add) -> None:
+        minimum = int(add.minimum) if add.HasField("minimum") else None
+        self.writes[key] = total = add_to(key, self._value(key), int(add.amount), minimum)
+        self.results.append(Result(op=position, value=total))
 
     def _get(self, position: int, key: bytes) -> None:
         value = self._value(key)

@@ -5,10 +5,12 @@ A prepared transaction locks what it writes against everyone, and what it read a
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from itertools import compress
+from operator import not_
 from typing import Generic, TypeVar
 
 from txn.spans import Span
-from txn.v1.data_pb2 import Write
+from txn.v1.data_pb2 import Bundle, Write
 
 
 @dataclass(slots=True)
@@ -23,7 +25,11 @@ class Footprint:
     @staticmethod
     def of(write: Write) -> "Footprint":
         if write.HasField("bundle"):
-            return Footprint(write.bundle.keys[:])
+            keys, actions = write.bundle.keys[:], write.bundle.actions[:]
+            if Bundle.READ not in actions:
+                return Footprint(keys)
+            is_read = [action == Bundle.READ for action in actions]
+            return Footprint([*compress(keys, map(not_, is_read))], [*compress(keys, is_read)])
         writes, reads, write_spans = [], write.reads.keys[:], []
         for op in write.ops[:]:
             action = op.WhichOneof("action")
@@ -90,7 +96,9 @@ class LockTable(Generic[H]):
         return holders
 
     def is_held(self, key: bytes) -> bool:
-        return any(self.conflicts(Footprint(writes=(key,))))
+        if key in self._writers or key in self._readers:
+            return True
+        return bool(self._with_spans) and any(self.conflicts(Footprint(writes=(key,))))
 
     def writers_of(self, key: bytes) -> Collection[H]:
         return self._writers.get(key, ())

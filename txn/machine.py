@@ -4,19 +4,19 @@ A command ends in one of two ways. It has an answer, which may be a failure. Or 
 RangeChanged or Postponed before it has changed anything, and the leader decides what to do next.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
 from google.protobuf.message import Message
 
-from txn import limits
+from txn import bundles, limits
 from txn.errors import Blocked, Postponed, RangeChanged, Refused
-from txn.evaluate import Evaluation, add_to
-from txn.locks import Footprint, Holder, LockTable
+from txn.evaluate import Evaluation
+from txn.locks import Footprint, LockTable
 from txn.memory import Memory, identity_of, issue_time
 from txn.mvcc import INLINE_BYTES, Versions
+from txn.parts import Part
 from txn.plan import anchor_of, is_within
 from txn.spans import Span
 from txn.tables import Tables
@@ -27,60 +27,21 @@ from txn.v1.commands_pb2 import (
     Forget,
     MachineState,
     Prepare,
-    PreparedPart,
     Probe,
     Record,
     Resolve,
     Settle,
-    Txn,
     Verdict,
     Vote,
 )
-from txn.v1.data_pb2 import Bundle, Entry, Failure, Op, Outcome, Reads, Result, Write
+from txn.v1.data_pb2 import Bundle, Failure, Op, Outcome, Reads, Write
 
 _BATCH_BUDGET_BYTES = 32 * limits.MIB
 """A small command can have a big effect. This bounds the memory that one log entry can claim."""
 
-_DELETE, _ADD = Bundle.DELETE, Bundle.ADD
 _EXPIRED = Failure(
     code=Failure.IDENTITY_EXPIRED, message="the request is too old for its outcome to be known"
 )
-
-
-@dataclass(eq=False, slots=True)
-class Part(Holder):
-    """What a prepared transaction holds in this range."""
-
-    anchor: bytes
-    prepared_at: int
-    intents: dict[bytes, bytes | None]
-    results: list[Result]
-
-    @property
-    def txn(self) -> Txn:
-        return Txn(id=self.id, anchor=self.anchor, age=self.age)
-
-    def vote(self) -> Vote:
-        return Vote(prepared_at=self.prepared_at, results=self.results)
-
-    def save(self) -> PreparedPart:
-        spans = [span.message() for span in self.footprint.read_spans]
-        return PreparedPart(
-            txn=self.txn,
-            span=self.span.message(),
-            prepared_at=self.prepared_at,
-            intents=[Entry(key=key, value=value) for key, value in self.intents.items()],
-            reads=Reads(keys=self.footprint.reads, spans=spans),
-            results=self.results,
-        )
-
-    @staticmethod
-    def load(saved: PreparedPart) -> "Part":
-        intents = {e.key: e.value if e.HasField("value") else None for e in saved.intents}
-        footprint = Footprint(intents, list(saved.reads.keys), [*map(Span.of, saved.reads.spans)])
-        txn, span, results = saved.txn, Span.of(saved.span), list(saved.results)
-        prepared_at = saved.prepared_at
-        return Part(txn.id, txn.age, footprint, span, txn.anchor, prepared_at, intents, results)
 
 
 class RangeMachine:
@@ -188,29 +149,15 @@ class RangeMachine:
         return Outcome(version=self.clock, results=evaluation.results)
 
     def _bundle(self, bundle: Bundle) -> Outcome:
-        outcome, versions, (start, end) = Outcome(), self.versions, self.span
-        stamps: list[int] = []
-        value: bytes | None
-        for key, value, action in zip(
-            bundle.keys[:], bundle.values[:], bundle.actions[:], strict=True
-        ):
-            if not start <= key < end or (self.locks.holders and self.locks.is_held(key)):
-                stamps.append(0)
-                continue
-            if action == _DELETE:
-                value = None
-            elif action == _ADD:
-                try:
-                    value = add_to(key, versions.value(key, versions.newest(key)), int(value or 0))
-                except Refused:
-                    stamps.append(0)
-                    continue
-                outcome.results.add(op=len(stamps), value=value)
-            self.clock = stamp = self.clock + 1
-            versions.write(key, value, stamp, stamp)
-            stamps.append(stamp)
-        outcome.version = self.clock
-        outcome.versions.extend(stamps)
+        if bundle.size:
+            admitted = bundles.admit(bundle, self.versions, self.locks, self.history_horizon)
+            outcome = bundles.outcome_of(self.clock, bundle.size, admitted.skipped)
+            self._install_members(admitted.writes, admitted.member_of, outcome.versions, self.clock)
+        else:
+            outcome = bundles.apply_single_keys(
+                bundle, self.versions, self.locks, self.span, self.clock
+            )
+        self.clock = outcome.version
         return outcome
 
     def _prepare(self, prepare: Prepare) -> Vote:
@@ -218,68 +165,87 @@ class RangeMachine:
         if not self.span.covers(span):
             raise RangeChanged
         if part := self._part_at(txn.id, key):
-            return part.vote()
+            return part.vote
         if self._is_forgotten(txn.id) or self._memory.recall(txn.id, key) is not None:
             return Vote()
         is_anchor = prepare.HasField("record")
         if is_anchor and self._outcome_of(prepare.record.request, key) is not None:
             # The coordinator settles every failure, and so learns the real outcome.
             return Vote(failure=Failure(code=Failure.WITHDRAWN))
-        wanted = Footprint.of(prepare.write)
-        self.check_locks(wanted)
-        ops = zip(prepare.positions[:], prepare.write.ops[:], strict=True)
+
+        part = Part(
+            txn.id, txn.age, Footprint(), span, txn.anchor, Vote(prepared_at=self.clock), {}, {}
+        )
         try:
-            evaluation = self._evaluate(prepare.write, ops)
+            if prepare.write.HasField("bundle"):
+                self._prepare_bundle(prepare.write.bundle, part)
+            else:
+                self._prepare_ops(prepare, part)
         except Refused as refusal:
             return Vote(failure=refusal.failure)
-
-        intents, results = evaluation.writes, evaluation.results
-        # A range deletion has become intents. Holding its span as read keeps new keys out.
-        held = Footprint(intents, wanted.reads, wanted.read_spans + wanted.write_spans)
-        part = Part(txn.id, txn.age, held, span, txn.anchor, self.clock, intents, results)
         self.locks.acquire(part)
-        self._budget_bytes -= INLINE_BYTES * len(intents) + sum(len(r.value) for r in results)
+        self._budget_bytes -= INLINE_BYTES * len(part.intents) + part.vote.ByteSize()
         if is_anchor:
             record = self.records[txn.id] = Record()
             record.CopyFrom(prepare.record)  # or it would keep its whole log entry in memory
             self._undecided[record.request] = record.txn
-        return part.vote()
+        return part.vote
+
+    def _prepare_ops(self, prepare: Prepare, part: Part) -> None:
+        wanted = Footprint.of(prepare.write)
+        self.check_locks(wanted)
+        ops = zip(prepare.positions[:], prepare.write.ops[:], strict=True)
+        evaluation = self._evaluate(prepare.write, ops)
+        part.intents = evaluation.writes
+        part.vote.results.extend(evaluation.results)
+        # A range deletion has become intents. Holding its span as read keeps new keys out.
+        part.footprint = Footprint(
+            part.intents, wanted.reads, wanted.read_spans + wanted.write_spans
+        )
+
+    def _prepare_bundle(self, bundle: Bundle, part: Part) -> None:
+        admitted = bundles.admit(bundle, self.versions, self.locks, self.history_horizon)
+        part.intents, part.member_of = admitted.writes, admitted.member_of
+        part.footprint = Footprint(admitted.writes, admitted.reads)
+        part.vote.size = bundle.size
+        part.vote.skipped.extend(admitted.skipped)
+        self.clock += bundle.size  # the members' versions follow the highest prepare time
 
     def _probe(self, probe: Probe) -> Vote:
         self._check_holds(probe.key)
         part = self._part_at(probe.txn_id, probe.key)
         if part is None:
             self._shut_out(probe.txn_id, probe.key, 0)
-        vote = part.vote() if part else Vote()
-        if record := self.records.get(probe.txn_id):
-            vote.record.CopyFrom(record)
+        vote = Vote(record=self.records.get(probe.txn_id))
+        if part is not None:
+            vote.MergeFrom(part.vote)
         return vote
 
     def _decide(self, decide: Decide) -> Verdict:
         txn = decide.txn
         self._check_holds(txn.anchor)
-        record, forgotten = self.records.get(txn.id), False
-        if record is None:
-            forgotten = self._is_forgotten(txn.id)
-            earlier = None if forgotten else self._memory.recall(txn.id, txn.anchor)
-            version = earlier.version if earlier else 0
-        elif record.version:
-            version = record.version
-        else:
-            version = decide.outcome.version
-            self._close(record, decide.outcome)
-        self._finish(txn.id, txn.anchor, version)
-        return Verdict(version=version, resolved=self.span.message(), forgotten=forgotten)
+        verdict, record = Verdict(resolved=self.span.message()), self.records.get(txn.id)
+        if record is not None:
+            if not record.version:
+                self._close(record, decide.outcome)
+            verdict.version = record.version
+            verdict.versions.extend(record.versions)
+        elif self._is_forgotten(txn.id):
+            verdict.forgotten = True
+        elif earlier := self._memory.recall(txn.id, txn.anchor):
+            verdict.version = earlier.version
+        self._finish(txn.id, txn.anchor, verdict.version, verdict.versions)
+        return verdict
 
     def _resolve(self, resolve: Resolve) -> Done:
         if not self.span.covers(Span.of(resolve.span)):
             raise RangeChanged
-        self._finish(resolve.txn_id, resolve.span.start, resolve.version)
+        self._finish(resolve.txn_id, resolve.span.start, resolve.version, resolve.versions)
         return Done()
 
     def _forget(self, forget: Forget) -> Done:
-        self._check_holds(forget.txn.anchor)
-        self.records.pop(forget.txn.id, None)
+        for txn_id in forget.txn_ids[:]:
+            self.records.pop(txn_id, None)  # one that has moved is left to recovery
         return Done()
 
     def _settle(self, settle: Settle) -> Outcome:
@@ -309,24 +275,43 @@ class RangeMachine:
         for key, value in writes.items():
             self.versions.write(key, value, version, prepared_at)
 
+    def _install_members(
+        self,
+        writes: dict[bytes, bytes | None],
+        member_of: dict[bytes, int],
+        versions: Sequence[int],
+        prepared_at: int,
+    ) -> None:
+        versions = versions[:]
+        for key, value in writes.items():
+            if version := versions[member_of[key]]:
+                self.versions.write(key, value, version, prepared_at)
+
     def _close(self, record: Record, outcome: Outcome) -> None:
         del self._undecided[record.request]
         if outcome.version:
             record.version = outcome.version
+            record.versions.extend(outcome.versions)
             self._memory.remember(record.request, record.txn.anchor, outcome)
         else:
             del self.records[record.txn.id]
 
-    def _finish(self, txn_id: bytes, key: bytes, version: int) -> None:
+    def _finish(self, txn_id: bytes, key: bytes, version: int, versions: Sequence[int]) -> None:
         # What the transaction read must not be overwritten at or below its version.
         self.clock = max(self.clock, version)
-        for part in self.locks.release(txn_id):
-            if version:
+        parts = self.locks.release(txn_id)
+        if not parts:
+            self._shut_out(txn_id, key, version)
+            return
+        for part in parts:
+            if version and part.vote.size:
+                self._install_members(part.intents, part.member_of, versions, part.prepared_at)
+            elif version:
                 self._install(part.intents, version, part.prepared_at)
-            if part.span.start != key:
-                self._shut_out(txn_id, part.span.start, version)
-            self._released.append(txn_id)
-        self._shut_out(txn_id, key, version)
+        outcome = Outcome(version=version)
+        for place in {key, *[part.span.start for part in parts]}:
+            self._memory.remember(txn_id, place, outcome)
+        self._released.append(txn_id)
 
     def _shut_out(self, txn_id: bytes, key: bytes, version: int) -> None:
         """Make sure that no prepare still on its way succeeds here."""

@@ -60,6 +60,10 @@ class Versions:
         record = self._latest.get(key)
         return Version.decode(record) if record else None
 
+    def changed_at(self, key: bytes) -> int:
+        record = self._latest.get(key)
+        return int.from_bytes(record[:8]) if record else 0
+
     def current(self, key: bytes) -> tuple[bytes, int] | None:
         """The value and its timestamp. It is `value` of `newest`, for the hottest path."""
         record = self._latest.get(key)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
+from txn import bundles
 from txn.locks import Footprint
 from txn.spans import Span
 from txn.v1.commands_pb2 import Prepare, Txn
@@ -26,7 +27,8 @@ def anchor_of(write: Write) -> bytes:
 
 def is_within(write: Write, span: Span) -> bool:
     if write.HasField("bundle"):
-        return span.holds(write.bundle.keys[0])
+        keys = write.bundle.keys[:] if write.bundle.size else write.bundle.keys[:1]
+        return span.holds(min(keys)) and span.holds(max(keys))
     start, end = span
     for op in write.ops[:]:
         if not start <= op.key < end or (op.HasField("delete_range") and op.delete_range.end > end):
@@ -65,6 +67,8 @@ def cut_write(write: Write, txn: Txn, request: bytes, range_of: RangeOf) -> list
             shares[owner].positions.append(position)
     for owner, reads in cut_reads(write.reads, range_of).items():
         shares[owner].write.reads.CopyFrom(reads)
+    for owner, bundle in bundles.cut(write.bundle, range_of).items():
+        shares[owner].write.bundle.CopyFrom(bundle)
     for prepare in shares.values():
         participant = prepare.participant
         participant.span.start, participant.span.end = Footprint.of(prepare.write).hull()

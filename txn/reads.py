@@ -18,8 +18,9 @@ from typing import NamedTuple
 from txn import limits
 from txn.clock import END_OF_TIME
 from txn.errors import Blocked, RangeChanged, Refused
-from txn.machine import Part, RangeMachine
+from txn.machine import RangeMachine
 from txn.mvcc import Version, Versions
+from txn.parts import Part
 from txn.spans import Span, after
 from txn.v1.data_pb2 import Failure, Reads
 
@@ -56,29 +57,39 @@ class Uncertain(Exception):
         """Where the read must move up to."""
 
 
-def get(machine: RangeMachine, keys: Sequence[bytes], window: Window) -> tuple[list[Found], int]:
-    """Read up to a page of `keys`. Returns those that exist, and how many were read."""
+def get(
+    machine: RangeMachine, keys: list[bytes], window: Window, *, hurried: bool = False
+) -> tuple[list[Found], list[bytes]]:
+    """Read up to a page of `keys`. Returns those that exist, and those that were left unread.
+
+    In a hurry, a locked or uncertain key is left unread instead of holding up the others.
+    """
     _check_kept(machine, window.at)
-    versions = machine.versions
+    if not (machine.span.holds(min(keys)) and machine.span.holds(max(keys))):
+        raise RangeChanged
     found: list[Found] = []
-    size = count = uncertain = 0
-    for key in keys:
-        if not machine.span.holds(key):
-            raise RangeChanged
-        _wait_for(machine.locks.writers_of(key), window.observed)
-        version = versions.newest(key)
-        if version is not None and version.timestamp > window.at:
-            uncertain = max(uncertain, _uncertain_timestamp(versions, key, version, window))
-            version, _ = versions.rewind(key, version, window.at)
-        if version is not None and (value := versions.value(key, version)) is not None:
+    unread: list[bytes] = []
+    size = move_to = 0
+    for position, key in enumerate(keys):
+        if size >= PAGE_BYTES or position >= PAGE_ROWS:
+            unread += keys[position:]
+            break
+        try:
+            version = _visible(machine, key, window)
+        except (Blocked, Uncertain) as obstacle:
+            if hurried:
+                unread.append(key)
+            elif isinstance(obstacle, Uncertain):
+                move_to = max(move_to, obstacle.timestamp)
+            else:
+                raise
+            continue
+        if version is not None and (value := machine.versions.value(key, version)) is not None:
             found.append((key, value, version.timestamp))
             size += len(value)
-        count += 1
-        if size >= PAGE_BYTES or count >= PAGE_ROWS:
-            break
-    if uncertain:
-        raise Uncertain(uncertain)
-    return found, count
+    if move_to:
+        raise Uncertain(move_to)
+    return found, unread
 
 
 def get_each(
@@ -167,6 +178,16 @@ def _wait_for(parts: Iterable[Part], prepared_by: int) -> None:
     for part in parts:
         if part.prepared_at <= prepared_by:
             raise Blocked(part.id, part.age)
+
+
+def _visible(machine: RangeMachine, key: bytes, window: Window) -> Version | None:
+    _wait_for(machine.locks.writers_of(key), window.observed)
+    newest = machine.versions.newest(key)
+    if newest is None or newest.timestamp <= window.at:
+        return newest
+    if timestamp := _uncertain_timestamp(machine.versions, key, newest, window):
+        raise Uncertain(timestamp)
+    return machine.versions.rewind(key, newest, window.at)[0]
 
 
 def _uncertain_timestamp(versions: Versions, key: bytes, newest: Version, window: Window) -> int:

@@ -29,9 +29,9 @@ def connect(endpoints: str | Iterable[str] | None = None, *, timeout: float = 10
 
 
 class Client:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, bundles: Bundles | None = None) -> None:
         self._session = session
-        self._bundles = Bundles(session)
+        self._bundles = bundles or Bundles(session)
 
     async def __aenter__(self) -> Self:
         return self
@@ -150,7 +150,7 @@ class Client:
         timeout: float | None = None,
     ) -> T:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
-        attempts = Attempts(self._session, strict, timeout, asyncio.get_running_loop().time)
+        attempts = Attempts(self._bundles, strict, timeout, asyncio.get_running_loop().time)
         while True:
             try:
                 async with attempts.begin() as tx:
@@ -163,7 +163,7 @@ class Client:
 
     def transaction(self, *, strict: bool = False, timeout: float | None = None) -> Transaction:
         """One attempt. Use it with `async with`, or end it with `commit` or `rollback`."""
-        return Transaction(self._session, strict, timeout)
+        return Transaction(self._bundles, strict, timeout)
 
     def snapshot(self, at: Moment | None = None, *, timeout: float | None = None) -> Snapshot:
         """A read-only view of one version. Use it with `async with`."""

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 
 from kvstore.client import arguments, asynchronous, reading, transaction
 from kvstore.client.arguments import Data, Moment
+from kvstore.client.bundles import Bundles
 from kvstore.client.loop_thread import LoopThread
 from kvstore.client.session import Session
 from kvstore.client.values import Entry, Operation, Result
@@ -110,8 +111,8 @@ class Transaction(_View):
 
 class Client:
     def __init__(self, session: Session, thread: LoopThread) -> None:
-        self._session = session
-        self._inner = asynchronous.Client(session)
+        self._bundles = Bundles(session)
+        self._inner = asynchronous.Client(session, self._bundles)
         self._thread = thread
 
     def __enter__(self) -> Self:
@@ -203,7 +204,7 @@ class Client:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
         if inspect.iscoroutinefunction(fn):
             raise InvalidRequest("an `async def` needs the client of kvstore.aio.connect")
-        attempts = transaction.Attempts(self._session, strict, timeout, time.monotonic)
+        attempts = transaction.Attempts(self._bundles, strict, timeout, time.monotonic)
         while True:
             try:
                 with Transaction(attempts.begin(), self._thread) as tx:

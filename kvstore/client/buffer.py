@@ -1,65 +1,93 @@
 """A transaction's writes, until it commits."""
 
+from collections.abc import Collection
+from typing import NamedTuple
+
 from kvstore import validation
+from kvstore.client import arguments
+from kvstore.client.bundles import Change
 from kvstore.client.session import error_of
 from kvstore.client.values import Entry
 from txn.errors import Refused
-from txn.evaluate import run_add
+from txn.evaluate import add_to
 from txn.spans import Span
-from txn.v1.data_pb2 import Op
+from txn.v1.data_pb2 import Bundle, Op
+
+_PUT, _ADD = Bundle.PUT, Bundle.ADD
+
+
+class Step(NamedTuple):
+    action: Bundle.Action
+    value: bytes
+    """For an addition, the amount."""
+    minimum: int | None
+
+    def op(self, key: bytes) -> Op:
+        if self.action == _ADD:
+            minimum = None if self.minimum is None else str(self.minimum)
+            return Op(key=key, add=Op.Add(amount=self.value.decode(), minimum=minimum))
+        return (
+            Op(key=key, put=self.value) if self.action == _PUT else Op(key=key, delete=Op.Delete())
+        )
 
 
 class WriteBuffer:
     def __init__(self) -> None:
-        self._ops: dict[bytes, tuple[Op, ...]] = {}  # in the order that keys were first written
+        self._steps: dict[bytes, tuple[Step, ...]] = {}  # in the order that keys were first written
         self._count = self._size = 0
 
-    def ops(self) -> list[Op]:
-        return [op for ops in self._ops.values() for op in ops]
+    def __len__(self) -> int:
+        return self._count
 
-    def __bool__(self) -> bool:
-        return bool(self._ops)
-
-    def add(self, op: Op) -> None:
+    def add(self, key: bytes, step: Step) -> None:
         """Past a limit it raises, and the buffer stays as it was."""
-        earlier = self._ops.get(op.key, ())
+        earlier = self._steps.get(key, ())
+        count, size = self._count + 1, self._size + len(key) + len(step.value)
         # An addition can fail, so it stays even if the key is overwritten afterwards.
-        replaces = earlier and not op.HasField("add") and not earlier[-1].HasField("add")
-        try:
-            count, size = self._count + 1, self._size + _size_of(op)
-            if replaces:
-                count, size, earlier = count - 1, size - _size_of(earlier[-1]), earlier[:-1]
-            validation.check_write_totals(count, size)
-        except Refused as refusal:
-            raise error_of(refusal.failure) from None
-        self._ops[op.key], self._count, self._size = (*earlier, op), count, size
+        if earlier and _ADD not in (step.action, earlier[-1].action):
+            count, size, earlier = count - 1, size - len(key) - len(earlier[-1].value), earlier[:-1]
+        arguments.checked(validation.check_write_totals, count, size)
+        self._steps[key], self._count, self._size = (*earlier, step), count, size
+
+    def ops(self) -> list[Op]:
+        return [step.op(key) for key, steps in self._steps.items() for step in steps]
+
+    def changes(self, read: Collection[bytes], version: int) -> list[Change] | None:
+        """As the rows of a bundle, if they can be put that way."""
+        rows: list[Change] = []
+        for key, steps in self._steps.items():
+            action, value, minimum = steps[0]
+            if len(steps) > 1 or minimum is not None:
+                return None
+            rows.append((key, value, action, version if key in read else 0))
+        return rows + [(key, b"", Bundle.READ, version) for key in read if key not in self._steps]
 
     def decides(self, key: bytes) -> bool:
         """Whether the key's value is the same whatever the store holds."""
-        return key in self._ops and not all(op.HasField("add") for op in self._ops[key])
+        return key in self._steps and any(step.action != _ADD for step in self._steps[key])
 
     def value(self, key: bytes, stored: bytes | None) -> bytes | None:
-        if (ops := self._ops.get(key)) is None:
+        if (steps := self._steps.get(key)) is None:
             return stored
-        last_set = max((n for n, op in enumerate(ops) if not op.HasField("add")), default=0)
+        last_set = max((n for n, step in enumerate(steps) if step.action != _ADD), default=0)
         try:
-            for op in ops[last_set:]:
-                if op.HasField("add"):
-                    stored = run_add(key, stored, op.add)
+            for action, value, minimum in steps[last_set:]:
+                if action == _ADD:
+                    stored = add_to(key, stored, int(value), minimum)
                 else:
-                    stored = op.put if op.HasField("put") else None
+                    stored = value if action == _PUT else None
         except Refused as refusal:
             raise error_of(refusal.failure) from None
         return stored
 
     def copy(self) -> "WriteBuffer":
         twin = WriteBuffer()
-        twin._ops = dict(self._ops)
+        twin._steps = dict(self._steps)
         return twin
 
     def lay_over(self, stored: list[Entry], span: Span, reverse: bool) -> list[Entry]:
         """What a scan of `span` finds, given what the store holds there."""
-        own = [key for key in self._ops if span.start <= key and (not span.end or key < span.end)]
+        own = [key for key in self._steps if span.start <= key and (not span.end or key < span.end)]
         if not own:
             return stored
         entries = {entry.key: entry for entry in stored}
@@ -68,7 +96,3 @@ class WriteBuffer:
             if (value := self.value(key, before.value if before else None)) is not None:
                 entries[key] = Entry(key, value, 0)
         return [entries[key] for key in sorted(entries, reverse=reverse)]
-
-
-def _size_of(op: Op) -> int:
-    return validation.check_op(op, op.WhichOneof("action"))

@@ -1,82 +1,110 @@
-"""Plain calls about one key travel in bundles: one request for all that go to the same range.
+"""Small calls travel in bundles: one request for all of a kind that are ready to leave.
 
 The whole path through the cluster is then paid once a bundle. The calls stay independent. One that
-needs more than the bundle offers (its key is locked or has moved, its addition fails) is skipped,
+needs more than the bundle offers (its key is locked or has moved, it conflicts) is skipped,
 and its caller sends it again as a request of its own.
 """
 
 import asyncio
 import copy
+from collections.abc import Awaitable, Callable, Hashable, Sequence
+from contextlib import suppress
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from kvstore.client.session import InDoubt, Session
-from kvstore.v1.kv_pb2 import Request
+from kvstore.errors import Error
+from kvstore.v1.kv_pb2 import GetResponse, Request, Uncertainty
 from txn import limits
+from txn.bundles import bundle_of
 from txn.v1.data_pb2 import Bundle
 
 _MAX_BYTES = 256 << 10
 
-Answer = tuple[int, bytes] | None
+Call = TypeVar("Call")
+Answer = TypeVar("Answer")
+
+Versioned = tuple[int, bytes] | None
 """A version with the value read or the sum. Version zero is an absent key. None is "skipped"."""
+Change = tuple[bytes, bytes, Bundle.Action, int]
+"""A key, a value, an action, and the version at which the key was read or else zero."""
 
 
-class _Gathering:
-    __slots__ = ("actions", "callers", "deadline", "gate", "keys", "room", "values")
+class ReadPoint(NamedTuple):
+    """Where a transaction reads. Those that began together are at the same point."""
 
-    def __init__(self, gate: asyncio.Future[int], deadline: float) -> None:
+    version: int = 0
+    uncertainty: bytes | None = b""
+    """An encoded Uncertainty, or None once the version is known to be late enough."""
+
+    def request(self, keys: Sequence[bytes]) -> Request:
+        request = Request()
+        request.get.keys.extend(keys)
+        request.get.at = self.version
+        if self.uncertainty is not None:
+            request.get.uncertainty.CopyFrom(Uncertainty.FromString(self.uncertainty))
+        return request
+
+    def after(self, response: GetResponse) -> "ReadPoint":
+        known = None if self.uncertainty is None else response.uncertainty.SerializeToString()
+        return ReadPoint(response.version, known)
+
+
+class SharedRead(NamedTuple):
+    point: ReadPoint
+    values: dict[bytes, bytes]
+    unread: frozenset[bytes]
+
+
+class _Bundle(Generic[Call, Answer]):
+    __slots__ = ("callers", "calls", "gate", "keys", "room")
+
+    def __init__(self, gate: asyncio.Future[int]) -> None:
         self.gate = gate
-        self.deadline = deadline
-        self.keys: list[bytes] = []
-        self.values: list[bytes] = []
-        self.actions: list[Bundle.Action] = []
+        self.calls: list[Call] = []
         self.callers: list[asyncio.Future[Answer]] = []
+        self.keys = 0
         self.room = _MAX_BYTES
 
 
-class Bundles:
-    def __init__(self, session: Session) -> None:
+class _Bundler(Generic[Call, Answer]):
+    """Gathers calls until the pacer lets them go, and gives each its own answer."""
+
+    def __init__(
+        self, session: Session, send: Callable[[list[Call], float], Awaitable[list[Answer]]]
+    ) -> None:
         self._session = session
-        self._open: dict[tuple[int, bool, float | None], _Gathering] = {}
-        """By range, whether it writes, and timeout."""
+        self._send = send
+        self._open: dict[tuple[Hashable, float | None], _Bundle[Call, Answer]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
-    def read(self, key: bytes, timeout: float | None) -> asyncio.Future[Answer]:
-        return self._join(key, False, timeout).callers[-1]
-
-    def write(
-        self, action: Bundle.Action, key: bytes, value: bytes, timeout: float | None
+    def add(
+        self, kind: Hashable, call: Call, keys: int, size: int, timeout: float | None
     ) -> asyncio.Future[Answer]:
-        bundle = self._join(key, True, timeout)
-        bundle.actions.append(action)
-        bundle.values.append(value)
-        bundle.room -= len(value)
-        return bundle.callers[-1]
-
-    def _join(self, key: bytes, is_write: bool, timeout: float | None) -> _Gathering:
-        session = self._session
-        place = session.pool.range_number(key), is_write, timeout
-        bundle = self._open.get(place)
+        bundle = self._open.get((kind, timeout))
         if (
             bundle is None
             or bundle.gate.done()
             or bundle.room <= 0
-            or len(bundle.keys) >= limits.BUNDLE_KEYS
+            or bundle.keys + keys > limits.BUNDLE_KEYS
         ):
-            deadline = session.deadline(timeout)
-            bundle = self._open[place] = _Gathering(session.pacer.gate(), deadline)
-            task = asyncio.create_task(self._carry(bundle, place))
+            deadline = self._session.deadline(timeout)
+            bundle = self._open[kind, timeout] = _Bundle(self._session.pacer.gate())
+            task = asyncio.create_task(self._carry(bundle, (kind, timeout), deadline))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
-        bundle.keys.append(key)
-        bundle.callers.append(bundle.gate.get_loop().create_future())
-        session.pacer.hold()
-        return bundle
+        bundle.keys += keys
+        bundle.room -= size
+        bundle.calls.append(call)
+        bundle.callers.append(caller := bundle.gate.get_loop().create_future())
+        self._session.pacer.hold()
+        return caller
 
-    async def _carry(self, bundle: _Gathering, place: tuple[int, bool, float | None]) -> None:
+    async def _carry(self, bundle: _Bundle[Call, Answer], place: Any, deadline: float) -> None:
         era = await bundle.gate
         if self._open.get(place) is bundle:
             del self._open[place]
         try:
-            answers = await (self._write(bundle) if bundle.actions else self._read(bundle))
+            answers = await self._send(bundle.calls, deadline)
         except Exception as error:
             for position, caller in enumerate(bundle.callers):
                 if not caller.done():
@@ -87,28 +115,79 @@ class Bundles:
                     caller.set_result(answer)
         self._session.pacer.arrive(era, len(bundle.callers))
 
-    async def _read(self, bundle: _Gathering) -> list[Answer]:
-        request = Request()
-        request.get_each.keys.extend(bundle.keys)
-        found = (await self._session.ask(bundle.keys[0], request, bundle.deadline)).get_each
-        answers: list[Answer] = list(zip(found.versions[:], found.values[:], strict=True))
-        for position in found.skipped:
-            answers[position] = None
-        return answers
-
-    async def _write(self, bundle: _Gathering) -> list[Answer]:
-        request = Request()
-        request.commit.bundle.keys.extend(bundle.keys)
-        request.commit.bundle.values.extend(bundle.values)
-        request.commit.bundle.actions.extend(bundle.actions)
-        outcome = await self._session.settle(request, bundle.deadline)
-        answers: list[Answer] = [(v, b"") if v else None for v in outcome.versions[:]]
-        for result in outcome.results:
-            answers[result.op] = outcome.versions[result.op], result.value
-        return answers
-
 
 def _share_of(error: Exception, position: int) -> Exception:
     if isinstance(error, InDoubt):
         return error.for_caller(lambda outcome: bool(outcome.versions[position]))
     return copy.copy(error)
+
+
+class Bundles:
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self._range_number = session.pool.range_number
+        self._reads = _Bundler(session, self._send_reads)
+        self._writes = _Bundler(session, self._send_writes)
+        self._commits = _Bundler(session, self._send_commits)
+        self._shared_reads = _Bundler(session, self._send_shared_reads)
+
+    def read(self, key: bytes, timeout: float | None) -> Awaitable[Versioned]:
+        return self._reads.add(self._range_number(key), key, 1, 0, timeout)
+
+    def write(
+        self, action: Bundle.Action, key: bytes, value: bytes, timeout: float | None
+    ) -> Awaitable[Versioned]:
+        return self._writes.add(
+            self._range_number(key), (action, key, value), 1, len(value), timeout
+        )
+
+    def read_at(
+        self, point: ReadPoint, keys: list[bytes], timeout: float | None
+    ) -> Awaitable[SharedRead]:
+        """For a transaction. Its version changes only if it had none."""
+        return self._shared_reads.add(point, (point, keys), len(keys), 0, timeout)
+
+    def commit(self, rows: list[Change], timeout: float | None) -> Awaitable[int]:
+        """The transaction's version, or zero if it was skipped."""
+        size = sum([len(row[1]) for row in rows])
+        return self._commits.add(None, rows, len(rows), size, timeout)
+
+    async def _send_commits(self, members: list[list[Change]], deadline: float) -> list[int]:
+        if len(members) > 1:
+            rows = [(member, *row) for member, some in enumerate(members) for row in some]
+            request = Request()
+            request.commit.bundle.CopyFrom(bundle_of(rows, len(members)))
+            with suppress(Error):  # each of them means "not applied"
+                return (await self.session.settle(request, deadline, persist=False)).versions[:]
+        return [0] * len(members)
+
+    async def _send_reads(self, keys: list[bytes], deadline: float) -> list[Versioned]:
+        request = Request()
+        request.get_each.keys.extend(keys)
+        found = (await self.session.ask(keys[0], request, deadline)).get_each
+        answers: list[Versioned] = list(zip(found.versions[:], found.values[:], strict=True))
+        for position in found.skipped:
+            answers[position] = None
+        return answers
+
+    async def _send_writes(
+        self, writes: list[tuple[Bundle.Action, bytes, bytes]], deadline: float
+    ) -> list[Versioned]:
+        actions, keys, values = zip(*writes, strict=True)
+        request = Request()
+        request.commit.bundle.CopyFrom(Bundle(keys=keys, values=values, actions=actions))
+        outcome = await self.session.settle(request, deadline)
+        answers: list[Versioned] = [(v, b"") if v else None for v in outcome.versions[:]]
+        for result in outcome.results:
+            answers[result.op] = outcome.versions[result.op], result.value
+        return answers
+
+    async def _send_shared_reads(
+        self, reads: list[tuple[ReadPoint, list[bytes]]], deadline: float
+    ) -> list[SharedRead]:
+        point, keys = reads[0][0], list(dict.fromkeys(key for _, some in reads for key in some))
+        request = point.request(keys)
+        request.get.hurried = True
+        response = (await self.session.ask(keys[0], request, deadline)).get
+        values = {entry.key: entry.value for entry in response.entries}
+        return [SharedRead(point.after(response), values, frozenset(response.unread))] * len(reads)

@@ -2,13 +2,15 @@
 
 A message costs as much as dozens of calls, and each one sets off more between the nodes. Sent as
 soon as possible, batches crumble: every response frees a few callers, whose next calls go three
-ways. So while many calls are unanswered, new ones gather until they are the larger group, and then
+ways. So while many calls are unanswered, new ones gather until they far outnumber those, and then
 leave together. A client with few calls in flight never waits.
 """
 
 import asyncio
 
 _FEW = 16
+_MAJORITY = 3
+"""Calls leave once this many are waiting for each that is unanswered."""
 _MAX_HOLD_SECONDS = 0.05
 
 
@@ -47,7 +49,7 @@ class Pacer:
                 self._consider()
 
     def _consider(self) -> None:
-        if self._unanswered < _FEW or self._held >= self._unanswered:
+        if self._unanswered < _FEW or self._held >= _MAJORITY * self._unanswered:
             self._opening = True
             asyncio.get_running_loop().call_soon(self._open)  # after all who are about to call
         elif self._timer is None:

@@ -31,6 +31,7 @@ _ERRORS: dict[int, type[errors.Error]] = {
     Failure.WITHDRAWN: errors.Unavailable,
     Failure.STORAGE_FULL: errors.StorageFull,
 }
+_PASSING = Failure.UNAVAILABLE, Failure.IDENTITY_EXPIRED
 _LEAST_USEFUL_SECONDS = 0.03
 
 
@@ -123,8 +124,9 @@ class Session:
                 break
         raise errors.Unavailable(journey.problem)
 
-    async def settle(self, request: Request, deadline: float) -> Outcome:
-        outcome = await self._settle(request, request.commit, _Journey(deadline))
+    async def settle(self, request: Request, deadline: float, *, persist: bool = True) -> Outcome:
+        """Unless it is to `persist`, it gives up at the first sending that surely had no effect."""
+        outcome = await self._settle(request, request.commit, _Journey(deadline), persist)
         if not outcome.version:
             raise error_of(outcome.failure)
         return outcome
@@ -132,13 +134,15 @@ class Session:
     async def resolve(self, write: Write, timeout: float | None) -> Outcome:
         request, journey = Request(resolve=write), _Journey(self.deadline(timeout))
         journey.in_doubt = True
-        return await self._settle(request, request.resolve, journey)
+        return await self._settle(request, request.resolve, journey, persist=True)
 
     async def close(self) -> None:
         self._closed = True
         await self.pool.close()
 
-    async def _settle(self, request: Request, write: Write, journey: _Journey) -> Outcome:
+    async def _settle(
+        self, request: Request, write: Write, journey: _Journey, persist: bool
+    ) -> Outcome:
         key = anchor_of(write)
         while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
             if not journey.in_doubt:
@@ -156,9 +160,7 @@ class Session:
                     response = Response(failure=response.outcome.failure)
                 code = response.failure.code
                 journey.in_doubt |= code == Failure.OUTCOME_UNKNOWN
-                if not (
-                    journey.in_doubt or code in (Failure.UNAVAILABLE, Failure.IDENTITY_EXPIRED)
-                ):
+                if not (journey.in_doubt or (persist and code in _PASSING)):
                     raise error_of(response.failure)
             if write.age == 0:
                 write.age = write.issued_at  # it keeps its place in line under a new identity

@@ -13,28 +13,30 @@ from collections.abc import Callable, Generator, Iterable
 from typing import Any, Self
 
 from kvstore import validation
-from kvstore.client import arguments, reading, values
+from kvstore.client import arguments, reading
 from kvstore.client.arguments import Data
-from kvstore.client.buffer import WriteBuffer
+from kvstore.client.buffer import Step, WriteBuffer
+from kvstore.client.bundles import Bundles, Change, ReadPoint
 from kvstore.client.reading import Entries, ScanCursor
-from kvstore.client.session import Session
-from kvstore.client.values import Add, Delete, Entry, Put
+from kvstore.client.values import Entry
 from kvstore.errors import Conflict, InvalidRequest
-from kvstore.v1.kv_pb2 import GetResponse, RecheckRequest, Request, Uncertainty
+from kvstore.v1.kv_pb2 import GetResponse, RecheckRequest, Request
 from txn.spans import Span
-from txn.v1.data_pb2 import Reads
+from txn.v1.data_pb2 import Bundle, Reads
+
+_SHAREABLE_KEYS = 16
 
 
 class Transaction:
-    def __init__(self, session: Session, strict: bool, timeout: float | None, age: int = 0) -> None:
-        self._session = session
+    def __init__(self, bundles: Bundles, strict: bool, timeout: float | None, age: int = 0) -> None:
+        self._bundles = bundles
+        self._session = session = bundles.session
         self._strict = bool(strict)
         self._timeout = session.timeout(timeout)
+        self._is_retry = bool(age)
         self.age = age
         """The version at which its first attempt began. Older transactions go first."""
-        self._version = 0
-        self._uncertainty: Uncertainty | None = Uncertainty()
-        """None once the version is known to be late enough."""
+        self._point = ReadPoint()
         self._read_keys: dict[bytes, None] = {}
         self._read_spans: dict[ScanCursor, Span] = {}
         self._writes = WriteBuffer()
@@ -61,7 +63,7 @@ class Transaction:
         encoded, seconds = arguments.keys(keys), self._begin_call(timeout)
         async with self._reading:
             needed = [key for key in encoded if not self._writes.decides(key)]
-            stored = await reading.get_all(needed, lambda some: self._fetch(some, seconds))
+            stored = await self._read(needed, seconds)
         return [self._writes.value(key, stored.get(key)) for key in encoded]
 
     def scan(
@@ -81,29 +83,35 @@ class Transaction:
         return Entries(lambda: self._next_page(cursor, writes, timeout))
 
     def put(self, key: Data, value: Data) -> None:
-        self._buffer(Put(key, value))
+        self._buffer(Bundle.PUT, key, arguments.value(value))
 
     def delete(self, key: Data) -> None:
-        self._buffer(Delete(key))
+        self._buffer(Bundle.DELETE, key, b"")
 
     def add(self, key: Data, amount: int, *, minimum: int | None = None) -> None:
         """Done at commit and without reading the key, so that it causes no conflict."""
-        self._buffer(Add(key, amount, minimum))
+        floor = None if minimum is None else int(arguments.integer(minimum, "minimum"))
+        self._buffer(Bundle.ADD, key, arguments.integer(amount, "amount").encode(), floor)
 
     async def commit(self, *, timeout: float | None = None) -> int:
         """The version that it wrote at, or if it wrote nothing, the one that it read at."""
         seconds = self._begin_call(timeout)
         self.is_open = False
         async with self._reading:
-            if self._version and not self._writes and not self._strict:
-                return self._version
+            if self._point.version and not self._writes and not self._strict:
+                return self._point.version
+            if changes := self._as_bundle_member():
+                deadline = self._session.deadline(seconds)
+                if version := await self._bundles.commit(changes, seconds):
+                    return version
+                seconds = max(deadline - asyncio.get_running_loop().time(), 0.001)
             request = Request()
             write = request.commit
             write.ops.extend(self._writes.ops())
             write.age, write.strict = self.age, self._strict
-            if self._version:
+            if self._point.version:
                 write.reads.CopyFrom(
-                    self._reads() if self._writes else Reads(version=self._version)
+                    self._reads() if self._writes else Reads(version=self._point.version)
                 )
             return (await self._session.commit(request, seconds)).version
 
@@ -115,36 +123,53 @@ class Transaction:
             raise InvalidRequest("the transaction has ended; begin another")
         return self._timeout if timeout is None else timeout
 
-    def _buffer(self, operation: Put | Delete | Add) -> None:
+    def _buffer(
+        self, action: Bundle.Action, key: Data, value: bytes, minimum: int | None = None
+    ) -> None:
         self._begin_call(None)
-        self._writes.add(values.encode(operation))
+        self._writes.add(arguments.key(key), Step(action, value, minimum))
+
+    def _as_bundle_member(self) -> list[Change] | None:
+        # After a conflict its keys are probably hot, and a bundle would only skip it.
+        if self._is_retry or self._strict or self._read_spans or not self._writes:
+            return None
+        if len(self._read_keys) + len(self._writes) > _SHAREABLE_KEYS:
+            return None
+        return self._writes.changes(self._read_keys, self._point.version)
 
     def _reads(self) -> Reads:
         spans = [span.message() for span in self._read_spans.values()]
         size = sum(map(len, self._read_keys))
         arguments.checked(validation.check_read_totals, len(self._read_keys) + len(spans), size)
-        return Reads(version=self._version, keys=list(self._read_keys), spans=spans)
+        return Reads(version=self._point.version, keys=list(self._read_keys), spans=spans)
+
+    async def _read(self, keys: list[bytes], timeout: float) -> dict[bytes, bytes]:
+        found = {}
+        if 0 < len(keys) <= _SHAREABLE_KEYS:
+            shared = await self._bundles.read_at(self._point, keys, timeout)
+            self._stand_at(shared.point)
+            self._read_keys.update({key: None for key in keys if key not in shared.unread})
+            found = {key: shared.values[key] for key in keys if key in shared.values}
+            keys = [key for key in keys if key in shared.unread]
+        if keys:
+            found |= await reading.get_all(keys, lambda some: self._fetch(some, timeout))
+        return found
 
     async def _fetch(self, keys: list[bytes], timeout: float) -> GetResponse:
-        request = Request()
-        request.get.keys.extend(keys)
-        request.get.at = self._version
-        if self._uncertainty is not None:
-            request.get.uncertainty.CopyFrom(self._uncertainty)
-        response = (await self._session.read(keys[0], request, timeout)).get
-        if response.version != self._version:
-            await self._move_up(response.version, timeout)
-        if self._uncertainty is not None:
-            self._uncertainty.CopyFrom(response.uncertainty)
-        unread = set(response.unread[:])
-        self._read_keys.update(dict.fromkeys(key for key in keys if key not in unread))
+        response = (await self._session.read(keys[0], self._point.request(keys), timeout)).get
+        await self._move_up(self._point.after(response), timeout)
+        unread = set(response.unread)
+        self._read_keys.update({key: None for key in keys if key not in unread})
         return response
 
-    async def _move_up(self, version: int, timeout: float) -> None:
-        if self._read_keys or self._read_spans:
-            await self._recheck(self._reads(), version, timeout)
-        self._version = version
-        self.age = self.age or version
+    async def _move_up(self, point: ReadPoint, timeout: float) -> None:
+        if point.version != self._point.version and (self._read_keys or self._read_spans):
+            await self._recheck(self._reads(), point.version, timeout)
+        self._stand_at(point)
+
+    def _stand_at(self, point: ReadPoint) -> None:
+        self._point = point
+        self.age = self.age or point.version
 
     async def _recheck(self, reads: Reads, at: int, timeout: float) -> None:
         key = reads.keys[0] if reads.keys else reads.spans[0].start
@@ -157,9 +182,9 @@ class Transaction:
             return None
         seconds = self._begin_call(timeout)
         async with self._reading:
-            if self._uncertainty is not None and cursor not in self._read_spans:
+            if self._point.uncertainty is not None and cursor not in self._read_spans:
                 await self._rule_out_uncertainty(asked, seconds)
-            cursor.at = self._version
+            cursor.at = self._point.version
             page = await cursor.fetch(self._session, seconds)
             so_far = self._read_spans.get(cursor, asked)
             if cursor.reverse:
@@ -173,14 +198,13 @@ class Transaction:
 
     async def _rule_out_uncertainty(self, span: Span, timeout: float) -> None:
         """Before a scan yields anything, because it could not take that back later."""
-        certain = max(self._version, await reading.begin(self._session, timeout))
+        certain = max(self._point.version, await reading.begin(self._session, timeout))
         try:
-            await self._move_up(certain, timeout)
-            self._uncertainty = None
+            await self._move_up(ReadPoint(certain, None), timeout)
         except Conflict:
             # Staying is just as good if the span has not changed in between.
             await self._recheck(
-                Reads(version=self._version, spans=[span.message()]), certain, timeout
+                Reads(version=self._point.version, spans=[span.message()]), certain, timeout
             )
 
 
@@ -188,11 +212,11 @@ class Attempts:
     """The transactions of one `transact`. Each inherits the age of the one before."""
 
     def __init__(
-        self, session: Session, strict: bool, timeout: float | None, clock: Callable[[], float]
+        self, bundles: Bundles, strict: bool, timeout: float | None, clock: Callable[[], float]
     ) -> None:
-        self._session = session
+        self._bundles = bundles
         self._strict = strict
-        self._timeout = session.timeout(timeout)
+        self._timeout = bundles.session.timeout(timeout)
         self._clock = clock
         self._deadline = clock() + self._timeout
         self._last: Transaction | None = None
@@ -200,7 +224,7 @@ class Attempts:
 
     def begin(self) -> Transaction:
         age = self._last.age if self._last else 0
-        self._last = Transaction(self._session, self._strict, self._timeout, age)
+        self._last = Transaction(self._bundles, self._strict, self._timeout, age)
         return self._last
 
     def pause_after(self, conflict: Conflict) -> float:
@@ -208,4 +232,4 @@ class Attempts:
         if self._clock() >= self._deadline:
             raise conflict
         self._conflicts += 1
-        return self._session.backoff(self._conflicts)
+        return self._bundles.session.backoff(self._conflicts)

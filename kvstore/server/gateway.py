@@ -7,7 +7,6 @@ leaders. Any node can do this for any request; a client that picks the leader on
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from itertools import islice
 from random import Random
 from typing import Any
 
@@ -95,52 +94,52 @@ class Gateway:
         return BeginResponse(version=await self._timestamps.fresh())
 
     async def _get(self, request: GetRequest, errand: Errand) -> GetResponse:
-        keys, at = request.keys[:], request.at
-        uncertainty = request.uncertainty if request.HasField("uncertainty") else None
-        if len(keys) == 1 and not at and uncertainty is None:
-            validation.check_key(keys[0])
-            key = request.keys[0] = USER + keys[0]
-            return await self._router.call_owner(key, request, GetResponse, errand)
-
+        keys = request.keys[:]
         validation.check_keys(keys)
-        if uncertainty is not None and not at:
-            at = self._clock.now()
-            uncertainty = Uncertainty(limit=self._clock.upper_bound())
-            uncertainty.observed.add(node=self._node, clock=at)
-        else:
-            at = await self._timestamps.reach(at)
+        keys = [USER + key for key in keys]
+        if request.HasField("uncertainty") and not request.at:
+            request.at, request.uncertainty.limit = self._clock.now(), self._clock.upper_bound()
+            del request.uncertainty.observed[:]
+            request.uncertainty.observed.add(node=self._node, clock=request.at)
+        elif request.at or len(keys) != 1:
+            request.at = await self._timestamps.reach(request.at)
         while True:
             with suppress(RangeChanged):
-                response = await self._get_at([USER + key for key in keys], at, uncertainty, errand)
-                if isinstance(response, GetResponse):
+                if response := await self._get_everywhere(keys, request, errand):
                     return response
-                at = response
 
-    async def _get_at(
-        self, keys: list[bytes], at: int, uncertainty: Uncertainty | None, errand: Errand
-    ) -> GetResponse | int:
-        """The response, or a higher version to try if the ranges moved up to different ones."""
-        shares: dict[int, list[bytes]] = defaultdict(list)
+    async def _get_everywhere(
+        self, keys: list[bytes], request: GetRequest, errand: Errand
+    ) -> GetResponse | None:
+        """If the ranges moved up to different versions, moves `request` up and returns None."""
+        by_range: dict[int, list[bytes]] = defaultdict(list)
         for key in keys:
-            shares[self._atlas.route_of(key).id].append(key)
-        requests = [
-            GetRequest(keys=share, at=at, uncertainty=uncertainty)
-            for share in islice(shares.values(), _RANGES_PER_GET)
-        ]
+            by_range[self._atlas.route_of(key).id].append(key)
+        shares = list(by_range.values())
         answers = await gather(
-            [self._router.call(r.keys[0], r, GetResponse, errand) for r in requests]
+            [self._get_share(s, request, errand) for s in shares[:_RANGES_PER_GET]]
         )
-        versions = {answer.version for answer in answers} or {at}
-        response = GetResponse(version=max(versions), uncertainty=uncertainty)
+        response = GetResponse(uncertainty=_uncertainty_of(request))
         for answer in answers:
             response.MergeFrom(answer)
+        versions = {answer.version for answer in answers}
+        request.at = response.version = max(versions, default=request.at)
         if len(versions) > 1:
-            if uncertainty is not None:
-                uncertainty.CopyFrom(response.uncertainty)
-            return max(versions)
-        for share in islice(shares.values(), _RANGES_PER_GET, None):
-            response.unread.extend(key[1:] for key in share)
+            request.uncertainty.CopyFrom(response.uncertainty)
+            return None
+        response.unread.extend([key[1:] for share in shares[_RANGES_PER_GET:] for key in share])
         return response
+
+    async def _get_share(self, keys: list[bytes], whole: GetRequest, errand: Errand) -> GetResponse:
+        share = GetRequest(
+            keys=keys, at=whole.at, uncertainty=_uncertainty_of(whole), hurried=whole.hurried
+        )
+        if not whole.hurried:
+            return await self._router.call(keys[0], share, GetResponse, errand)
+        try:
+            return await self._router.call(keys[0], share, GetResponse, Errand.lasting(0))
+        except Refused:
+            return GetResponse(version=whole.at, unread=[key[1:] for key in keys])
 
     async def _get_each(self, request: GetEachRequest, errand: Errand) -> GetEachResponse:
         validation.check_bundled_keys(keys := request.keys[:])
@@ -182,6 +181,10 @@ class Gateway:
         is_empty = _is_empty(write)
         if is_empty or write.HasField("reads"):
             read_at = await self._timestamps.reach(write.reads.version)
+        if write.bundle.size:
+            await self._timestamps.reach(max(1, *write.bundle.read_at[:]))
+            # Its members must not wait for each other's ranges. They can always go singly.
+            errand.deadline = 0
         if is_empty:
             outcome = Outcome(version=read_at)
         elif self._atlas.route_of(anchor := anchor_of(write)).leader == self._node:
@@ -223,6 +226,10 @@ class Gateway:
                 op.key = USER + op.key
         if write.HasField("reads"):
             _move_in(write.reads)
+
+
+def _uncertainty_of(request: GetRequest) -> Uncertainty | None:
+    return request.uncertainty if request.HasField("uncertainty") else None
 
 
 def _is_empty(write: Write) -> bool:

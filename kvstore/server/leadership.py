@@ -186,7 +186,7 @@ class Leadership:
         answer = self._loop.create_future()
         if not self._queue:
             self._wake()
-        timestamps = 1 + len(footprint.writes) * _is_bundle(command)
+        timestamps = 1 + _members_of(command)
         self._queue.append(
             _Proposal(batch.SerializeToString(), footprint, timestamps, errand, answer)
         )
@@ -194,13 +194,14 @@ class Leadership:
 
     def _look_ahead(self, command: Message, footprint: Footprint) -> None:
         """Raise Blocked now for a command that would only find that out in the log."""
-        if isinstance(command, Write) and not _is_bundle(command):
+        if isinstance(command, Write) and not _members_of(command):
             self.machine.check_locks(footprint)
         elif isinstance(command, Prepare) and command.txn.id not in self.machine.locks.holders:
             for claim in self._claims.conflicts(footprint):
                 if _is_older(blocked := Blocked(claim.id, claim.age), command):
                     raise blocked
-            self.machine.check_locks(footprint)
+            if not _members_of(command):
+                self.machine.check_locks(footprint)
 
     def _claim(self, command: Message, footprint: Footprint) -> Holder | None:
         if isinstance(command, Write):
@@ -224,8 +225,10 @@ def _footprint_of(command: Message) -> Footprint:
     return Footprint.of(command) if isinstance(command, Write) else _NOTHING
 
 
-def _is_bundle(command: Message) -> bool:
-    return isinstance(command, Write) and command.HasField("bundle")
+def _members_of(command: Message) -> int:
+    """Zero unless it carries a bundle."""
+    write = command.write if isinstance(command, Prepare) else command
+    return (write.bundle.size or len(write.bundle.keys)) if isinstance(write, Write) else 0
 
 
 def _keys_written(footprints: list[Footprint]) -> set[bytes] | None:

@@ -181,7 +181,7 @@ class Node:
         self.gateway = Gateway(self.id, atlas, router, coordinator, clock, timestamps, host.random)
         self.admin = Admin(replicas, atlas, peers, router, clock)
         self._door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)
-        self._sweeper = Sweeper(replicas, router, tasks)
+        self._sweeper = Sweeper(replicas, router, coordinator, tasks)
         service = RangeService(replicas, around, atlas, driver, coordinator)
         router.handlers = {
             **service.handlers(),

@@ -113,7 +113,7 @@ class RangeService:
             await self._confirm_read_at(leadership, request.at, keys)
         while True:
             try:
-                found, count = reads.get(machine, keys, window)
+                found, unread = reads.get(machine, keys, window, hurried=request.hurried)
                 break
             except Blocked as blocked:
                 await leadership.await_release(blocked.holder, errand)
@@ -124,8 +124,8 @@ class RangeService:
             response.entries.add(key=inner_key[1:], value=value, version=version)
         if request.at:
             response.version = window.at
-        if count < len(keys):
-            response.unread.extend([inner_key[1:] for inner_key in keys[count:]])
+        if unread:
+            response.unread.extend([inner_key[1:] for inner_key in unread])
         return response
 
     async def _get_each(self, key: bytes, request: GetEachRequest, errand: Errand) -> Message:

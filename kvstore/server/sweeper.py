@@ -8,7 +8,7 @@ from kvstore.server.replica import Replica
 from kvstore.server.router import Router
 from kvstore.tasks import Tasks
 from kvstore.v1.peer_pb2 import Recover
-from txn.coordinator import Errand
+from txn.coordinator import Coordinator, Errand
 from txn.errors import Refused
 from txn.spans import Span
 from txn.v1.commands_pb2 import Done, Txn
@@ -21,31 +21,36 @@ _MAX_RECOVERIES = 1024
 class Sweeper:
     """It can afford to be hasty: recovery leaves alone a transaction whose coordinator lives."""
 
-    def __init__(self, replicas: dict[int, Replica], router: Router, tasks: Tasks) -> None:
+    def __init__(
+        self, replicas: dict[int, Replica], router: Router, coordinator: Coordinator, tasks: Tasks
+    ) -> None:
         self._replicas = replicas
         self._router = router
+        self._coordinator = coordinator
         self._tasks = tasks
         self._recovering: set[bytes] = set()
 
     async def run(self) -> None:
-        seen_before: set[bytes] = set()
+        sightings: dict[bytes, int] = {}
         while True:
             await asyncio.sleep(_INTERVAL_SECONDS)
+            self._coordinator.drop_finished_records()
             present = list(self._transactions())
-            for txn, span in present:
-                is_due = txn.id in seen_before and txn.id not in self._recovering
+            sightings = {txn.id: sightings.get(txn.id, 0) + 1 for txn, _, _ in present}
+            for txn, span, patience in present:
+                is_due = sightings[txn.id] > patience and txn.id not in self._recovering
                 if is_due and len(self._recovering) < _MAX_RECOVERIES:
                     self._recovering.add(txn.id)
                     self._tasks.spawn(self._recover(txn, span))
-            seen_before = {txn.id for txn, _ in present}
 
-    def _transactions(self) -> Iterator[tuple[Txn, Span]]:
+    def _transactions(self) -> Iterator[tuple[Txn, Span, int]]:
+        """Each with a span that it holds, and how many sweeps it may last."""
         for replica in self._replicas.values():
             if replica.leadership is not None:
                 for part in replica.machine.locks:
-                    yield part.txn, part.span
+                    yield part.txn, part.span, 1
                 for record in replica.machine.records.values():
-                    yield record.txn, Span.around(record.txn.anchor)
+                    yield record.txn, Span.around(record.txn.anchor), 4
 
     async def _recover(self, txn: Txn, span: Span) -> None:
         request = Recover(txn=txn, span=span.message())

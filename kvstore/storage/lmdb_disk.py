@@ -1,9 +1,4 @@
-"""The real disk: LMDB environments in a locked directory.
-
-Each LMDB call drops the GIL, and a thread beside a busy event loop waits milliseconds to get it
-back. So the loop stands still while the writer thread puts a slice of rows, and only the sync,
-which takes one call, runs beside it.
-"""
+"""The real disk: LMDB environments in a locked directory."""
 
 import asyncio
 import fcntl
@@ -11,8 +6,8 @@ import os
 import shutil
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,6 +16,7 @@ import lmdb
 from kvstore.errors import NodeError
 from kvstore.storage.checksum import Corrupt
 from kvstore.storage.disk import Changes, DiskFull
+from kvstore.storage.writer_thread import WriterThread
 
 _MAP_BYTES = 1 << 40
 """Address space only. Growing a map would invalidate open transactions."""
@@ -147,7 +143,7 @@ class LmdbDatabase:
         )
         self._tables = {table: self._env.open_db(table.encode()) for table in tables}
         self._current: LmdbView | None = None
-        self._writer = ThreadPoolExecutor(1, f"lmdb-{path.name}")
+        self._writer = WriterThread(f"lmdb-{path.name}")
         self._txn: lmdb.Transaction[bytes] | None = None  # belongs to the writer thread
 
     def current(self) -> LmdbView:
@@ -160,13 +156,15 @@ class LmdbDatabase:
 
     async def commit(self, slices: Iterable[Sequence[Changes]]) -> None:
         try:
-            for number, changes in enumerate(slices):
-                if number:
+            changes: Sequence[Changes] = ()
+            for following in slices:
+                if changes:
+                    self._writer.run(partial(self._write, changes))
                     await asyncio.sleep(0)
-                self._writer.submit(self._write, changes).result()
-            await asyncio.get_running_loop().run_in_executor(self._writer, self._sync)
+                changes = following
+            await self._writer.run_then(partial(self._write, changes), self._sync)
         except lmdb.Error as error:
-            self._writer.submit(self._abort).result()
+            self._writer.run(self._abort)
             if self._disk.is_full():
                 raise DiskFull from None
             raise NodeError(f"cannot write to {self._disk.name}: {error}; check the disk") from None
@@ -176,8 +174,8 @@ class LmdbDatabase:
                 self._current = None
 
     def close(self) -> None:
-        self._writer.submit(self._abort)
-        self._writer.shutdown()
+        self._writer.run(self._abort)
+        self._writer.stop()
         self._current = None
         self._env.close()
 

@@ -33,14 +33,16 @@ class Uncertainty(_message.Message):
     def __init__(self, limit: _Optional[int] = ..., observed: _Optional[_Iterable[_Union[Uncertainty.Observation, _Mapping]]] = ...) -> None: ...
 
 class GetRequest(_message.Message):
-    __slots__ = ("keys", "at", "uncertainty")
+    __slots__ = ("keys", "at", "uncertainty", "hurried")
     KEYS_FIELD_NUMBER: _ClassVar[int]
     AT_FIELD_NUMBER: _ClassVar[int]
     UNCERTAINTY_FIELD_NUMBER: _ClassVar[int]
+    HURRIED_FIELD_NUMBER: _ClassVar[int]
     keys: _containers.RepeatedScalarFieldContainer[bytes]
     at: int
     uncertainty: Uncertainty
-    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., at: _Optional[int] = ..., uncertainty: _Optional[_Union[Uncertainty, _Mapping]] = ...) -> None: ...
+    hurried: bool
+    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., at: _Optional[int] = ..., uncertainty: _Optional[_Union[Uncertainty, _Mapping]] = ..., hurried: _Optional[bool] = ...) -> None: ...
 
 class GetResponse(_message.Message):
     __slots__ = ("entries", "version", "uncertainty", "unread")

@@ -26,16 +26,18 @@ class Participant(_message.Message):
     def __init__(self, key: _Optional[bytes] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ...) -> None: ...
 
 class Record(_message.Message):
-    __slots__ = ("txn", "request", "participants", "version")
+    __slots__ = ("txn", "request", "participants", "version", "versions")
     TXN_FIELD_NUMBER: _ClassVar[int]
     REQUEST_FIELD_NUMBER: _ClassVar[int]
     PARTICIPANTS_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
     txn: Txn
     request: bytes
     participants: _containers.RepeatedCompositeFieldContainer[Participant]
     version: int
-    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., request: _Optional[bytes] = ..., participants: _Optional[_Iterable[_Union[Participant, _Mapping]]] = ..., version: _Optional[int] = ...) -> None: ...
+    versions: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., request: _Optional[bytes] = ..., participants: _Optional[_Iterable[_Union[Participant, _Mapping]]] = ..., version: _Optional[int] = ..., versions: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Prepare(_message.Message):
     __slots__ = ("txn", "participant", "write", "positions", "record")
@@ -60,18 +62,22 @@ class Probe(_message.Message):
     def __init__(self, txn_id: _Optional[bytes] = ..., key: _Optional[bytes] = ...) -> None: ...
 
 class Vote(_message.Message):
-    __slots__ = ("prepared_at", "results", "failure", "yielded_to", "record")
+    __slots__ = ("prepared_at", "results", "failure", "yielded_to", "record", "size", "skipped")
     PREPARED_AT_FIELD_NUMBER: _ClassVar[int]
     RESULTS_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     YIELDED_TO_FIELD_NUMBER: _ClassVar[int]
     RECORD_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    SKIPPED_FIELD_NUMBER: _ClassVar[int]
     prepared_at: int
     results: _containers.RepeatedCompositeFieldContainer[_data_pb2.Result]
     failure: _data_pb2.Failure
     yielded_to: bytes
     record: Record
-    def __init__(self, prepared_at: _Optional[int] = ..., results: _Optional[_Iterable[_Union[_data_pb2.Result, _Mapping]]] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., yielded_to: _Optional[bytes] = ..., record: _Optional[_Union[Record, _Mapping]] = ...) -> None: ...
+    size: int
+    skipped: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, prepared_at: _Optional[int] = ..., results: _Optional[_Iterable[_Union[_data_pb2.Result, _Mapping]]] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., yielded_to: _Optional[bytes] = ..., record: _Optional[_Union[Record, _Mapping]] = ..., size: _Optional[int] = ..., skipped: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Decide(_message.Message):
     __slots__ = ("txn", "outcome")
@@ -82,30 +88,34 @@ class Decide(_message.Message):
     def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ...) -> None: ...
 
 class Verdict(_message.Message):
-    __slots__ = ("version", "resolved", "forgotten")
+    __slots__ = ("version", "resolved", "forgotten", "versions")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     RESOLVED_FIELD_NUMBER: _ClassVar[int]
     FORGOTTEN_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
     version: int
     resolved: _data_pb2.Span
     forgotten: bool
-    def __init__(self, version: _Optional[int] = ..., resolved: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., forgotten: _Optional[bool] = ...) -> None: ...
+    versions: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, version: _Optional[int] = ..., resolved: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., forgotten: _Optional[bool] = ..., versions: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Resolve(_message.Message):
-    __slots__ = ("txn_id", "span", "version")
+    __slots__ = ("txn_id", "span", "version", "versions")
     TXN_ID_FIELD_NUMBER: _ClassVar[int]
     SPAN_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
     txn_id: bytes
     span: _data_pb2.Span
     version: int
-    def __init__(self, txn_id: _Optional[bytes] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., version: _Optional[int] = ...) -> None: ...
+    versions: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, txn_id: _Optional[bytes] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., version: _Optional[int] = ..., versions: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Forget(_message.Message):
-    __slots__ = ("txn",)
-    TXN_FIELD_NUMBER: _ClassVar[int]
-    txn: Txn
-    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ...) -> None: ...
+    __slots__ = ("txn_ids",)
+    TXN_IDS_FIELD_NUMBER: _ClassVar[int]
+    txn_ids: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, txn_ids: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class Settle(_message.Message):
     __slots__ = ("request", "anchor", "failure")
@@ -152,20 +162,20 @@ class Batch(_message.Message):
     def __init__(self, stamp: _Optional[int] = ..., history_horizon: _Optional[int] = ..., memory_horizon: _Optional[int] = ..., commands: _Optional[_Iterable[_Union[Command, _Mapping]]] = ...) -> None: ...
 
 class PreparedPart(_message.Message):
-    __slots__ = ("txn", "span", "prepared_at", "intents", "reads", "results")
+    __slots__ = ("txn", "span", "vote", "intents", "reads", "members")
     TXN_FIELD_NUMBER: _ClassVar[int]
     SPAN_FIELD_NUMBER: _ClassVar[int]
-    PREPARED_AT_FIELD_NUMBER: _ClassVar[int]
+    VOTE_FIELD_NUMBER: _ClassVar[int]
     INTENTS_FIELD_NUMBER: _ClassVar[int]
     READS_FIELD_NUMBER: _ClassVar[int]
-    RESULTS_FIELD_NUMBER: _ClassVar[int]
+    MEMBERS_FIELD_NUMBER: _ClassVar[int]
     txn: Txn
     span: _data_pb2.Span
-    prepared_at: int
+    vote: Vote
     intents: _containers.RepeatedCompositeFieldContainer[_data_pb2.Entry]
     reads: _data_pb2.Reads
-    results: _containers.RepeatedCompositeFieldContainer[_data_pb2.Result]
-    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., prepared_at: _Optional[int] = ..., intents: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., reads: _Optional[_Union[_data_pb2.Reads, _Mapping]] = ..., results: _Optional[_Iterable[_Union[_data_pb2.Result, _Mapping]]] = ...) -> None: ...
+    members: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., vote: _Optional[_Union[Vote, _Mapping]] = ..., intents: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., reads: _Optional[_Union[_data_pb2.Reads, _Mapping]] = ..., members: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class MachineState(_message.Message):
     __slots__ = ("span", "clock", "history_horizon", "memory_horizon", "parts", "records")

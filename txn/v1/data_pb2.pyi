@@ -79,22 +79,30 @@ class Reads(_message.Message):
     def __init__(self, version: _Optional[int] = ..., keys: _Optional[_Iterable[bytes]] = ..., spans: _Optional[_Iterable[_Union[Span, _Mapping]]] = ...) -> None: ...
 
 class Bundle(_message.Message):
-    __slots__ = ("keys", "values", "actions")
+    __slots__ = ("keys", "values", "actions", "size", "members", "read_at")
     class Action(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         PUT: _ClassVar[Bundle.Action]
         DELETE: _ClassVar[Bundle.Action]
         ADD: _ClassVar[Bundle.Action]
+        READ: _ClassVar[Bundle.Action]
     PUT: Bundle.Action
     DELETE: Bundle.Action
     ADD: Bundle.Action
+    READ: Bundle.Action
     KEYS_FIELD_NUMBER: _ClassVar[int]
     VALUES_FIELD_NUMBER: _ClassVar[int]
     ACTIONS_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    MEMBERS_FIELD_NUMBER: _ClassVar[int]
+    READ_AT_FIELD_NUMBER: _ClassVar[int]
     keys: _containers.RepeatedScalarFieldContainer[bytes]
     values: _containers.RepeatedScalarFieldContainer[bytes]
     actions: _containers.RepeatedScalarFieldContainer[Bundle.Action]
-    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., values: _Optional[_Iterable[bytes]] = ..., actions: _Optional[_Iterable[_Union[Bundle.Action, str]]] = ...) -> None: ...
+    size: int
+    members: _containers.RepeatedScalarFieldContainer[int]
+    read_at: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., values: _Optional[_Iterable[bytes]] = ..., actions: _Optional[_Iterable[_Union[Bundle.Action, str]]] = ..., size: _Optional[int] = ..., members: _Optional[_Iterable[int]] = ..., read_at: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Write(_message.Message):
     __slots__ = ("ops", "reads", "issued_at", "nonce", "age", "strict", "bundle")
