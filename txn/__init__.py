@@ -9,6 +9,7 @@ parts        what a prepared transaction holds in a range
 bundles      many independent writes in one command
 memory       what became of each request
 machine      one range: applies the commands in its log
+digest       a hash of a range, for comparing replicas
 plan         cuts a write along range boundaries
 coordinator  two-phase commit and its recovery
 """

@@ -11,6 +11,7 @@ from typing import Any
 from google.protobuf.message import Message
 
 from txn import bundles, limits
+from txn.digest import Digest
 from txn.errors import Blocked, Postponed, RangeChanged, Refused
 from txn.evaluate import Evaluation
 from txn.locks import Footprint, LockTable
@@ -21,6 +22,7 @@ from txn.plan import anchor_of, is_within
 from txn.spans import Span
 from txn.tables import Tables
 from txn.v1.commands_pb2 import (
+    Audit,
     Batch,
     Decide,
     Done,
@@ -39,6 +41,7 @@ from txn.v1.data_pb2 import Bundle, Failure, Op, Outcome, Reads, Write
 _BATCH_BUDGET_BYTES = 32 * limits.MIB
 """A small command can have a big effect. This bounds the memory that one log entry can claim."""
 
+_AUDITS_KEPT = 4
 _EXPIRED = Failure(
     code=Failure.IDENTITY_EXPIRED, message="the request is too old for its outcome to be known"
 )
@@ -59,6 +62,8 @@ class RangeMachine:
         self.records = {record.txn.id: record for record in state.records}
         self._undecided = {r.request: r.txn for r in state.records if not r.version}
         """By request. While one attempt at a request is open, all others wait."""
+        self.digests: dict[bytes, Digest] = {}
+        """For the latest audits, by id. They are no part of the replicated state."""
         self._released: list[bytes] = []
         self._budget_bytes = 0
         self._handlers: dict[str, Callable[[Any], Message]] = {
@@ -69,6 +74,7 @@ class RangeMachine:
             "resolve": self._resolve,
             "forget": self._forget,
             "settle": self._settle,
+            "audit": self._audit,
         }
 
     def save(self) -> MachineState:
@@ -255,6 +261,14 @@ class RangeMachine:
             outcome = Outcome(failure=settle.failure)
             self._memory.remember(settle.request, settle.anchor, outcome)
         return outcome
+
+    def _audit(self, audit: Audit) -> Done:
+        state = self.save().SerializeToString(deterministic=True)
+        locked = [key for part in self.locks for key in part.intents]
+        self.digests = dict(list(self.digests.items())[-_AUDITS_KEPT:])
+        if audit.id not in self.digests:
+            self.digests[audit.id] = Digest(self.versions, self.span, self.clock, state, locked)
+        return Done()
 
     def _outcome_of(self, request: bytes, anchor: bytes) -> Outcome | None:
         if attempt := self._undecided.get(request):

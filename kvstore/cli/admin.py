@@ -1,10 +1,11 @@
 """Commands that look at a cluster and steer it."""
 
 from collections import Counter
+from typing import Any
 
 import click
 
-from kvstore import Unavailable
+from kvstore import ConditionFailed, Unavailable
 from kvstore.cli import output
 from kvstore.cli.session import Command, Session, escapes_option
 from kvstore.text import quote
@@ -108,4 +109,40 @@ def transfer(session: Session, key: str, to: int) -> None:
     session.report(f"node {to} leads the range of {quote(session.data(key))}", leader=to)
 
 
-COMMANDS = [status, ranges, txns, transfer]
+@click.command(cls=Command)
+@click.pass_obj
+def verify(session: Session) -> None:
+    """Compare each range's replicas by hash, at one point in its log."""
+    reports: list[dict[str, Any]] = []
+    for r in session.admin.status().ranges:
+        replicas = session.admin.verify(r.span.start).replicas
+        digests = {str(replica.node): replica.digest.hex() or None for replica in replicas}
+        problems = [replica.problem for replica in replicas if replica.problem]
+        differ = len(set(digests.values()) - {None}) > 1
+        verdict = "different" if differ else "incomplete" if problems else "same"
+        keys = max(replica.keys for replica in replicas)
+        reports.append(
+            {"id": r.id, "result": verdict, "keys": keys, "digests": digests, "problems": problems}
+        )
+    if session.json:
+        output.documents(reports)
+    else:
+        rows = (
+            [
+                r["id"],
+                r["result"],
+                r["keys"],
+                " ".join(f"{n}:{(d or '?')[:8]}" for n, d in r["digests"].items()),
+            ]
+            for r in reports
+        )
+        output.table(["RANGE", "RESULT", "KEYS", "DIGESTS"], rows)
+    if different := [str(r["id"]) for r in reports if r["result"] == "different"]:
+        raise ConditionFailed(
+            f"the replicas of range {', '.join(different)} differ; stop the odd node"
+        )
+    if problems := [problem for r in reports for problem in r["problems"]]:
+        raise Unavailable(f"not every replica was compared: {problems[0]}")
+
+
+COMMANDS = [status, ranges, txns, verify, transfer]

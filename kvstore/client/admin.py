@@ -15,11 +15,14 @@ from kvstore.v1.admin_pb2 import (
     TransactionsResponse,
     TransferRequest,
     TransferResponse,
+    VerifyRequest,
+    VerifyResponse,
 )
 
 M = TypeVar("M", bound=Message)
 
 _CONTACT_SECONDS = 1.0
+_HASHING_SECONDS = 3600
 
 
 class Admin:
@@ -37,10 +40,13 @@ class Admin:
     def transfer(self, key: bytes, node: int) -> None:
         self._ask("Transfer", TransferRequest(key=key, node=node), TransferResponse)
 
-    def _ask(self, method: str, request: Message, answer: type[M]) -> M:
+    def verify(self, key: bytes) -> VerifyResponse:
+        return self._ask("Verify", VerifyRequest(key=key), VerifyResponse, _HASHING_SECONDS)
+
+    def _ask(self, method: str, request: Message, answer: type[M], extra_seconds: float = 0) -> M:
         address = self._survey()[0]
         try:
-            return answer.FromString(_call(address, method, request, self._timeout))
+            return answer.FromString(_call(address, method, request, self._timeout + extra_seconds))
         except grpc.RpcError as error:
             if error.code() is grpc.StatusCode.INVALID_ARGUMENT:
                 raise InvalidRequest(error.details() or "") from None

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from random import Random
 
 from google.protobuf.message import Message
 
@@ -12,6 +13,7 @@ from kvstore.server.peers import Peers
 from kvstore.server.replica import Replica
 from kvstore.server.router import Handler, Router
 from kvstore.v1.admin_pb2 import (
+    ReplicaDigest,
     StatusRequest,
     StatusResponse,
     TransactionsRequest,
@@ -19,13 +21,17 @@ from kvstore.v1.admin_pb2 import (
     TransactionStatus,
     TransferRequest,
     TransferResponse,
+    VerifyRequest,
+    VerifyResponse,
 )
-from kvstore.v1.peer_pb2 import HandOver
-from txn.coordinator import Errand
+from kvstore.v1.peer_pb2 import DigestRequest, HandOver
+from txn.coordinator import Errand, gather
 from txn.errors import Refused
 from txn.memory import issue_time
-from txn.v1.commands_pb2 import Done, Txn
+from txn.v1.commands_pb2 import Audit, Done, Txn
 from txn.v1.data_pb2 import Failure
+
+_AUDIT_ARRIVAL_SECONDS = 3.0
 
 
 class Admin:
@@ -36,15 +42,21 @@ class Admin:
         peers: Peers,
         router: Router,
         clock: NodeClock,
+        random: Random,
     ) -> None:
         self._replicas = replicas
         self._atlas = atlas
         self._peers = peers
         self._router = router
         self._clock = clock
+        self._random = random
 
     def handlers(self) -> dict[type[Message], Handler]:
-        return {TransactionsRequest: self._own_transactions, TransferRequest: self._take_lead}
+        return {
+            TransactionsRequest: self._own_transactions,
+            TransferRequest: self._take_lead,
+            DigestRequest: self._digest,
+        }
 
     async def status(self, request: StatusRequest, errand: Errand) -> StatusResponse:
         peers = self._peers
@@ -85,6 +97,38 @@ class Admin:
             )
         await self._router.call_node(request.node, request, Done, errand)
         return TransferResponse()
+
+    async def verify(self, request: VerifyRequest, errand: Errand) -> VerifyResponse:
+        validation.check_bounds(request.key, b"")
+        key, audit = keyspace.USER + request.key, Audit(id=self._random.randbytes(16))
+        await self._router.call_owner(key, audit, Done, errand)
+        route = self._atlas.route_of(key)
+        asking = DigestRequest(range=route.id, audit_id=audit.id)
+
+        async def digest_at(node: int) -> ReplicaDigest:
+            answer = ReplicaDigest()
+            try:
+                # Each call does some of the hashing, so that none of them takes long.
+                while not answer.digest:
+                    patience = Errand.lasting(_AUDIT_ARRIVAL_SECONDS)
+                    answer = await self._router.call_node(node, asking, ReplicaDigest, patience)
+            except Refused as refusal:
+                return ReplicaDigest(node=node, problem=str(refusal))
+            return answer
+
+        return VerifyResponse(replicas=await gather([*map(digest_at, sorted(route.replicas))]))
+
+    async def _digest(self, key: bytes, request: DigestRequest, errand: Errand) -> ReplicaDigest:
+        me, replica = self._peers.me, self._replicas.get(request.range)
+        while replica is not None and errand.seconds_left > 0:
+            digest = None if replica.installing else replica.machine.digests.get(request.audit_id)
+            if digest is None:
+                await asyncio.sleep(0.02)
+                continue
+            if (result := digest.advance()) or errand.seconds_left < _AUDIT_ARRIVAL_SECONDS / 2:
+                return ReplicaDigest(node=me, digest=result, keys=digest.keys)
+            await asyncio.sleep(0)
+        raise Refused(Failure.UNAVAILABLE, f"node {me} is still catching up")
 
     async def _take_lead(self, key: bytes, request: TransferRequest, errand: Errand) -> Done:
         me, replica = self._peers.me, self._replicas[self._atlas.route_of(request.key).id]

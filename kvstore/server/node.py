@@ -179,7 +179,7 @@ class Node:
         )
         timestamps = Timestamps(clock, peers, atlas)
         self.gateway = Gateway(self.id, atlas, router, coordinator, clock, timestamps, host.random)
-        self.admin = Admin(replicas, atlas, peers, router, clock)
+        self.admin = Admin(replicas, atlas, peers, router, clock, host.random)
         self._door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)
         self._sweeper = Sweeper(replicas, router, coordinator, tasks)
         service = RangeService(replicas, around, atlas, driver, coordinator)

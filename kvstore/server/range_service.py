@@ -28,7 +28,7 @@ from txn.coordinator import Coordinator, Errand
 from txn.errors import Blocked, Refused
 from txn.reads import Uncertain, Window
 from txn.spans import Span
-from txn.v1.commands_pb2 import Decide, Done, Forget, Prepare, Probe, Resolve, Settle
+from txn.v1.commands_pb2 import Audit, Decide, Done, Forget, Prepare, Probe, Resolve, Settle
 from txn.v1.data_pb2 import Failure, Outcome, Write
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ class RangeService:
     def handlers(self) -> dict[type[Message], Handler]:
         return {
             **dict.fromkeys((Write, Prepare), self._submit_data),
-            **dict.fromkeys((Probe, Decide, Resolve, Forget, Settle), self._submit),
+            **dict.fromkeys((Probe, Decide, Resolve, Forget, Settle, Audit), self._submit),
             Coordinate: self._coordinate,
             Recover: self._recover,
             AwaitRelease: self._await_release,

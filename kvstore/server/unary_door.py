@@ -9,7 +9,7 @@ from grpc import StatusCode
 
 from kvstore.net.streams import Disconnected
 from kvstore.server.node import Node
-from kvstore.v1.admin_pb2 import StatusRequest, TransactionsRequest, TransferRequest
+from kvstore.v1.admin_pb2 import StatusRequest, TransactionsRequest, TransferRequest, VerifyRequest
 from kvstore.v1.kv_pb2 import BeginRequest, GetRequest, HistoryRequest, ScanRequest
 from txn.coordinator import Errand
 from txn.errors import Refused
@@ -37,7 +37,6 @@ class UnaryDoor:
         self._node = node
 
     def handlers(self) -> dict[str, Any]:
-        node = self._node
         return {
             "/kvstore.v1.KV/Begin": self._unary(BeginRequest, self._gateway("begin")),
             "/kvstore.v1.KV/Get": self._unary(GetRequest, self._gateway("get")),
@@ -45,20 +44,20 @@ class UnaryDoor:
             "/kvstore.v1.KV/Resolve": self._unary(Write, self._gateway("resolve")),
             "/kvstore.v1.KV/Scan": grpc.unary_stream_rpc_method_handler(self._scan),
             "/kvstore.v1.KV/History": grpc.unary_stream_rpc_method_handler(self._history),
-            # The node has no `admin` until it has started.
-            "/kvstore.v1.Admin/Status": self._unary(
-                StatusRequest, lambda *a: node.admin.status(*a)
-            ),
+            "/kvstore.v1.Admin/Status": self._unary(StatusRequest, self._admin("status")),
+            "/kvstore.v1.Admin/Transfer": self._unary(TransferRequest, self._admin("transfer")),
+            "/kvstore.v1.Admin/Verify": self._unary(VerifyRequest, self._admin("verify")),
             "/kvstore.v1.Admin/Transactions": self._unary(
-                TransactionsRequest, lambda *a: node.admin.transactions(*a)
-            ),
-            "/kvstore.v1.Admin/Transfer": self._unary(
-                TransferRequest, lambda *a: node.admin.transfer(*a)
+                TransactionsRequest, self._admin("transactions")
             ),
         }
 
+    # Both are looked up at each call, because the node has neither until it has started.
     def _gateway(self, kind: str) -> _Serve:
         return lambda request, errand: self._node.gateway.serve(kind, request, errand)
+
+    def _admin(self, name: str) -> _Serve:
+        return lambda request, errand: getattr(self._node.admin, name)(request, errand)
 
     def _unary(self, request_type: type[Message], serve: _Serve) -> Any:
         async def handle(data: bytes, context: Context) -> bytes:

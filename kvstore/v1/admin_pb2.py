@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from txn.v1 import data_pb2 as txn_dot_v1_dot_data__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16kvstore/v1/admin.proto\x12\nkvstore.v1\x1a\x11txn/v1/data.proto\"\x0f\n\rStatusRequest\"g\n\nNodeStatus\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\n\n\x02up\x18\x03 \x01(\x08\x12\x1c\n\x0f\x63lock_offset_ns\x18\x04 \x01(\x12H\x00\x88\x01\x01\x42\x12\n\x10_clock_offset_ns\"W\n\x0bRangeStatus\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x1a\n\x04span\x18\x02 \x01(\x0b\x32\x0c.txn.v1.Span\x12\x0e\n\x06leader\x18\x03 \x01(\r\x12\x10\n\x08replicas\x18\x04 \x03(\r\"\x82\x01\n\x0eStatusResponse\x12\x12\n\ncluster_id\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\x12%\n\x05nodes\x18\x03 \x03(\x0b\x32\x16.kvstore.v1.NodeStatus\x12\'\n\x06ranges\x18\x04 \x03(\x0b\x32\x17.kvstore.v1.RangeStatus\"\x15\n\x13TransactionsRequest\"s\n\x11TransactionStatus\x12\n\n\x02id\x18\x01 \x01(\x0c\x12\x0e\n\x06\x61nchor\x18\x02 \x01(\x0c\x12\x0e\n\x06\x61ge_ns\x18\x03 \x01(\x04\x12\x0e\n\x06ranges\x18\x04 \x03(\x04\x12\x0f\n\x07intents\x18\x05 \x01(\r\x12\x11\n\tcommitted\x18\x06 \x01(\x08\"K\n\x14TransactionsResponse\x12\x33\n\x0ctransactions\x18\x01 \x03(\x0b\x32\x1d.kvstore.v1.TransactionStatus\",\n\x0fTransferRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\"\x12\n\x10TransferResponse2\xe2\x01\n\x05\x41\x64min\x12?\n\x06Status\x12\x19.kvstore.v1.StatusRequest\x1a\x1a.kvstore.v1.StatusResponse\x12Q\n\x0cTransactions\x12\x1f.kvstore.v1.TransactionsRequest\x1a .kvstore.v1.TransactionsResponse\x12\x45\n\x08Transfer\x12\x1b.kvstore.v1.TransferRequest\x1a\x1c.kvstore.v1.TransferResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16kvstore/v1/admin.proto\x12\nkvstore.v1\x1a\x11txn/v1/data.proto\"\x0f\n\rStatusRequest\"g\n\nNodeStatus\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\n\n\x02up\x18\x03 \x01(\x08\x12\x1c\n\x0f\x63lock_offset_ns\x18\x04 \x01(\x12H\x00\x88\x01\x01\x42\x12\n\x10_clock_offset_ns\"W\n\x0bRangeStatus\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x1a\n\x04span\x18\x02 \x01(\x0b\x32\x0c.txn.v1.Span\x12\x0e\n\x06leader\x18\x03 \x01(\r\x12\x10\n\x08replicas\x18\x04 \x03(\r\"\x82\x01\n\x0eStatusResponse\x12\x12\n\ncluster_id\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\x12%\n\x05nodes\x18\x03 \x03(\x0b\x32\x16.kvstore.v1.NodeStatus\x12\'\n\x06ranges\x18\x04 \x03(\x0b\x32\x17.kvstore.v1.RangeStatus\"\x15\n\x13TransactionsRequest\"s\n\x11TransactionStatus\x12\n\n\x02id\x18\x01 \x01(\x0c\x12\x0e\n\x06\x61nchor\x18\x02 \x01(\x0c\x12\x0e\n\x06\x61ge_ns\x18\x03 \x01(\x04\x12\x0e\n\x06ranges\x18\x04 \x03(\x04\x12\x0f\n\x07intents\x18\x05 \x01(\r\x12\x11\n\tcommitted\x18\x06 \x01(\x08\"K\n\x14TransactionsResponse\x12\x33\n\x0ctransactions\x18\x01 \x03(\x0b\x32\x1d.kvstore.v1.TransactionStatus\",\n\x0fTransferRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\"\x12\n\x10TransferResponse\"\x1c\n\rVerifyRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\"L\n\rReplicaDigest\x12\x0c\n\x04node\x18\x01 \x01(\r\x12\x0e\n\x06\x64igest\x18\x02 \x01(\x0c\x12\x0c\n\x04keys\x18\x03 \x01(\x04\x12\x0f\n\x07problem\x18\x04 \x01(\t\"=\n\x0eVerifyResponse\x12+\n\x08replicas\x18\x01 \x03(\x0b\x32\x19.kvstore.v1.ReplicaDigest2\xa3\x02\n\x05\x41\x64min\x12?\n\x06Status\x12\x19.kvstore.v1.StatusRequest\x1a\x1a.kvstore.v1.StatusResponse\x12Q\n\x0cTransactions\x12\x1f.kvstore.v1.TransactionsRequest\x1a .kvstore.v1.TransactionsResponse\x12\x45\n\x08Transfer\x12\x1b.kvstore.v1.TransferRequest\x1a\x1c.kvstore.v1.TransferResponse\x12?\n\x06Verify\x12\x19.kvstore.v1.VerifyRequest\x1a\x1a.kvstore.v1.VerifyResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -50,6 +50,12 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TRANSFERREQUEST']._serialized_end=662
   _globals['_TRANSFERRESPONSE']._serialized_start=664
   _globals['_TRANSFERRESPONSE']._serialized_end=682
-  _globals['_ADMIN']._serialized_start=685
-  _globals['_ADMIN']._serialized_end=911
+  _globals['_VERIFYREQUEST']._serialized_start=684
+  _globals['_VERIFYREQUEST']._serialized_end=712
+  _globals['_REPLICADIGEST']._serialized_start=714
+  _globals['_REPLICADIGEST']._serialized_end=790
+  _globals['_VERIFYRESPONSE']._serialized_start=792
+  _globals['_VERIFYRESPONSE']._serialized_end=853
+  _globals['_ADMIN']._serialized_start=856
+  _globals['_ADMIN']._serialized_end=1147
 # @@protoc_insertion_point(module_scope)

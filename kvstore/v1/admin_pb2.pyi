@@ -84,3 +84,27 @@ class TransferRequest(_message.Message):
 class TransferResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class VerifyRequest(_message.Message):
+    __slots__ = ("key",)
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    def __init__(self, key: _Optional[bytes] = ...) -> None: ...
+
+class ReplicaDigest(_message.Message):
+    __slots__ = ("node", "digest", "keys", "problem")
+    NODE_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    node: int
+    digest: bytes
+    keys: int
+    problem: str
+    def __init__(self, node: _Optional[int] = ..., digest: _Optional[bytes] = ..., keys: _Optional[int] = ..., problem: _Optional[str] = ...) -> None: ...
+
+class VerifyResponse(_message.Message):
+    __slots__ = ("replicas",)
+    REPLICAS_FIELD_NUMBER: _ClassVar[int]
+    replicas: _containers.RepeatedCompositeFieldContainer[ReplicaDigest]
+    def __init__(self, replicas: _Optional[_Iterable[_Union[ReplicaDigest, _Mapping]]] = ...) -> None: ...

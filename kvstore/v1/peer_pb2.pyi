@@ -141,12 +141,20 @@ class HandOver(_message.Message):
     node: int
     def __init__(self, node: _Optional[int] = ...) -> None: ...
 
+class DigestRequest(_message.Message):
+    __slots__ = ("range", "audit_id")
+    RANGE_FIELD_NUMBER: _ClassVar[int]
+    AUDIT_ID_FIELD_NUMBER: _ClassVar[int]
+    range: int
+    audit_id: bytes
+    def __init__(self, range: _Optional[int] = ..., audit_id: _Optional[bytes] = ...) -> None: ...
+
 class Touch(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer", "get_each")
+    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer", "get_each", "audit", "digest")
     ID_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
@@ -169,6 +177,8 @@ class Call(_message.Message):
     TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
     TRANSFER_FIELD_NUMBER: _ClassVar[int]
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
+    AUDIT_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
     id: int
     key: bytes
     patience_ms: int
@@ -191,7 +201,9 @@ class Call(_message.Message):
     transactions: _admin_pb2.TransactionsRequest
     transfer: _admin_pb2.TransferRequest
     get_each: _kv_pb2.GetEachRequest
-    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ...) -> None: ...
+    audit: _commands_pb2.Audit
+    digest: DigestRequest
+    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ..., audit: _Optional[_Union[_commands_pb2.Audit, _Mapping]] = ..., digest: _Optional[_Union[DigestRequest, _Mapping]] = ...) -> None: ...
 
 class NotLeader(_message.Message):
     __slots__ = ()
@@ -202,7 +214,7 @@ class RangeChanged(_message.Message):
     def __init__(self) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each")
+    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest")
     ID_FIELD_NUMBER: _ClassVar[int]
     IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
@@ -217,6 +229,7 @@ class Answer(_message.Message):
     HISTORY_FIELD_NUMBER: _ClassVar[int]
     TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
     id: int
     in_doubt: bool
     failure: _data_pb2.Failure
@@ -231,4 +244,5 @@ class Answer(_message.Message):
     history: _kv_pb2.HistoryResponse
     transactions: _admin_pb2.TransactionsResponse
     get_each: _kv_pb2.GetEachResponse
-    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ...) -> None: ...
+    digest: _admin_pb2.ReplicaDigest
+    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ...) -> None: ...

@@ -127,12 +127,18 @@ class Settle(_message.Message):
     failure: _data_pb2.Failure
     def __init__(self, request: _Optional[bytes] = ..., anchor: _Optional[bytes] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ...) -> None: ...
 
+class Audit(_message.Message):
+    __slots__ = ("id",)
+    ID_FIELD_NUMBER: _ClassVar[int]
+    id: bytes
+    def __init__(self, id: _Optional[bytes] = ...) -> None: ...
+
 class Done(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Command(_message.Message):
-    __slots__ = ("write", "prepare", "probe", "decide", "resolve", "forget", "settle")
+    __slots__ = ("write", "prepare", "probe", "decide", "resolve", "forget", "settle", "audit")
     WRITE_FIELD_NUMBER: _ClassVar[int]
     PREPARE_FIELD_NUMBER: _ClassVar[int]
     PROBE_FIELD_NUMBER: _ClassVar[int]
@@ -140,6 +146,7 @@ class Command(_message.Message):
     RESOLVE_FIELD_NUMBER: _ClassVar[int]
     FORGET_FIELD_NUMBER: _ClassVar[int]
     SETTLE_FIELD_NUMBER: _ClassVar[int]
+    AUDIT_FIELD_NUMBER: _ClassVar[int]
     write: _data_pb2.Write
     prepare: Prepare
     probe: Probe
@@ -147,7 +154,8 @@ class Command(_message.Message):
     resolve: Resolve
     forget: Forget
     settle: Settle
-    def __init__(self, write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., decide: _Optional[_Union[Decide, _Mapping]] = ..., resolve: _Optional[_Union[Resolve, _Mapping]] = ..., forget: _Optional[_Union[Forget, _Mapping]] = ..., settle: _Optional[_Union[Settle, _Mapping]] = ...) -> None: ...
+    audit: Audit
+    def __init__(self, write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., decide: _Optional[_Union[Decide, _Mapping]] = ..., resolve: _Optional[_Union[Resolve, _Mapping]] = ..., forget: _Optional[_Union[Forget, _Mapping]] = ..., settle: _Optional[_Union[Settle, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ...) -> None: ...
 
 class Batch(_message.Message):
     __slots__ = ("stamp", "history_horizon", "memory_horizon", "commands")

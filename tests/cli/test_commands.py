@@ -1,0 +1,164 @@
+import json
+import os
+
+import pytest
+
+from kvstore import Put
+from kvstore.cli import output, words
+from kvstore.cli.local_cluster import LocalCluster
+from kvstore.net.ports import free_addresses
+from tests.harness.processes import kvctl
+
+NASTY = b"\x1b[2J\x00\xff'\\\n\xc2\x9b\xe2\x80\xae"
+
+
+def test_data_commands(cluster):
+    script = """
+    put ann 100          # a comment
+    put "max power" 'it is "quoted"'
+    add ann -30 --minimum 0
+    get ann
+    scan
+    del --prefix m
+    """
+    assert cluster.kvctl(stdin=script).out.splitlines()[2:] == [
+        "70",
+        "70",
+        "KEY        VALUE",
+        "ann        70",
+        'max power  it is "quoted"',
+        "deleted 1 key",
+    ]
+
+
+def test_json_has_versions_as_strings(cluster, db):
+    version = json.loads(cluster.kvctl("--json", "put", "json", "v").out)["version"]
+    assert version == str(db.entry("json").version)
+    entry = {"key": "json", "value": "v", "version": version}
+    assert json.loads(cluster.kvctl("get", "json", "--json").out) == entry
+    assert json.loads(cluster.kvctl("--json", "scan").out) == [entry]
+    assert json.loads(cluster.kvctl("--json", "history", "json").out) == [entry]
+    assert json.loads(cluster.kvctl("--json", "scan", "none").out) == []
+
+
+@pytest.mark.parametrize(
+    ("args", "status", "message"),
+    [
+        (["get", "missing"], 1, "key 'missing' was not found"),
+        (["put", "text", "v", "--if-version", "0"], 1, "already exists"),
+        (["add", "text", "1"], 2, "not an integer"),
+        (["put", "k" * 1025, "v"], 2, "1,024 bytes"),
+        (["put", "k", "--fiel"], 2, "--file"),
+        (["get", "k", "--at", "yesterday"], 2, "is not a version"),
+        (["transfer", "k", "--to", "9"], 2, "choose from 1, 2, 3"),
+    ],
+    ids=range(7),
+)
+def test_errors_are_one_line_and_have_their_status(cluster, db, args, status, message):
+    db.put("text", "abc")
+    done = cluster.kvctl(*args)
+    assert (done.returncode, done.out, done.err.count("\n")) == (status, "", 1)
+    assert message in done.err
+
+
+@pytest.mark.parametrize("command", [["get", "k"], ["status"]])
+def test_no_reachable_node(command):
+    (address,) = free_addresses(1)
+    done = kvctl("--endpoints", address, "--timeout", "300ms", *command)
+    assert done.returncode == 3
+    assert done.err.splitlines() == [
+        f"Error: no node answered at {address}.",
+        "Start a local cluster with `kvctl cluster start`, or pass --endpoints.",
+    ]
+
+
+def test_binary_has_a_way_in_and_out_and_never_reaches_the_terminal(cluster, db):
+    cluster.kvctl("put", "--escapes", r"\xff\x00", "--file", "-", stdin=NASTY)
+    assert db.get(b"\xff\x00") == NASTY
+    assert cluster.kvctl("get", "--escapes", r"\xff\x00", "--raw").stdout == NASTY
+    shown = cluster.kvctl(stdin=r"scan" "\n" r"get $'\xff\x00'" "\n" r"history $'\xff\x00'").out
+    assert shown.replace("\n", "").isprintable() and shown.count(r"\x1b[2J") == 3
+    assert json.loads(cluster.kvctl("--json", "scan").out)[0]["key"] == {"base64": "/wA="}
+
+
+@pytest.mark.parametrize("data", [NASTY, b"$'x'", bytes(range(256))], ids=range(3))
+def test_what_is_shown_can_be_typed_back(data):
+    assert [os.fsencode(word) for word in words.split(output.show(data))] == [data]
+
+
+def test_text_stays_text(cluster, db):
+    cluster.kvctl("put", "--", "-k", r"C:\new $HOME")
+    assert db.get("-k") == rb"C:\new $HOME"
+    assert cluster.kvctl("get", "--", "-k").out == "C:\\new $HOME\n"
+
+
+def test_a_script_stops_at_its_first_error_and_rolls_back(cluster, db):
+    done = cluster.kvctl(stdin="put a 1\nbegin\nput b 1\nget missing\ncommit\nput c 1\n")
+    assert (done.returncode, done.err) == (1, "Error: line 4: key 'missing' was not found\n")
+    assert [entry.key for entry in db.scan()] == [b"a"]
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        (b"begin\nput a 1\n", "ended before `commit`"),
+        (b"put a 1\nput b 'open\n", "line 2: the quote in column 7 is never closed"),
+        (b"put a 1\nput b caf\xe9\n", "line 2 is not UTF-8"),
+    ],
+)
+def test_a_broken_script_writes_nothing(cluster, db, script, message):
+    done = cluster.kvctl(stdin=script)
+    assert done.returncode == 2 and message in done.err
+    assert list(db.scan()) == []
+
+
+def test_a_script_saved_on_windows(cluster, db):
+    cluster.kvctl(stdin="begin\r\nput ann é\r\nput zoe 1\r\ncommit\r\n".encode("utf-16"))
+    assert db.get_many(["ann", "zoe"]) == ["é".encode(), b"1"]
+
+
+def test_status_ranges_txns_and_transfer(cluster, db):
+    db.atomic(Put("ann", ""), Put("zoe", ""))
+    for node in 3, 2:
+        assert cluster.kvctl("transfer", "max", "--to", node).returncode == 0
+        ranges = json.loads(cluster.kvctl("--json", "ranges").out)
+        assert ranges[1] == {
+            "id": 2,
+            "start": "h",
+            "end": "p",
+            "leader": node,
+            "replicas": [1, 2, 3],
+        }
+    assert [(r["start"], r["end"]) for r in ranges] == [("", "h"), ("h", "p"), ("p", None)]
+    assert cluster.kvctl("status").out.count(" up ") == 3
+    assert json.loads(cluster.kvctl("--json", "txns").out) == []
+
+
+def test_a_local_clusters_life(new_cluster):
+    cluster = new_cluster(start=False)
+
+    def run(*args):
+        done = kvctl("--json", "cluster", *args, cwd=cluster.config_path.parent)
+        return done.returncode, [node["running"] for node in json.loads(done.out)]
+
+    assert run("start") == run("start") == (0, [True] * 3)
+    cluster.kvctl("put", "k", "v")
+    assert run("kill", 2) == run("status") == (0, [True, False, True])
+    assert run("restart", 2) == (0, [True] * 3)
+    assert run("stop") == (0, [False] * 3)
+    assert run("status")[0] == 3
+    assert run("restart", 1) == (0, [True, False, False])
+    assert run("restart", 3) == (0, [True, False, True])
+    assert cluster.kvctl("get", "k").out == "v\n"
+
+    (cluster.config.data_dir / "notes.txt").write_text("not the nodes'")
+    assert kvctl("cluster", "destroy", "--config", cluster.config_path).returncode == 0
+    assert os.listdir(cluster.config.data_dir) == ["notes.txt"]
+    assert not any(map(LocalCluster(cluster.config_path).pid, cluster.ids))
+
+
+def test_the_demo_passes_and_leaves_nothing(tmp_path):
+    done = kvctl("cluster", "demo", cwd=tmp_path, env={"TMPDIR": str(tmp_path)})
+    assert done.returncode == 0, done.out + done.err
+    assert "SIGKILL" in done.out and "OK: all 150 balances match" in done.out
+    assert os.listdir(tmp_path) == []

@@ -1,0 +1,89 @@
+import os
+import subprocess
+import sys
+import time
+
+import grpc
+import pytest
+from grpc import StatusCode
+
+from kvstore import Put
+from kvstore.v1.kv_pb2 import GetRequest, HistoryRequest, ScanRequest
+from tests.harness.processes import ROOT
+from tests.harness.unary import Unary
+from txn.v1.data_pb2 import Op, Reads, Span, Write
+
+
+@pytest.fixture
+def node(cluster):
+    return Unary(cluster.address(2))
+
+
+def status_of(call, request):
+    with pytest.raises(grpc.RpcError) as failure:
+        call(request)
+    return failure.value.code(), failure.value.details()
+
+
+def test_a_client_made_from_the_proto_files_completes_a_transaction_at_a_follower(
+    cluster, db, tmp_path
+):
+    db.atomic(Put("ann", "100"), Put("zoe", "100"))
+    cluster.place(ann=1, max=2, zoe=3)
+    protoc = ["-m", "grpc_tools.protoc", "-I", ROOT / "proto", "--include_imports"]
+    options = [f"--descriptor_set_out={tmp_path}/kv.pb", "kvstore/v1/kv.proto"]
+    subprocess.run([sys.executable, *protoc, *options], check=True)
+    without_us = "import runpy,sys; sys.modules.update(kvstore=None, txn=None); del sys.argv[0];"
+    run = [sys.executable, "-c", without_us + "runpy.run_path(sys.argv[0], run_name='__main__')"]
+    example = [ROOT / "examples/plain_grpc.py", tmp_path / "kv.pb", cluster.address(2)]
+    subprocess.run([*run, *example], check=True, timeout=60)
+    assert db.get_many(["ann", "zoe"]) == [b"70", b"130"]
+
+
+def test_a_conflict_is_aborted(node, db):
+    stale = db.put("ann", "1")
+    db.put("ann", "2")
+    write = Write(ops=[Op(key=b"zoe", put=b"")], reads=Reads(version=stale, keys=[b"ann"]))
+    assert status_of(node.commit, write)[0] is StatusCode.ABORTED
+
+
+def test_a_write_with_an_identity_is_applied_once_at_whichever_nodes(cluster, db):
+    ops = [Op(key=key, add=Op.Add(amount="1")) for key in (b"ann", b"zoe")]
+    write = Write(ops=ops, issued_at=time.time_ns(), nonce=os.urandom(16))
+    outcomes = [Unary(address).commit(write) for address in cluster.endpoints]
+    assert outcomes == [Unary(cluster.address(1)).resolve(write)] * 3
+    assert db.get_many(["ann", "zoe"]) == [b"1", b"1"]
+
+
+def test_a_write_that_was_resolved_as_not_applied_never_is(node, db):
+    write = Write(ops=[Op(key=b"k", put=b"")], issued_at=time.time_ns(), nonce=os.urandom(16))
+    assert status_of(node.resolve, write)[0] is StatusCode.CANCELLED
+    assert status_of(node.commit, write)[0] is StatusCode.CANCELLED
+    assert db.get("k") is None
+
+
+def test_scan_and_history_stream(node, db):
+    db.atomic(*(Put(key, "1") for key in "aiq"))
+    version = db.put("streamed", "2")
+    pages = node.scan(ScanRequest(span=Span(start=b"b"), limit=2))
+    assert [entry.key for page in pages for entry in page.entries] == [b"i", b"q"]
+    (page,) = node.history(HistoryRequest(key=b"streamed"))
+    assert [entry.version for entry in page.entries] == [version]
+
+
+@pytest.mark.parametrize(
+    ("ops", "cause"),
+    [
+        ([Op(key=b"k" * 1025, put=b"")], "1,024 bytes"),
+        ([Op(key=b"k", put=bytes((2 << 20) + 1))], "2 MiB"),
+        ([Op(key=b"%d" % n, put=b"") for n in range(10_001)], "10,000 writes"),
+        ([Op(key=b"%d" % n, put=bytes(2 << 20)) for n in range(8)], "16 MiB"),
+        ([Op(key=b"k", add=Op.Add(amount="one"))], "integer"),
+        ([Op(key=b"k")], "no action"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_server_enforces_the_limits_too(node, ops, cause):
+    code, details = status_of(node.commit, Write(ops=ops))
+    assert code is StatusCode.INVALID_ARGUMENT and cause in details
+    assert not node.get(GetRequest(keys=[b"k"])).entries

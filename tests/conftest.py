@@ -1,0 +1,49 @@
+import pytest
+from hypothesis import settings
+
+from tests.harness.processes import Cluster
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_cluster(tmp_path_factory):
+    """For tests that do it no harm."""
+    cluster = Cluster(tmp_path_factory.mktemp("shared"))
+    try:
+        cluster.start(cluster.ids)
+        yield cluster
+    finally:
+        cluster.close()
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    """Three real nodes with three ranges and no keys."""
+    with shared_cluster.connect() as db:
+        db.delete_range("")
+    return shared_cluster
+
+
+@pytest.fixture
+def db(cluster):
+    with cluster.connect() as db:
+        yield db
+
+
+@pytest.fixture
+def new_cluster(tmp_path):
+    """Makes clusters of a test's own."""
+    made = []
+
+    def make(nodes=3, start=True, quirks=None, **settings):
+        made.append(cluster := Cluster(tmp_path / f"cluster-{len(made)}", nodes, **settings))
+        cluster.quirks = quirks or {}
+        if start:
+            cluster.start(cluster.ids)
+        return cluster
+
+    yield make
+    for cluster in made:
+        cluster.close()

@@ -1,0 +1,25 @@
+"""The plain gRPC calls, at one node."""
+
+import grpc
+
+from kvstore.net.grpc_options import CHANNEL_OPTIONS
+from kvstore.v1.kv_pb2 import BeginResponse, GetResponse, HistoryResponse, ScanResponse
+from txn.v1.data_pb2 import Outcome
+
+
+class Unary:
+    def __init__(self, address):
+        self.channel = grpc.insecure_channel(address, CHANNEL_OPTIONS)
+        self.begin = self._method("unary_unary", "Begin", BeginResponse)
+        self.get = self._method("unary_unary", "Get", GetResponse)
+        self.commit = self._method("unary_unary", "Commit", Outcome)
+        self.resolve = self._method("unary_unary", "Resolve", Outcome)
+        self.scan = self._method("unary_stream", "Scan", ScanResponse)
+        self.history = self._method("unary_stream", "History", HistoryResponse)
+
+    def _method(self, shape, name, response):
+        def encode(request):
+            return request if isinstance(request, bytes) else request.SerializeToString()
+
+        call = getattr(self.channel, shape)(f"/kvstore.v1.KV/{name}", encode, response.FromString)
+        return lambda request: call(request, timeout=30)
