@@ -54,7 +54,7 @@ class OutcomeUnknown(Error):
         Await the result if the error came from the asyncio client.
         """
         if self._resolver is None:
-            raise InvalidRequest("this error is not tied to a client, so it cannot be resolved")
+            raise OutcomeUnknown(str(self))
         return self._resolver(timeout)
 
 

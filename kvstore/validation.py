@@ -81,11 +81,14 @@ def check_write(write: Write) -> None:
             raise invalid("a write has either a bundle, or operations and reads")
         check_bundle(write.bundle)
         return
-    size = reads = 0
+    size = reads = range_deletes = 0
     for op in write.ops[:]:
         action = op.WhichOneof("action")
         size += check_op(op, action)
         reads += action in ("get", "check")
+        range_deletes += action == "delete_range"
+    if range_deletes > limits.RANGE_DELETE_OPS:
+        raise invalid(f"a write holds {limits.RANGE_DELETE_OPS} range deletions at most")
     check_write_totals(len(write.ops) - reads, size)
     if reads:
         check_read_totals(reads, 0)

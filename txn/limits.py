@@ -14,5 +14,6 @@ RESULT_BYTES = 16 * MIB
 """The values that the Get operations of one write return."""
 RANGE_DELETES = 100_000
 """The keys that the range deletions of one write remove."""
+RANGE_DELETE_OPS = 16
 BUNDLE_KEYS = 256
 INTEGER_DIGITS = 100

@@ -3,13 +3,14 @@
 A prepared transaction locks what it writes against everyone, and what it read against writers.
 """
 
+from bisect import bisect_right
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from itertools import compress
+from itertools import chain, compress
 from operator import not_
 from typing import Generic, TypeVar
 
-from txn.spans import Span
+from txn.spans import Span, merged
 from txn.v1.data_pb2 import Bundle, Write
 
 
@@ -123,10 +124,19 @@ class LockTable(Generic[H]):
 
 def _spans_meet(one: Footprint, other: Footprint) -> bool:
     """Whether a span of `one` touches something of `other`, and either of the two writes there."""
-    return any(
-        _touches(span, other.writes, other.write_spans) for span in one.read_spans + one.write_spans
-    ) or any(_touches(span, other.reads, other.read_spans) for span in one.write_spans)
+    return _touch(one.read_spans + one.write_spans, other.writes, other.write_spans) or _touch(
+        one.write_spans, other.reads, other.read_spans
+    )
 
 
-def _touches(span: Span, keys: Collection[bytes], spans: list[Span]) -> bool:
-    return any(map(span.holds, keys)) or any(map(span.overlaps, spans))
+def _touch(spans: list[Span], keys: Collection[bytes], others: list[Span]) -> bool:
+    if not spans:
+        return False
+    spans = merged(spans)
+    ends = [span.end for span in spans]
+
+    def touches(other: Span) -> bool:
+        nearest = bisect_right(ends, other.start)
+        return nearest < len(spans) and spans[nearest].overlaps(other)
+
+    return any(map(touches, chain(map(Span.around, keys), others)))

@@ -5,7 +5,7 @@ RangeChanged or Postponed before it has changed anything, and the leader decides
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import islice
 from typing import Any
 
 from google.protobuf.message import Message
@@ -42,6 +42,8 @@ _BATCH_BUDGET_BYTES = 32 * limits.MIB
 """A small command can have a big effect. This bounds the memory that one log entry can claim."""
 
 _AUDITS_KEPT = 4
+_SMALL_SPAN_ROWS = 1000
+_CHANGED = "changed after the transaction read it; run the transaction again"
 _EXPIRED = Failure(
     code=Failure.IDENTITY_EXPIRED, message="the request is too old for its outcome to be known"
 )
@@ -124,13 +126,22 @@ class RangeMachine:
         since, versions = reads.version, self.versions
         if since < self.history_horizon:
             raise Refused(Failure.HISTORY_EXPIRED, "the transaction was open longer than `history`")
-        in_keys = ((key, versions.newest(key)) for key in reads.keys[:])
-        in_spans = (found for span in reads.spans[:] for found in versions.scan(Span.of(span)))
-        for key, newest in chain(in_keys, in_spans):
-            version, _ = versions.rewind(key, newest, until)
-            if version is not None and version.timestamp > since:
-                message = "it changed after the transaction read it; run the transaction again"
-                raise Refused(Failure.CONFLICT, message, key)
+        for key in reads.keys[:]:
+            if versions.changed_between(key, versions.newest(key), since, until):
+                raise Refused(Failure.CONFLICT, f"it {_CHANGED}", key)
+        for span in reads.spans[:]:
+            self._check_span_unchanged(Span.of(span), since, until)
+
+    def _check_span_unchanged(self, span: Span, since: int, until: int) -> None:
+        versions, rows = self.versions, self.versions.scan(span)
+        for key, newest in islice(rows, _SMALL_SPAN_ROWS):
+            if versions.changed_between(key, newest, since, until):
+                raise Refused(Failure.CONFLICT, f"it {_CHANGED}", key)
+        # Either the rest of the span or the recent writes can tell, so the shorter one does. Which
+        # that is differs between replicas, and so the failure names no key.
+        for (key, newest), written in zip(rows, versions.written(since, until), strict=False):
+            if span.holds(written) or versions.changed_between(key, newest, since, until):
+                raise Refused(Failure.CONFLICT, f"a span {_CHANGED}")
 
     def _write(self, write: Write) -> Outcome:
         request, anchor = identity_of(write), anchor_of(write)

@@ -90,6 +90,15 @@ class Versions:
             version = Version.decode(record) if record else None
         return version, replaced_at
 
+    def changed_between(self, key: bytes, newest: Version | None, since: int, until: int) -> bool:
+        version, _ = self.rewind(key, newest, until)
+        return version is not None and version.timestamp > since
+
+    def written(self, since: int, until: int) -> Iterator[bytes]:
+        """The key of each write after `since` and up to `until`, in any range of this node."""
+        for moment, _ in self._history.scan((since + 1).to_bytes(8), (until + 1).to_bytes(8)):
+            yield moment[8:]
+
     def value(self, key: bytes, version: Version | None) -> bytes | None:
         if version is None or version.kind == _DELETED:
             return None

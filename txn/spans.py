@@ -1,5 +1,6 @@
 """Half-open intervals of keys."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from txn.v1 import data_pb2
@@ -40,3 +41,14 @@ class Span(NamedTuple):
 def after(key: bytes) -> bytes:
     """The very next key."""
     return key + b"\0"
+
+
+def merged(spans: Iterable[Span]) -> list[Span]:
+    """The same keys, as spans that are in order, apart and not empty."""
+    result: list[Span] = []
+    for span in sorted(span for span in spans if not span.is_empty):
+        if result and span.start <= result[-1].end:
+            result[-1] = Span(result[-1].start, max(result[-1].end, span.end))
+        else:
+            result.append(span)
+    return result

@@ -27,7 +27,7 @@ _ERRORS: dict[int, type[errors.Error]] = {
     Failure.INVALID_REQUEST: errors.InvalidRequest,
     Failure.UNAVAILABLE: errors.Unavailable,
     Failure.HISTORY_EXPIRED: errors.HistoryExpired,
-    Failure.IDENTITY_EXPIRED: errors.HistoryExpired,
+    Failure.IDENTITY_EXPIRED: errors.Unavailable,
     Failure.WITHDRAWN: errors.Unavailable,
     Failure.STORAGE_FULL: errors.StorageFull,
 }
@@ -156,7 +156,9 @@ class Session:
                     if response.outcome.failure.code != Failure.IDENTITY_EXPIRED:
                         return response.outcome
                     if request.HasField("resolve"):
-                        raise error_of(response.outcome.failure)
+                        raise errors.OutcomeUnknown(
+                            "the write is too old to be remembered; read its keys to find out"
+                        )
                     response = Response(failure=response.outcome.failure)
                 code = response.failure.code
                 journey.in_doubt |= code == Failure.OUTCOME_UNKNOWN

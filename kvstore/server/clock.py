@@ -49,16 +49,19 @@ class NodeClock:
         self._best_voucher = -(1 << 64)
         self._vouched = asyncio.Event()
 
-    async def wait_until_usable(self) -> None:
-        """Sit out the rest of the last run's lease, and wait for a peer to agree on the time."""
-        ahead = self._highest_physical - self.wall()
-        if ahead > CEILING_LEASE_NS + 2 * self.max_offset_ns:
-            log.warning(
-                "the clock is %.1f s behind the last run's; versions continue from there",
-                ahead / SECOND,
-            )
-        elif ahead > 0:
-            await asyncio.sleep(ahead / SECOND)
+    async def sit_out_last_lease(self) -> None:
+        """Before telling any peer the time: the clock starts from a ceiling that may lie ahead."""
+        while (ahead := self._highest_physical - self.wall()) > 0:
+            if ahead <= CEILING_LEASE_NS + 2 * self.max_offset_ns + _COUNTER_SLACK_NS:
+                await asyncio.sleep(ahead / SECOND + 0.001)
+                continue
+            problem = f"the clock is {ahead / SECOND:.1f} s behind where it was in the last run"
+            if self._peer_count:
+                raise NodeError(f"{problem}.\nSet it right, or wait that long, and start again.")
+            log.warning("%s; versions continue from there", problem)
+            return
+
+    async def wait_until_vouched_for(self) -> None:
         if self._peer_count:
             await self._vouched.wait()
 

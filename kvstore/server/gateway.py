@@ -41,6 +41,7 @@ from txn.coordinator import Coordinator, Errand, gather
 from txn.errors import RangeChanged, Refused
 from txn.memory import NONCE_BYTES, identity_of
 from txn.plan import anchor_of, cut_reads
+from txn.spans import merged
 from txn.v1.commands_pb2 import Done, Settle
 from txn.v1.data_pb2 import Failure, Outcome, Reads, Write
 
@@ -243,7 +244,7 @@ def _move_in(reads: Reads) -> None:
     reads.keys[:] = [USER + key for key in reads.keys[:]]
     if spans := [keyspace.inner_span(span.start, span.end) for span in reads.spans[:]]:
         del reads.spans[:]
-        reads.spans.extend([span.message() for span in spans if not span.is_empty])
+        reads.spans.extend([span.message() for span in merged(spans)])
 
 
 def _explain(failure: Failure) -> Failure:

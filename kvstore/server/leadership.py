@@ -9,6 +9,7 @@ keys, and younger prepares yield to the claim as they would to a lock, so it can
 """
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,6 +30,8 @@ from txn.v1.data_pb2 import Failure, Write
 
 _COMMAND_FIELDS = oneof.fields_by_type(Command)
 _NOTHING = Footprint()
+_STUCK_SECONDS = 5.0
+"""A leader can have a quorum's ear and still commit nothing. Nobody waits longer for it."""
 _ENTRY_BYTES = 1 << 20
 _ENTRY_TIMESTAMPS = 1000
 
@@ -49,6 +52,7 @@ class _Proposal(NamedTuple):
     timestamps: int
     errand: Errand
     answer: asyncio.Future[Any]
+    expires: float
 
 
 class Leadership:
@@ -68,7 +72,8 @@ class Leadership:
         self._queue: deque[_Proposal] = deque()
         self._proposed: dict[int, list[_Proposal]] = {}  # by log index
         self._writing: dict[int, set[bytes] | None] = {}  # likewise; None stands for any key
-        self._reads: dict[tuple[int, int], asyncio.Future[bool]] = {}  # by round and index
+        self._reads: dict[tuple[int, int], tuple[asyncio.Future[bool], float]] = {}
+        """By round and index, with an expiry."""
         self._claims: LockTable[Holder] = LockTable()
         self._releases: dict[bytes, Signal] = {}
 
@@ -107,11 +112,10 @@ class Leadership:
         """Return once a quorum has confirmed this leader, and all committed writes are applied."""
         round, index = self.leader.begin_read()
         ticket = (round, max(index, also_applied))
-        confirmed = self._reads.get(ticket)
-        if confirmed is None:
-            confirmed = self._reads[ticket] = self._loop.create_future()
+        if ticket not in self._reads:
+            self._reads[ticket] = self._loop.create_future(), self._expiry()
             self._wake()
-        if not await confirmed:
+        if not await self._reads[ticket][0]:
             raise NotLeader
 
     async def await_release(self, holder: bytes, errand: Errand) -> None:
@@ -159,22 +163,31 @@ class Leadership:
             self._notify(holder)
         round = self.leader.confirmed_round
         for ticket in [t for t in self._reads if t[0] <= round and t[1] <= applied]:
-            if not (confirmed := self._reads.pop(ticket)).done():
+            if not (confirmed := self._reads.pop(ticket)[0]).done():
                 confirmed.set_result(True)
+
+    def turn_away_expired(self, now: float) -> None:
+        for proposal in (proposal for entry in self._proposed.values() for proposal in entry):
+            if proposal.expires > now:
+                break
+            if not proposal.answer.done():
+                proposal.errand.in_doubt = True  # it may yet be committed
+                proposal.answer.set_result(NotLeader())
+        while self._queue and self._queue[0].expires <= now:
+            if not (answer := self._queue.popleft().answer).done():
+                answer.set_result(NotLeader())
+        for ticket in [ticket for ticket, (_, expires) in self._reads.items() if expires <= now]:
+            if not (confirmed := self._reads.pop(ticket)[0]).done():
+                confirmed.set_result(False)
 
     def end(self) -> None:
         self._ended = True
-        in_flight = [proposal for entry in self._proposed.values() for proposal in entry]
-        for proposal in in_flight:
-            proposal.errand.in_doubt = True  # the next leader may yet commit it
-        for proposal in *in_flight, *self._queue:
-            if not proposal.answer.done():
-                proposal.answer.set_result(NotLeader())
-        for confirmed in self._reads.values():
-            if not confirmed.done():
-                confirmed.set_result(False)
+        self.turn_away_expired(math.inf)
         for release in self._releases.values():
             release.notify()
+
+    def _expiry(self) -> float:
+        return self._loop.time() + _STUCK_SECONDS
 
     def _propose(
         self, command: Message, footprint: Footprint, errand: Errand
@@ -188,7 +201,9 @@ class Leadership:
             self._wake()
         timestamps = 1 + _members_of(command)
         self._queue.append(
-            _Proposal(batch.SerializeToString(), footprint, timestamps, errand, answer)
+            _Proposal(
+                batch.SerializeToString(), footprint, timestamps, errand, answer, self._expiry()
+            )
         )
         return answer
 

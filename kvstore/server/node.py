@@ -134,10 +134,11 @@ class Node:
         spawn(self._checkpoints.run())
         for state in await self._receiver.resume():
             self.replicas[state.range.id] = Replica(state, around)
+        await self.clock.sit_out_last_lease()
         self._open_routes[streams.TALK] = self.peers.serve
         for link in self.peers.links.values():
             spawn(link.run())
-        await self.clock.wait_until_usable()
+        await self.clock.wait_until_vouched_for()
 
         for loop in self._driver.run, self._driver.tick, self._sweeper.run, self._balancer.run:
             spawn(loop())

@@ -1,5 +1,6 @@
 """One range on one node: a Raft member, and the state machine that its log feeds."""
 
+import asyncio
 import logging
 from collections import deque
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from txn.v1.commands_pb2 import Batch
 
 SETTINGS = Settings()
 _APPLY_BYTES_PER_TURN = SETTINGS.max_inflight_bytes
+_MAX_UNAPPLIED_BYTES = 2 * SETTINGS.max_inflight_bytes
 _ENTRY_OVERHEAD_BYTES = 64
 _CATCH_UP_LOG_BYTES = 512 << 20
 """How much more log a leader keeps for a follower that is alive and behind."""
@@ -79,6 +81,8 @@ class Replica:
 
     def tick(self) -> None:
         self.raft.tick()
+        if self.leadership is not None:
+            self.leadership.turn_away_expired(asyncio.get_running_loop().time())
         if self._eager_ticks:
             # Each range's first replica stands at once, which spreads the first leaders.
             self._eager_ticks -= 1
@@ -95,7 +99,7 @@ class Replica:
         self._after_input()
 
     def take_work(self) -> Work:
-        if self.leadership is not None:
+        if self.leadership is not None and self.raft.log.tail_bytes < _MAX_UNAPPLIED_BYTES:
             self.leadership.flush(self._around.retention)
         return self.raft.take_work()
 

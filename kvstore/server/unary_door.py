@@ -22,7 +22,7 @@ STATUS_CODES = {
     Failure.UNAVAILABLE: StatusCode.UNAVAILABLE,
     Failure.OUTCOME_UNKNOWN: StatusCode.UNKNOWN,
     Failure.HISTORY_EXPIRED: StatusCode.OUT_OF_RANGE,
-    Failure.IDENTITY_EXPIRED: StatusCode.OUT_OF_RANGE,
+    Failure.IDENTITY_EXPIRED: StatusCode.UNKNOWN,
     Failure.WITHDRAWN: StatusCode.CANCELLED,
     Failure.STORAGE_FULL: StatusCode.RESOURCE_EXHAUSTED,
 }

@@ -1,0 +1,187 @@
+"""Does harm to a simulated cluster. Each seed enables its own mix of faults."""
+
+import asyncio
+from collections import Counter
+from contextlib import suppress
+
+from kvstore.v1.admin_pb2 import TransferRequest
+from txn.errors import Refused
+
+FAULTS = [
+    *("crash", "crash", "crash_all", "stop", "pause", "transfer"),
+    *("partition", "partition", "one_way", "partial", "cut_client"),
+    *("slow_disk", "full_disk", "clock_jump", "clock_drift", "vanish"),
+]
+
+
+class Nemesis:
+    def __init__(self, sim, monitor, clients, wild_clocks):
+        self._sim, self._clients, self._wild_clocks = sim, clients, wild_clocks
+        self._random = random = sim.new_random()
+        self._faults = [fault for fault in FAULTS if random.random() < 0.6] or ["crash"]
+        self._gap_seconds = random.choice([0.3, 0.7, 1.5])
+        self._ambush_chance = random.choice([0, 0, 0.1, 0.3])
+        self._skew = random.choice([0, 0.2, 0.49, 0.49]) * sim.config.max_clock_offset
+        self._under_way = {}
+        self._active = False
+        self.counts = Counter()
+        monitor.on_vote = monitor.on_first_append = self._ambush
+        sim.network.latency = random.choice([0.0002, 0.002, 0.01])
+        for machine in sim.machines.values():
+            machine.clock_offset = random.choice([-1, 1, random.uniform(-1, 1)]) * self._skew
+            machine.disk.sync_seconds = random.choice([0.0002, 0.002, 0.01])
+
+    async def run(self, seconds):
+        """Do harm for a while, and then mend everything."""
+        sim, random, network = self._sim, self._random, self._sim.network
+        network.loss, network.repetition, network.delay = (
+            random.choice([0, 0, 0.02, 0.15]) for _ in range(3)
+        )
+        network.breakage = random.choice([0, 0.002, 0.03])
+        self._active, end = True, sim.loop.time() + seconds
+        while sim.loop.time() < end:
+            self._begin(random.choice(self._faults), self._victim())
+            await asyncio.sleep(random.expovariate(1 / self._gap_seconds))
+        self._active = False
+        network.loss = network.repetition = network.delay = network.breakage = 0
+        for task in self._under_way:
+            task.cancel()
+        await asyncio.gather(*self._under_way, return_exceptions=True)
+        sim.note("the faults have stopped")
+
+    def _begin(self, fault, machine):
+        async def harm():
+            self._sim.note(f"FAULT {fault}, {machine.name}")
+            self.counts[fault.replace("_", " ")] += 1
+            await getattr(self, f"_{fault}")(machine)
+
+        self._under_way[self._sim.test_process.spawn(harm())] = None
+
+    def _victim(self):
+        leader = self._sim.leader_of(self._random.choice([b"a", b"m", b"z"]))
+        machines = self._sim.machines
+        return machines[
+            leader if leader and self._random.random() < 0.6 else self._random.choice([*machines])
+        ]
+
+    def _ambush(self, machine):
+        """Elections are short, so faults at random times would rarely hit one."""
+        if self._active and self._random.random() < self._ambush_chance:
+            self._begin(self._random.choice(["bounce", "bounce", "partition"]), machine)
+
+    def _a_while(self):
+        return asyncio.sleep(self._random.choice([0.1, 1, 2, 5]) * self._random.random())
+
+    async def _down(self, machines, duration, power_cut):
+        for machine in machines:
+            machine.crash(power_cut)
+        try:
+            await duration
+        finally:
+            for machine in machines:
+                if len(self._sim.machines) == 1:  # nobody can object to its clock
+                    machine.clock_offset -= self._random.choice([0, 1, 60])
+                elif self._random.random() < 0.5:
+                    machine.clock_offset = -self._skew
+                machine.start()
+
+    async def _crash(self, machine):
+        await self._down([machine], self._a_while(), self._random.random() < 0.3)
+
+    async def _bounce(self, machine):
+        await self._down([machine], asyncio.sleep(0.001), power_cut=False)
+
+    async def _crash_all(self, _):
+        await self._down(self._sim.machines.values(), asyncio.sleep(0.05), power_cut=True)
+
+    async def _stop(self, machine):
+        try:
+            await machine.stop()
+        finally:
+            await self._down([machine], asyncio.sleep(0.1), power_cut=False)
+
+    async def _pause(self, machine):
+        process = machine.process
+        if process.alive:
+            process.pause()
+        try:
+            await self._a_while()
+        finally:
+            process.resume()
+
+    async def _transfer(self, machine):
+        if machine in self._sim.serving():
+            request = TransferRequest(key=self._random.choice([b"a", b"m", b"z"]), node=machine.id)
+            with suppress(Refused):
+                await self._sim.ask(machine.id, "transfer", request)
+
+    async def _cut(self, pairs):
+        self._sim.network.cut |= pairs
+        try:
+            await self._a_while()
+        finally:
+            self._sim.network.cut -= pairs
+
+    def _others(self, machine):
+        return [other.name for other in self._sim.machines.values() if other is not machine]
+
+    async def _partition(self, machine):
+        others = self._others(machine)
+        inside = [
+            machine.name,
+            *self._random.sample(others, self._random.randint(0, len(others) // 3)),
+        ]
+        await self._cut(_both_ways(inside, [name for name in others if name not in inside]))
+
+    async def _one_way(self, machine):
+        pairs = {(machine.name, other) for other in self._others(machine)}
+        await self._cut(pairs if self._random.random() < 0.5 else {(b, a) for a, b in pairs})
+
+    async def _partial(self, machine):
+        others = self._others(machine)
+        await self._cut(_both_ways([machine.name], self._random.sample(others, len(others) // 2)))
+
+    async def _cut_client(self, machine):
+        names = [name for name in self._clients.names() if self._random.random() < 0.6]
+        await self._cut(_both_ways([machine.name], names))
+
+    async def _set_a_while(self, thing, name, value, normal):
+        setattr(thing, name, value)
+        try:
+            await self._a_while()
+        finally:
+            setattr(thing, name, normal)
+
+    async def _slow_disk(self, machine):
+        await self._set_a_while(machine.disk, "slowdown", self._random.choice([30, 500]), 1)
+
+    async def _full_disk(self, machine):
+        await self._set_a_while(
+            machine.disk, self._random.choice(["nearly_full", "quite_full"]), True, False
+        )
+
+    async def _clock_jump(self, machine):
+        if not self._wild_clocks:
+            machine.clock_offset = self._random.choice([-1, 1]) * self._skew
+            return
+        try:
+            await self._set_a_while(
+                machine, "clock_offset", self._random.choice([-3600, -1, 1, 3600]), 0
+            )
+        finally:
+            for other in self._sim.machines.values():
+                other.start()
+
+    async def _clock_drift(self, machine):
+        step = (self._random.choice([-1, 1]) * self._skew - machine.clock_offset) / 20
+        for _ in range(20):
+            if abs(machine.clock_offset + step) <= self._skew:
+                machine.clock_offset += step
+            await asyncio.sleep(0.1)
+
+    async def _vanish(self, _):
+        self._clients.replace_one()
+
+
+def _both_ways(some, others):
+    return {pair for a in some for b in others for pair in [(a, b), (b, a)]}

@@ -1,0 +1,248 @@
+"""One simulated run: the seed picks the cluster, the workloads and the faults.
+
+scripts/sim --seeds 2000      run many, on all cores
+scripts/sim --replay 17       run one, and print its trace
+"""
+
+import asyncio
+import multiprocessing
+import os
+import sys
+import time
+import traceback
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from random import Random
+from unittest.mock import patch
+
+import click
+
+from kvstore.client import pacer
+from kvstore.server import checkpoints, replica, snapshots
+from kvstore.v1.admin_pb2 import VerifyRequest
+from raft import Raft
+from tests.harness import workloads
+from tests.harness.monitors import RaftMonitor
+from tests.harness.nemesis import Nemesis
+from tests.harness.simulation import Simulation
+from tests.harness.virtual_loop import current_process
+from txn import coordinator, machine, mvcc, reads
+
+RARE_PATHS = {
+    "recovery": (coordinator.Coordinator, "_probe"),
+    "abort": (coordinator.Coordinator, "_abort"),
+    "snapshot": (snapshots.SnapshotReceiver, "_install"),
+    "uncertainty": (reads.Uncertain, "__init__"),
+    "bundled commit": (machine.RangeMachine, "_prepare_bundle"),
+}
+
+
+@dataclass
+class Report:
+    seed: int
+    counts: Counter
+    digest: str
+    failure: str | None
+
+
+class Clients:
+    """Processes that each run a few callers on one client."""
+
+    def __init__(self, sim, loads):
+        self._sim, self._loads, self._random = sim, loads, sim.new_random()
+        self._pause_seconds = self._random.choice([0.1, 0.3, 0.6])
+        self._running = {}
+        self._stopping = False
+
+    def names(self):
+        return [process.name for process in self._running]
+
+    def add(self):
+        process = self._sim.new_process()
+        self._running[process] = process.spawn(self._live(self._sim.new_random()))
+
+    def replace_one(self):
+        process = self._random.choice(list(self._running))
+        del self._running[process]
+        process.kill()
+        self.add()
+
+    async def finish(self):
+        self._stopping = True
+        await asyncio.gather(*self._running.values())
+
+    async def _live(self, random):
+        ids = random.sample(list(self._sim.machines), len(self._sim.machines))
+        db = self._sim.connect(*ids, timeout=random.choice([0.3, 2, 6]))
+        callers = random.choice([1, 1, 2, 4])
+
+        async def call():
+            while not self._stopping:
+                # Calls that are made together travel together.
+                burst = random.choices(self._loads, k=random.choice([1, 1, 1, 2, 5]))
+                await asyncio.gather(*(load.run_step(db) for load in burst))
+                await asyncio.sleep(random.random() ** 3 * self._pause_seconds * callers)
+
+        try:
+            await asyncio.gather(*(call() for _ in range(callers)))
+        except Exception as error:
+            if current_process().alive:
+                self._sim.fail(error)
+        await db.close()
+
+
+def run_seed(seed, echo=False):
+    random, counts = Random(seed), Counter()
+    sim = Simulation(
+        seed,
+        nodes=random.choice([1, 3, 3, 3, 3, 5]),
+        echo=echo,
+        replicas=random.choice([3, 3, 5]),
+        splits=tuple(
+            sorted(random.sample([b"c", b"h", b"p", b"v"], random.choice([0, 1, 2, 2, 3])))
+        ),
+        max_clock_offset=random.choice([0.05, 0.25]),
+        log_retention=random.choice([0, 0, 2000, 1 << 20]),
+    )
+    monitor, failure = RaftMonitor(sim), None
+    with ExitStack() as patches:
+        for change in *_small_limits(random), *_probes(monitor, counts):
+            patches.enter_context(change)
+        try:
+            sim.run(partial(_scenario, random=random, monitor=monitor, counts=counts))
+        except Exception:
+            failure = traceback.format_exc()
+    counts["virtual seconds"] = round(sim.loop.time())
+    return Report(seed, counts, sim.digest, failure)
+
+
+def _small_limits(random):
+    """Limits that a short run would never reach are lowered at random."""
+    settings = replace(replica.SETTINGS, max_append_bytes=1, max_inflight_appends=2)
+    changes = [
+        patch.object(replica, "SETTINGS", settings),
+        patch.object(replica, "_CATCH_UP_LOG_BYTES", 0),
+        patch.object(checkpoints, "_INTERVAL_SECONDS", 0.1),
+        patch.object(checkpoints, "_DUE_BYTES", 2000),
+        patch.object(snapshots, "_CHUNK_ROWS", 20),
+        patch.object(machine, "_BATCH_BUDGET_BYTES", 1),
+        patch.object(machine, "_SMALL_SPAN_ROWS", 1),
+        patch.object(mvcc, "INLINE_BYTES", 3),
+        patch.object(reads, "PAGE_ROWS", 5),
+        patch.object(pacer, "_FEW", 1),
+    ]
+    return [change for change in changes if random.random() < 0.5]
+
+
+def _probes(monitor, counts):
+    def counting(name, original):
+        def call(*args):
+            counts[f"path: {name}"] += 1
+            return original(*args)
+
+        return call
+
+    def take_committed(self, max_bytes):
+        entries = original_take(self, max_bytes)
+        for entry in entries if current_process().alive else ():
+            monitor.on_apply(self, entry)
+        return entries
+
+    original_take = Raft.take_committed
+    yield patch.object(Raft, "take_committed", take_committed)
+    for name, (owner, attribute) in RARE_PATHS.items():
+        yield patch.object(owner, attribute, counting(name, getattr(owner, attribute)))
+
+
+async def _scenario(sim, random, monitor, counts):
+    # With clocks beyond the maximum offset, only single keys are promised anything.
+    wild_clocks = len(sim.machines) > 1 and random.random() < 0.12
+    if wild_clocks:
+        kinds = [workloads.Registers, partial(workloads.Counters, across_ranges=False)]
+    else:
+        kinds = random.sample(workloads.ALL, random.choice([1, 1, 2, 3]))
+    loads = [kind(f"w{n}", sim.new_random(), sim.note) for n, kind in enumerate(kinds)]
+    clients = Clients(sim, loads)
+    nemesis = Nemesis(sim, monitor, clients, wild_clocks)
+    db = sim.connect(timeout=20)
+    for load in loads:
+        await load.set_up(db)
+    await sim.until(lambda: len(sim.serving()) == len(sim.machines))
+    for _ in range(random.randint(2, 4)):
+        clients.add()
+    try:
+        await nemesis.run(random.uniform(2, 8))
+        await _recover(sim, wild_clocks)
+        await clients.finish()
+        for key in "a", "d", "m", "s", "z":
+            await db.put(f"{key}/progress", "")
+        for load in loads:
+            await load.check(db)
+        await _check_replicas(sim)
+    finally:
+        counts.update({f"fault: {k}": n for k, n in (nemesis.counts + sim.network.faults).items()})
+        for load in loads:
+            counts.update(load.stats)
+
+
+async def _recover(sim, wild_clocks):
+    def all_serve():
+        for stopped in sim.machines.values():
+            assert wild_clocks or not stopped.last_words, stopped.last_words
+            stopped.start()
+        return len(sim.serving()) == len(sim.machines)
+
+    await sim.until(all_serve, seconds=20)
+
+
+async def _check_replicas(sim):
+    def ranges():
+        return [r for machine in sim.serving() for r in machine.node.replicas.values()]
+
+    def is_quiet():
+        applied = {(r.id, r.applied) for r in ranges()}
+        in_step = len(applied) == len(sim.config.splits) + 1
+        return in_step and not any(r.machine.locks.holders or r.machine.records for r in ranges())
+
+    await sim.until(is_quiet, seconds=20)
+    await sim.until(lambda: all(link.is_up for link in sim.machines[1].node.peers.links.values()))
+    for key in b"", *sim.config.splits:
+        answer = await sim.ask(1, "verify", VerifyRequest(key=key))
+        digests = {replica.digest for replica in answer.replicas}
+        assert len(digests) == 1 and all(digests), f"the replicas disagree: {answer}"
+
+
+def run_seeds(seeds, initializer=None):
+    """Yields the reports as they come."""
+    with multiprocessing.get_context("spawn").Pool(os.cpu_count(), initializer) as pool:
+        yield from pool.imap_unordered(run_seed, seeds)
+
+
+@click.command(help=__doc__.replace("\n\n", "\n\n\b\n"))
+@click.option("--seeds", default=100, show_default=True, help="How many to run.")
+@click.option("--first", default=0, show_default=True, help="The first seed.")
+@click.option("--replay", type=int, metavar="SEED")
+def main(seeds, first, replay):
+    if replay is not None:
+        report = run_seed(replay, echo=True)
+        print(report.failure or "passed", f"trace {report.digest}", sep="\n")
+        sys.exit(report.failure is not None)
+    totals, failed, started = Counter(), 0, time.monotonic()
+    for report in run_seeds(range(first, first + seeds)):
+        totals += report.counts
+        totals.update(f"seeds with {name}" for name in report.counts if name.startswith("path"))
+        if report.failure:
+            failed += 1
+            print(f"seed {report.seed}: {report.failure.splitlines()[-1][:200]}", flush=True)
+    for name, number in sorted(totals.items()):
+        print(f"{number:12,}  {name}")
+    print(
+        f"{seeds - failed:,} seeds passed and {failed} failed in {time.monotonic() - started:.0f} s"
+    )
+    sys.exit(failed > 0)
+
+
+if __name__ == "__main__":
+    main(prog_name="scripts/sim")
