@@ -185,7 +185,9 @@ def _visible(machine: RangeMachine, key: bytes, window: Window) -> Version | Non
     newest = machine.versions.newest(key)
     if newest is None or newest.timestamp <= window.at:
         return newest
-    if timestamp := _uncertain_timestamp(machine.versions, key, newest, window):
+    if window.limit > window.at and (
+        timestamp := _uncertain_timestamp(machine.versions, key, newest, window)
+    ):
         raise Uncertain(timestamp)
     return machine.versions.rewind(key, newest, window.at)[0]
 

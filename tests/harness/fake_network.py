@@ -19,6 +19,8 @@ class Fabric:
         self.cut = set()
         """Pairs of process names: nothing gets from the first to the second."""
         self.latency = 0.001
+        self.extra_latency = {}
+        """By pair of process names, like `cut`."""
         self.loss = self.repetition = self.delay = self.breakage = 0.0
         self.faults = Counter()
         self.taps = []
@@ -54,6 +56,12 @@ class Fabric:
         for end in [end for end in self._ends if end.process is process]:
             self._carry(end, None)
 
+    def reset_streams_between(self, pairs):
+        """What a firewall does that rejects packets instead of dropping them."""
+        for end in self._ends:
+            if (end.process.name, end.far.process.name) in pairs:
+                end.process.call_at(_now(), end.arrive, None)
+
     def send(self, end, message):
         random = self.random
         if end.far is None or not end.process.alive:
@@ -79,7 +87,8 @@ class Fabric:
     def _carry(self, end, message):
         end.in_transit.append(message)
         if len(end.in_transit) == 1:
-            self._schedule(end, self._transit())
+            extra = self.extra_latency.get((end.process.name, end.far.process.name), 0)
+            self._schedule(end, self._transit() + extra)
 
     def _schedule(self, end, seconds):
         end.far.process.call_at(_now() + seconds, self._deliver, end)

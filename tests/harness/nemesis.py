@@ -9,7 +9,7 @@ from txn.errors import Refused
 
 FAULTS = [
     *("crash", "crash", "crash_all", "stop", "pause", "transfer"),
-    *("partition", "partition", "one_way", "partial", "cut_client"),
+    *("partition", "partition", "one_way", "slow_link", "partial", "cut_client"),
     *("slow_disk", "full_disk", "clock_jump", "clock_drift", "vanish"),
 ]
 
@@ -21,11 +21,12 @@ class Nemesis:
         self._faults = [fault for fault in FAULTS if random.random() < 0.6] or ["crash"]
         self._gap_seconds = random.choice([0.3, 0.7, 1.5])
         self._ambush_chance = random.choice([0, 0, 0.1, 0.3])
+        self._stranding_chance = random.choice([0, 0, 0.3, 0.6])
         self._skew = random.choice([0, 0.2, 0.49, 0.49]) * sim.config.max_clock_offset
         self._under_way = {}
         self._active = False
         self.counts = Counter()
-        monitor.on_vote = monitor.on_first_append = self._ambush
+        monitor.on_vote, monitor.on_first_append = self._ambush_voter, self._ambush_leader
         sim.network.latency = random.choice([0.0002, 0.002, 0.01])
         for machine in sim.machines.values():
             machine.clock_offset = random.choice([-1, 1, random.uniform(-1, 1)]) * self._skew
@@ -47,6 +48,7 @@ class Nemesis:
         for task in self._under_way:
             task.cancel()
         await asyncio.gather(*self._under_way, return_exceptions=True)
+        network.cut.clear()
         sim.note("the faults have stopped")
 
     def _begin(self, fault, machine):
@@ -64,7 +66,13 @@ class Nemesis:
             leader if leader and self._random.random() < 0.6 else self._random.choice([*machines])
         ]
 
-    def _ambush(self, machine):
+    def _ambush_leader(self, machine):
+        """Cut a new leader off before its first entry leaves, so that logs diverge."""
+        if self._active and self._random.random() < self._stranding_chance:
+            self._sim.isolate(machine.id)
+            self._begin("strand", machine)
+
+    def _ambush_voter(self, machine):
         """Elections are short, so faults at random times would rarely hit one."""
         if self._active and self._random.random() < self._ambush_chance:
             self._begin(self._random.choice(["bounce", "bounce", "partition"]), machine)
@@ -131,7 +139,21 @@ class Nemesis:
             machine.name,
             *self._random.sample(others, self._random.randint(0, len(others) // 3)),
         ]
-        await self._cut(_both_ways(inside, [name for name in others if name not in inside]))
+        outside = [name for name in others if name not in inside]
+        for client in self._clients.names():
+            self._random.choice([inside, outside, []]).append(client)
+        pairs = _both_ways(inside, outside)
+        if self._random.random() < 0.5:
+            self._sim.network.reset_streams_between(pairs)
+        await self._cut(pairs)
+
+    async def _slow_link(self, machine):
+        pairs = _both_ways([machine.name], self._others(machine))
+        slow = dict.fromkeys(pairs, self._random.choice([0.02, 0.1]))
+        await self._set_a_while(self._sim.network, "extra_latency", slow, {})
+
+    async def _strand(self, machine):
+        await self._cut(_both_ways([machine.name], self._others(machine)))
 
     async def _one_way(self, machine):
         pairs = {(machine.name, other) for other in self._others(machine)}

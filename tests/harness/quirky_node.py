@@ -9,6 +9,7 @@ from pathlib import Path
 
 from kvstore import config
 from kvstore.errors import NodeError
+from kvstore.net.grpc_aio import AioNetwork
 from kvstore.server import process
 from txn import coordinator
 
@@ -20,6 +21,7 @@ parser.add_argument(
     "--clock-file", type=Path, help="holds that number, and is read again and again"
 )
 parser.add_argument("--die-when-prepared", action="store_true", help="before it can tell anyone")
+parser.add_argument("--via", nargs="*", default=[], help="ADDRESS=PROXY: dial PROXY for ADDRESS")
 args = parser.parse_args()
 offset_ns, next_look = int(args.clock_ms * 1e6), 0
 
@@ -37,6 +39,12 @@ def tally_and_die(votes):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
+class Detours(AioNetwork):
+    def open(self, address, route):
+        return super().open(dict(pair.split("=") for pair in args.via).get(address, address), route)
+
+
+process.AioNetwork = Detours
 if args.die_when_prepared:
     coordinator.tally = tally_and_die
 

@@ -52,7 +52,7 @@ class Clients:
 
     def __init__(self, sim, loads):
         self._sim, self._loads, self._random = sim, loads, sim.new_random()
-        self._pause_seconds = self._random.choice([0.1, 0.3, 0.6])
+        self._pause_seconds = self._random.choice([0.05, 0.15, 0.4])
         self._running = {}
         self._stopping = False
 
@@ -99,7 +99,7 @@ def run_seed(seed, echo=False):
         seed,
         nodes=random.choice([1, 3, 3, 3, 3, 5]),
         echo=echo,
-        replicas=random.choice([3, 3, 5]),
+        replicas=random.choice([1, 3, 3, 3, 3, 5]),
         splits=tuple(
             sorted(random.sample([b"c", b"h", b"p", b"v"], random.choice([0, 1, 2, 2, 3])))
         ),
@@ -120,7 +120,9 @@ def run_seed(seed, echo=False):
 
 def _small_limits(random):
     """Limits that a short run would never reach are lowered at random."""
-    settings = replace(replica.SETTINGS, max_append_bytes=1, max_inflight_appends=2)
+    settings = replace(
+        replica.SETTINGS, max_append_bytes=1, max_inflight_appends=random.choice([1, 2])
+    )
     changes = [
         patch.object(replica, "SETTINGS", settings),
         patch.object(replica, "_CATCH_UP_LOG_BYTES", 0),

@@ -299,4 +299,32 @@ class Pasts(Workload):
             assert now == value, f"{key} at {version} was {value}, and is now {now}"
 
 
-ALL = [Registers, Counters, Bank, Lists, Seats, Pasts]
+class Succession(Workload):
+    """What begins after a commit was acknowledged comes after it, though clocks disagree."""
+
+    def __init__(self, tag, random, note):
+        super().__init__(tag, random, note, keys=5)
+
+    async def step(self, db):
+        first, second = self.random.sample(self.keys, 2)
+        if self.random.random() < 0.3:
+            versions = [await self._strict_put(db, f"{key}/strict") for key in (first, second)]
+            assert versions[0] < versions[1], f"strict commits went back in time: {versions}"
+            return f"strict commits at {versions}"
+        total = await self.write(db.add(first, 1), lambda applied: None)
+        async with db.transaction() as tx:
+            await tx.get(second)  # so that its version comes from another leader's clock
+            seen = int(await tx.get(first) or 0)
+        assert seen >= total, f"{first} had reached {total}, but a later transaction saw {seen}"
+        return f"{first} reached {total}, and then {seen} was seen"
+
+    def _strict_put(self, db, key):
+        tx = db.transaction(strict=True)
+        tx.put(key, "")
+        return self.write(tx.commit(), lambda applied: None)
+
+    async def check(self, db):
+        """Each step has checked itself."""
+
+
+ALL = [Registers, Counters, Bank, Lists, Seats, Pasts, Succession]

@@ -1,0 +1,111 @@
+import asyncio
+
+import pytest
+
+import kvstore
+from tests.sim.scenario import restart, scenario
+
+
+@scenario(nodes=1)
+async def test_a_crash_at_any_point_of_a_checkpoint_neither_skips_nor_repeats_an_entry(sim):
+    db, disk = sim.connect(), sim.machines[1].disk
+    for n in range(1, 41):
+        assert await db.add("n", 1) == n
+        checkpoint = sim.machines[1].node._checkpoints.attempt()
+        sim.machines[1].process.spawn(checkpoint)
+        await asyncio.sleep(n * disk.sync_seconds / 20)
+        await restart(sim, 1)
+
+
+@scenario(nodes=1)
+async def test_a_lone_node_does_not_reply_before_its_log_is_synced(sim):
+    db = sim.connect()
+    await db.put("k", "old")
+    sim.machines[1].disk.sync_seconds = 0.3
+    for n in range(10):
+        await db.put("k", str(n))
+        await restart(sim, 1)
+        assert await db.get("k") == b"%d" % n
+
+
+@scenario()
+async def test_a_node_starts_again_on_a_disk_that_has_filled(sim):
+    db = sim.connect()
+    await db.put("k", "before")
+    for machine in sim.machines.values():
+        machine.disk.nearly_full = True
+    await restart(sim, 1, 2, 3)
+    assert await db.get("k") == b"before"
+    with pytest.raises(kvstore.StorageFull):
+        await db.put("k", "during")
+    for machine in sim.machines.values():
+        machine.disk.nearly_full = False
+    await asyncio.sleep(0.1)
+    assert await db.put("k", "after")
+
+
+@scenario()
+async def test_a_leader_whose_disk_hangs_stands_aside(sim):
+    await sim.place(ann=1)
+    sim.machines[1].disk.sync_seconds = 1000
+    assert await sim.connect(1).add("ann", 1) == 1
+
+
+@pytest.mark.parametrize(("database", "table"), [("log.mdb", "entries"), ("state.mdb", "latest")])
+@scenario()
+async def test_a_corrupt_row_stops_the_node_and_is_not_served(sim, database, table):
+    await sim.place(ann=1)
+    db, victim = sim.connect(), sim.machines[1]
+    await db.put("ann", "precious")
+    await asyncio.sleep(2)
+    rows = victim.disk.databases[database].current().tables[table]
+    (key,) = [key for key, row in rows.items() if b"precious" in row]
+    rows[key] = rows[key].replace(b"precious", b"previous")
+    if table == "entries":
+        victim.crash()
+        victim.start()
+    assert await db.get("ann") == b"precious"
+    await sim.until(lambda: victim.last_words)
+    assert f"table '{table}' fails its checksum" in victim.last_words
+
+
+@scenario(log_retention=0)
+async def test_a_crash_in_the_middle_of_a_snapshot_leaves_a_whole_replica(sim, monkeypatch):
+    monkeypatch.setattr("kvstore.server.snapshots._CHUNK_ROWS", 10)
+    monkeypatch.setattr("kvstore.server.checkpoints._DUE_BYTES", 100)
+    monkeypatch.setattr("kvstore.server.checkpoints._MAX_BUFFERED_BYTES", 100)
+    db = sim.connect()
+    await db.put("a/gone", "")
+    sim.machines[3].crash()
+    await asyncio.sleep(2)  # until then the leader keeps its log for it
+    await db.delete("a/gone")
+    await db.atomic(*(kvstore.Put(f"a/{n:03}", "v") for n in range(200)))
+    await asyncio.sleep(3)
+    sim.machines[3].start()
+    await sim.until(lambda: (replica := sim.replicas_of(b"a").get(3)) and replica.installing)
+    await asyncio.sleep(0.01)
+    assert sim.replicas_of(b"a")[3].installing
+    await restart(sim, 3)
+    await sim.place(ann=3)
+    assert [entry.key async for entry in db.scan("a/")] == [b"a/%03d" % n for n in range(200)]
+
+
+@scenario(log_retention=0, splits=())
+async def test_a_leader_that_cannot_commit_keeps_nobody_waiting_for_ever(sim):
+    db = sim.connect(1)
+    await sim.place(ann=1)
+    sim.machines[2].crash()
+    await asyncio.sleep(2)
+    await db.put("ann", "1")
+    await asyncio.sleep(3)
+    sim.machines[2].disk.nearly_full = True  # so it answers, but never finishes its snapshot
+    sim.machines[2].start()
+    await sim.until(lambda: (replica := sim.replicas_of(b"a").get(2)) and replica.installing)
+    sim.machines[3].crash()
+
+    writes = [db.put(f"big/{n}", bytes(2 << 20), timeout=3) for n in range(30)]
+    await asyncio.gather(*writes, return_exceptions=True)
+    await asyncio.sleep(12)
+    assert sim.machines[1].node.admission.requests == 0
+    assert sim.replicas_of(b"a")[1].raft.log.tail_bytes < 20 << 20
+    assert await db.get("ann") == b"1"

@@ -1,0 +1,50 @@
+"""The examples in the README, in docs/ and in examples/ are run as they stand."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from kvstore import config
+from tests.harness.processes import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks_of(page):
+    return re.findall(r"^```(python|console|toml)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.fixture(autouse=True)
+def environment(cluster, monkeypatch):
+    monkeypatch.setenv("KVSTORE_ENDPOINTS", ",".join(cluster.endpoints))
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+
+
+@pytest.mark.parametrize("page", filter(blocks_of, PAGES), ids=lambda page: page.name)
+def test_a_pages_examples_work(page, tmp_path):
+    names = {}
+    for language, text in blocks_of(page):
+        if language == "python":
+            exec(text, names)
+        elif language == "toml":
+            (tmp_path / "cluster.toml").write_text(text)
+            assert config.load(tmp_path / "cluster.toml").nodes
+        else:
+            for command, expected in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", text, re.M):
+                printed = subprocess.check_output(command, shell=True, text=True, cwd=tmp_path)
+                assert re.fullmatch(re.escape(expected).replace(r"\.\.\.", ".*"), printed), printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_bank_example_keeps_its_total():
+    printed = subprocess.check_output([sys.executable, ROOT / "examples/bank.py"], text=True)
+    assert printed.endswith("which total 300\n")
