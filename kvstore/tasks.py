@@ -2,17 +2,19 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class Tasks:
     def __init__(self, on_error: Callable[[BaseException], object]) -> None:
         self._on_error = on_error
         # Ordered, so that a simulated run cancels them in the same order every time.
-        self._running: dict[asyncio.Task[None], None] = {}
+        self._running: dict[asyncio.Task[Any], None] = {}
         self._closed = False
 
-    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         task = asyncio.create_task(work)
         self._running[task] = None
         task.add_done_callback(self._ended)
@@ -32,7 +34,7 @@ class Tasks:
             await asyncio.gather(*self._running, return_exceptions=True)
             await asyncio.sleep(0)
 
-    def _ended(self, task: asyncio.Task[None]) -> None:
+    def _ended(self, task: asyncio.Task[Any]) -> None:
         del self._running[task]
         if not task.cancelled() and (error := task.exception()) is not None:
             self._on_error(error)

@@ -79,14 +79,10 @@ class NodeClock:
     async def wait_until_past(self, timestamp: int) -> None:
         """Return once every node's clock is above `timestamp`, which a node has given out."""
         target = timestamp + self.max_offset_ns + _COUNTER_SLACK_NS
-        await self._wait_for(lambda: target - self.wall(), poll_seconds=1)
+        await self.wait_for(lambda: target - self.wall(), poll_seconds=1)
 
-    async def wait_until_reached(self, timestamp: int) -> bool:
-        """Wait for this node's clock, which a peer's message may lift at any moment."""
-        return await self._wait_for(lambda: timestamp - self.now(), poll_seconds=0.005)
-
-    async def _wait_for(self, gap_ns: Callable[[], int], poll_seconds: float) -> bool:
-        # Only a clock that was set back can take longer than this.
+    async def wait_for(self, gap_ns: Callable[[], int], poll_seconds: float = 0.005) -> bool:
+        """Wait for a gap to close, though no longer than one between healthy clocks can take."""
         end = self.monotonic() + 2 * (self.max_offset_ns + 10 * _COUNTER_SLACK_NS)
         # A sleep can end early, so the clocks are read again.
         while (left := min(gap_ns(), end - self.monotonic())) > 0:

@@ -99,7 +99,8 @@ class Gateway:
         validation.check_keys(keys)
         keys = [USER + key for key in keys]
         if request.HasField("uncertainty") and not request.at:
-            request.at, request.uncertainty.limit = self._clock.now(), self._clock.upper_bound()
+            request.at = await self._timestamps.own()
+            request.uncertainty.limit = self._clock.upper_bound()
             del request.uncertainty.observed[:]
             request.uncertainty.observed.add(node=self._node, clock=request.at)
         elif request.at or len(keys) != 1:

@@ -98,16 +98,11 @@ class Node:
 
     async def run_to_end(self, work: Coroutine[Any, Any, T]) -> T:
         """Run `work` as the node's own, where a caller that goes away cannot cancel it."""
-        results: list[T] = []
-
-        async def run() -> None:
-            results.append(await work)
-
-        await asyncio.wait([self.tasks.spawn(run())])
-        if not results:
-            work.close()
+        task = self.tasks.spawn(work)
+        await asyncio.wait([task])
+        if task.cancelled() or task.exception():
             raise streams.Disconnected("the node has stopped")
-        return results[0]
+        return task.result()
 
     def _handler_of(self, route: str) -> Callable[[Stream], Awaitable[None]]:
         async def handle(stream: Stream) -> None:
@@ -178,7 +173,7 @@ class Node:
         coordinator = Coordinator(
             router, lambda: identity(clock.now(), host.random.randbytes(NONCE_BYTES)), tasks.spawn
         )
-        timestamps = Timestamps(clock, peers, atlas)
+        timestamps = Timestamps(clock, peers, atlas, directory.log)
         self.gateway = Gateway(self.id, atlas, router, coordinator, clock, timestamps, host.random)
         self.admin = Admin(replicas, atlas, peers, router, clock, host.random)
         self._door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)

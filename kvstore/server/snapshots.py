@@ -20,7 +20,7 @@ from kvstore.server.peers import Peers
 from kvstore.server.replica import Replica
 from kvstore.storage.disk import View
 from kvstore.storage.state import BufferedTable, StateStore, range_tables
-from kvstore.tasks import Tasks
+from kvstore.tasks import Tasks, until_first_ends
 from kvstore.v1.peer_pb2 import SnapshotPiece
 from kvstore.v1.stored_pb2 import ReplicaState, SnapshotChunk
 from raft import Leader
@@ -54,11 +54,16 @@ class SnapshotSender:
         try:
             async with self._turn:
                 if replica.raft.role is leader and self._peers.is_up(node):
-                    await self._stream(replica.id, node)
+                    await until_first_ends(self._stream(replica.id, node), self._watch(node))
                     log.info("sent a snapshot of range %d to node %d", replica.id, node)
         except (Disconnected, TimeoutError):
             await asyncio.sleep(_RETRY_SECONDS)
         leader.snapshot_ended(node)
+
+    async def _watch(self, node: int) -> None:
+        while self._peers.is_up(node):
+            await asyncio.sleep(0.1)
+        raise Disconnected
 
     async def _stream(self, range_id: int, node: int) -> None:
         with (

@@ -5,6 +5,7 @@ import asyncio
 from kvstore.server.atlas import Atlas
 from kvstore.server.clock import NodeClock
 from kvstore.server.peers import Peers
+from kvstore.storage.log import LogStore
 from kvstore.tasks import Signal
 from kvstore.v1.peer_pb2 import Answer, Call, Touch
 from kvstore.validation import invalid
@@ -16,10 +17,11 @@ from txn.v1.data_pb2 import Failure
 
 
 class Timestamps:
-    def __init__(self, clock: NodeClock, peers: Peers, atlas: Atlas) -> None:
+    def __init__(self, clock: NodeClock, peers: Peers, atlas: Atlas, log: LogStore) -> None:
         self._clock = clock
         self._peers = peers
         self._atlas = atlas
+        self._log = log
 
     async def fresh(self) -> int:
         """A version at or above every commit acknowledged so far, and so with no uncertainty.
@@ -45,7 +47,17 @@ class Timestamps:
                 link.call(Call(touch=Touch())).add_done_callback(count)
         if needed > 0 and not await enough.wait(self._clock.max_offset_ns / SECOND):
             await self._wait_for_clock(bound)
-        return self._clock.now()
+        return await self.own()
+
+    async def own(self) -> int:
+        """This node's clock, for a client to come back with."""
+        now = self._clock.now()
+        # A lone node may restart with its clock set back, and then knows only its stored ceiling.
+        if not self._peers.links and not await self._clock.wait_for(
+            lambda: now - self._log.clock_ceiling
+        ):
+            raise Refused(Failure.UNAVAILABLE, f"the disk of node {self._peers.me} is too slow")
+        return now
 
     async def reach(self, at: int) -> int:
         """Wait until this node's clock has reached `at`; zero stands for a fresh version.
@@ -61,7 +73,7 @@ class Timestamps:
         return at
 
     async def _wait_for_clock(self, timestamp: int) -> None:
-        if not await self._clock.wait_until_reached(timestamp):
+        if not await self._clock.wait_for(lambda: timestamp - self._clock.now()):
             raise Refused(Failure.UNAVAILABLE, f"the clock of node {self._peers.me} was set back")
 
     async def on_touch(self, key: bytes, request: Touch, errand: Errand) -> Done:

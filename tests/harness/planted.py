@@ -16,7 +16,7 @@ from kvstore.server.clock import NodeClock
 from kvstore.server.leadership import Leadership
 from kvstore.storage.log import LogStore
 from raft import Leader, Raft
-from tests.harness.seeds import run_seeds
+from tests.harness.seeds import run_seed, run_seeds
 from txn.coordinator import Coordinator
 from txn.machine import RangeMachine
 from txn.reads import Window
@@ -100,8 +100,11 @@ def main(names, seeds):
         if report is None:
             missed += 1
             print(f"{name}: MISSED ({effort})", flush=True)
+        elif run_seed(report.seed).failure:
+            missed += 1
+            print(f"{name}: seed {report.seed} fails without the bug too", flush=True)
         else:
-            reason = report.failure.strip().splitlines()[-1][:110]
+            reason = report.reason[:110]
             print(f"{name}: caught by seed {report.seed} ({effort})\n    {reason}", flush=True)
     sys.exit(missed > 0)
 

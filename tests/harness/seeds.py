@@ -7,6 +7,7 @@ scripts/sim --replay 17       run one, and print its trace
 import asyncio
 import multiprocessing
 import os
+import re
 import sys
 import time
 import traceback
@@ -46,6 +47,10 @@ class Report:
     digest: str
     failure: str | None
 
+    @property
+    def reason(self):
+        return [line for line in self.failure.splitlines() if re.match(r"[\w.]+(: |$)", line)][-1]
+
 
 class Clients:
     """Processes that each run a few callers on one client."""
@@ -76,17 +81,17 @@ class Clients:
     async def _live(self, random):
         ids = random.sample(list(self._sim.machines), len(self._sim.machines))
         db = self._sim.connect(*ids, timeout=random.choice([0.3, 2, 6]))
-        callers = random.choice([1, 1, 2, 4])
+        callers = random.choice([1, 2, 2, 4])
 
-        async def call():
+        async def call(only_glance):
             while not self._stopping:
                 # Calls that are made together travel together.
                 burst = random.choices(self._loads, k=random.choice([1, 1, 1, 2, 5]))
-                await asyncio.gather(*(load.run_step(db) for load in burst))
+                await asyncio.gather(*(load.run_step(db, only_glance) for load in burst))
                 await asyncio.sleep(random.random() ** 3 * self._pause_seconds * callers)
 
         try:
-            await asyncio.gather(*(call() for _ in range(callers)))
+            await asyncio.gather(*(call(only_glance=n == 1) for n in range(callers)))
         except Exception as error:
             if current_process().alive:
                 self._sim.fail(error)
@@ -125,7 +130,7 @@ def _small_limits(random):
     )
     changes = [
         patch.object(replica, "SETTINGS", settings),
-        patch.object(replica, "_CATCH_UP_LOG_BYTES", 0),
+        patch.object(replica, "_CATCH_UP_LOG_BYTES", 20_000),
         patch.object(checkpoints, "_INTERVAL_SECONDS", 0.1),
         patch.object(checkpoints, "_DUE_BYTES", 2000),
         patch.object(snapshots, "_CHUNK_ROWS", 20),
@@ -237,7 +242,7 @@ def main(seeds, first, replay):
         totals.update(f"seeds with {name}" for name in report.counts if name.startswith("path"))
         if report.failure:
             failed += 1
-            print(f"seed {report.seed}: {report.failure.splitlines()[-1][:200]}", flush=True)
+            print(f"seed {report.seed}: {report.reason[:200]}", flush=True)
     for name, number in sorted(totals.items()):
         print(f"{number:12,}  {name}")
     print(

@@ -42,9 +42,15 @@ class Workload:
     async def set_up(self, db):
         pass
 
-    async def run_step(self, db):
+    async def glance(self, db):
+        """A step that only reads. Its caller does not get stuck on a leader that cannot commit."""
+        return await self.step(db)
+
+    async def run_step(self, db, only_glance=False):
         try:
-            self.note(f"{type(self).__name__}: {await self.step(db)}")
+            self.note(
+                f"{type(self).__name__}: {await (self.glance if only_glance else self.step)(db)}"
+            )
             self.stats["calls done"] += 1
         except (*NOT_APPLIED, OutcomeUnknown) as error:
             self.note(f"{type(self).__name__}: {type(error).__name__}: {error}")
@@ -76,13 +82,17 @@ class Registers(Workload):
         self._calls = {key: {} for key in self.keys}
         self._last_seen = {}
 
+    async def glance(self, db):
+        key, began = self.random.choice(self.keys), self.now()
+        self._last_seen[key] = value = await db.get(key)
+        self._calls[key][began] = Call("read", began, self.now(), value)
+        return f"{key} is {value}"
+
     async def step(self, db):
         key, began = self.random.choice(self.keys), self.now()
-        calls, kind = self._calls[key], self.random.choice(["read", "read", "write", "cas"])
+        calls, kind = self._calls[key], self.random.choice(["read", "write", "write", "cas"])
         if kind == "read":
-            self._last_seen[key] = value = await db.get(key)
-            calls[began] = Call("read", began, self.now(), value)
-            return f"{key} is {value}"
+            return await self.glance(db)
         value, expected = b"%d" % began, self._last_seen.get(key)
         calls[began] = call = Call(kind, began, value=value, expected=expected)
 
@@ -117,6 +127,13 @@ class Counters(Workload):
         self._widths = [1, 1, 2] if across_ranges else [1]
         self._least, self._most = Counter(), Counter()
         self._sums = defaultdict(list)
+
+    async def glance(self, db):
+        key = self.random.choice(self.keys)
+        least = max(self._sums[key], default=0)
+        total = int(await db.get(key) or 0)
+        assert total >= least, f"{key} had reached {least}, but a later read saw {total}"
+        return f"{key} is {total}"
 
     async def step(self, db):
         keys = self.random.sample(self.keys, self.random.choice(self._widths))

@@ -25,6 +25,19 @@ async def test_versions_do_not_go_back_over_a_restart_with_the_clock_set_back(si
     assert await view.get("k") == b"old"
 
 
+@scenario(nodes=1)
+async def test_a_lone_node_gives_out_no_version_that_it_could_forget(sim):
+    db, machine = sim.connect(), sim.machines[1]
+    await db.put("k", "v")
+    machine.disk.sync_seconds = 1000
+    await asyncio.sleep(2)
+    view = asyncio.ensure_future(db.snapshot())
+    await asyncio.sleep(0.1)
+    machine.disk.sync_seconds, machine.clock_offset = 0.001, -60
+    await restart(sim, 1)
+    assert await (await view).get("k") == b"v"
+
+
 @scenario()
 async def test_a_new_leader_does_not_write_below_a_read_that_the_old_one_served(sim):
     for id, offset in (1, 0.12), (2, -0.12), (3, -0.12):
