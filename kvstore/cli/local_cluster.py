@@ -40,6 +40,7 @@ class LocalCluster:
         self.ids = [node.id for node in self.config.nodes]
         self.endpoints = [node.address for node in self.config.nodes]
         self._children: dict[int, subprocess.Popen[bytes]] = {}
+        self._log_starts: dict[int, int] = {}
 
     def command(self, id: int) -> list[str]:
         arguments = ["serve", "--config", str(self.config_path), "--id", str(id)]
@@ -78,6 +79,7 @@ class LocalCluster:
         except OSError as error:
             raise NodeError(f"cannot write to {self.config.data_dir}: {error.strerror}") from None
         with log:
+            self._log_starts[id] = log.tell()
             self._children[id] = subprocess.Popen(
                 self.command(id),
                 stdin=subprocess.DEVNULL,
@@ -116,8 +118,8 @@ class LocalCluster:
     def _is_ready(self, started: list[int]) -> bool:
         for id in started:
             if self._children[id].poll() is not None:
-                log = self.log_path(id).read_text(errors="replace")
-                _, found, error = log.rpartition("Error: ")
+                log = self.log_path(id).read_bytes()[self._log_starts[id] :]
+                _, found, error = ("\n" + log.decode(errors="replace")).rpartition("\nError: ")
                 reason = error.strip() if found else f"see {self.log_path(id)}"
                 raise NodeError(f"node {id} did not start: {reason}")
         running = [id for id in self.ids if self.pid(id) is not None]

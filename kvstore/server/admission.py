@@ -1,45 +1,69 @@
-"""Bounds the requests that a node works on at once. The others wait their turn, in order."""
+"""Bounds the work that a node has taken on. The rest waits its turn, in order.
+
+The bound is under a second's work, so that under any load heartbeats still flow and a modest client
+is still served.
+"""
 
 import asyncio
 from collections import deque
 
-_MAX_REQUESTS = 4096
-_MAX_BYTES = 48 << 20
+from google.protobuf.message import Message
+
+from kvstore.v1.kv_pb2 import GetEachRequest, GetRequest, ScanRequest
+from txn.v1.data_pb2 import Write
+
+_MAX_WEIGHT = 4096
+_MAX_BYTES = 32 << 20
+_HEAVIEST = 1024
+_PAGE_WEIGHT = 64
+_MODEST_WEIGHT = 8
+_MODEST_BYTES = 4096
+
+
+def weight_of(request: Message | None) -> int:
+    """Roughly its cost, counted in requests about one key."""
+    if isinstance(request, Write):
+        return min(1 + len(request.ops) + 2 * len(request.bundle.keys), _HEAVIEST)
+    if isinstance(request, GetRequest | GetEachRequest):
+        return min(1 + len(request.keys) // 16, _HEAVIEST)
+    return _PAGE_WEIGHT if isinstance(request, ScanRequest) else 1
 
 
 class Admission:
     def __init__(self) -> None:
-        self.requests = 0
+        self.weight = 0
         self._bytes = 0
         self._waiting: deque[tuple[asyncio.Future[None], int, int]] = deque()
         self.closed = False
         """The node is stopping, and turns new requests away."""
 
-    async def enter(self, requests: int, size: int) -> None:
-        if not self._waiting and self._has_room:
-            self._count(requests, size)
+    async def enter(self, weight: int, size: int, *, alone: bool = False) -> None:
+        """A small request that is `alone` on its stream goes first. Streams are bounded too."""
+        is_modest = alone and weight <= _MODEST_WEIGHT and size <= _MODEST_BYTES
+        if is_modest or (not self._waiting and self._has_room):
+            self._count(weight, size)
             return
         turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._waiting.append((turn, requests, size))
+        self._waiting.append((turn, weight, size))
         try:
             await turn
         except asyncio.CancelledError:
             if not turn.cancelled():
-                self.leave(requests, size)
+                self.leave(weight, size)
             raise
 
-    def leave(self, requests: int, size: int) -> None:
-        self._count(-requests, -size)
+    def leave(self, weight: int, size: int) -> None:
+        self._count(-weight, -size)
         while self._waiting and self._has_room:
-            turn, requests, size = self._waiting.popleft()
+            turn, weight, size = self._waiting.popleft()
             if not turn.cancelled():
-                self._count(requests, size)
+                self._count(weight, size)
                 turn.set_result(None)
 
     @property
     def _has_room(self) -> bool:
-        return self.requests < _MAX_REQUESTS and self._bytes < _MAX_BYTES
+        return self.weight < _MAX_WEIGHT and self._bytes < _MAX_BYTES
 
-    def _count(self, requests: int, size: int) -> None:
-        self.requests += requests
+    def _count(self, weight: int, size: int) -> None:
+        self.weight += weight
         self._bytes += size

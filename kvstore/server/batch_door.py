@@ -13,7 +13,7 @@ from google.protobuf.message import DecodeError, Message
 from kvstore import keyspace, oneof
 from kvstore.net.outbox import Outbox
 from kvstore.net.streams import Disconnected, Stream
-from kvstore.server.admission import Admission
+from kvstore.server.admission import Admission, weight_of
 from kvstore.server.atlas import Atlas
 from kvstore.server.clock import NodeClock
 from kvstore.server.gateway import Gateway
@@ -26,8 +26,7 @@ from txn.v1.data_pb2 import Failure, Outcome
 _RESPONSE_FIELDS = oneof.fields_by_type(Response)
 _MAX_PATIENCE_MS = 1000
 _KEEPALIVE_SECONDS = 0.4
-_REQUESTS_PER_STREAM = 1024
-_ADMITTED_AT_ONCE = 256
+_WEIGHT_PER_STREAM = 1024
 _MAX_UNSENT_BYTES = 8 << 20
 
 
@@ -86,22 +85,19 @@ class _Conversation:
             batch = BatchRequest.FromString(data)
             batch.DiscardUnknownFields()  # or they would reach the log, for a later release to obey
             share = len(data) // max(1, len(batch.requests))
-            for offset in range(0, len(batch.requests), _ADMITTED_AT_ONCE):
+            for request in batch.requests:
+                weight = weight_of(oneof.content(request))
                 while self._is_backed_up:
                     await self._sent.wait(_KEEPALIVE_SECONDS)
-                requests = batch.requests[offset : offset + _ADMITTED_AT_ONCE]
-                await door.admission.enter(len(requests), share * len(requests))
-                self._unanswered += len(requests)
-                now = asyncio.get_running_loop().time()
-                for request in requests:
-                    errand = Errand(now + min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
-                    door.tasks.spawn(self._answer(request, errand, share))
+                await door.admission.enter(weight, share, alone=not self._unanswered)
+                self._unanswered += weight
+                door.tasks.spawn(self._answer(request, weight, share))
 
     @property
     def _is_backed_up(self) -> bool:
-        return self._unanswered >= _REQUESTS_PER_STREAM or self._outbox.size >= _MAX_UNSENT_BYTES
+        return self._unanswered >= _WEIGHT_PER_STREAM or self._outbox.size >= _MAX_UNSENT_BYTES
 
-    async def _answer(self, request: Request, errand: Errand, size: int) -> None:
+    async def _answer(self, request: Request, weight: int, size: int) -> None:
         door, kind = self._door, request.WhichOneof("kind")
         result: Message
         if kind is None:
@@ -111,6 +107,7 @@ class _Conversation:
         elif door.admission.closed:
             result = Failure(code=Failure.UNAVAILABLE, message="the node is stopping")
         else:
+            errand = Errand.lasting(min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
             result = await door.gateway.serve(kind, getattr(request, kind), errand)
         if self._outbox.size >= _MAX_UNSENT_BYTES and not isinstance(result, Failure):
             code = Failure.OUTCOME_UNKNOWN if isinstance(result, Outcome) else Failure.UNAVAILABLE
@@ -118,8 +115,8 @@ class _Conversation:
         field: dict[str, Any] = {_RESPONSE_FIELDS[type(result)]: result}
         response = Response(id=request.id, **field)
         self._outbox.add(BatchResponse.RESPONSES_FIELD_NUMBER, response.SerializeToString())
-        self._unanswered -= 1
-        door.admission.leave(1, size)
+        self._unanswered -= weight
+        door.admission.leave(weight, size)
 
     async def _write(self) -> None:
         edition = 0

@@ -85,7 +85,7 @@ class Node:
         self.admission.closed = True
         with suppress(TimeoutError):
             async with asyncio.timeout(_DRAIN_SECONDS):
-                while self.admission.requests:
+                while self.admission.weight:
                     await asyncio.sleep(0.01)
         await self._checkpoints.attempt()
 

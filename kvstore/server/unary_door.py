@@ -8,6 +8,7 @@ from google.protobuf.message import DecodeError, Message
 from grpc import StatusCode
 
 from kvstore.net.streams import Disconnected
+from kvstore.server.admission import weight_of
 from kvstore.server.node import Node
 from kvstore.v1.admin_pb2 import StatusRequest, TransactionsRequest, TransferRequest, VerifyRequest
 from kvstore.v1.kv_pb2 import BeginRequest, GetRequest, HistoryRequest, ScanRequest
@@ -96,13 +97,13 @@ class UnaryDoor:
         errand = Errand.lasting(patience)
 
         async def admitted() -> Message:
-            await node.admission.enter(1, size)
+            await node.admission.enter(weight := weight_of(request), size)
             try:
                 return await serve(request, errand)
             except Refused as refusal:
                 return refusal.failure
             finally:
-                node.admission.leave(1, size)
+                node.admission.leave(weight, size)
 
         try:
             result = await node.run_to_end(admitted())

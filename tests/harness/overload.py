@@ -36,13 +36,13 @@ def heap_bytes(pid):
 class Flood:
     def __init__(self, cluster):
         self._cluster = cluster
-        self.taken = self.served = self.refused = 0
+        self.served = self.refused = 0
 
     async def run(self, seconds, per_second):
         """`per_second=None` sends a batch only when the one before is answered."""
         network, tasks = AioNetwork(), []
         for prefix, id in zip("amz", self._cluster.ids, strict=True):
-            for _ in range(_STREAMS_PER_NODE if per_second else 1):
+            for _ in range(_STREAMS_PER_NODE):
                 stream = network.open(self._cluster.address(id), BATCH)
                 tasks.append(asyncio.create_task(self._stream(stream, prefix, per_second)))
         done, _ = await asyncio.wait(tasks, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
@@ -71,7 +71,6 @@ class Flood:
                         due += 256 * 3 * _STREAMS_PER_NODE / per_second
                         await asyncio.sleep(due - time.monotonic())
                     await stream.send(batch)
-                    self.taken += 256
         finally:
             reading.cancel()
             stream.close()
@@ -103,9 +102,8 @@ async def _experiment(cluster, seconds, factor):
             waits.append(time.monotonic() - started)
             await asyncio.sleep(0.2)
     await flooding
-    print(
-        f"served {flood.served / seconds:,.0f} a second, and refused {flood.refused / seconds:,.0f}"
-    )
+    served, refused = flood.served / seconds, flood.refused / seconds
+    print(f"served {served:,.0f} a second and refused {refused:,.0f}; the rest was made to wait")
     print(f"a bystander's write took {median(waits):.2f} s, and {max(waits):.2f} s at worst")
     print(f"largest heap: {peak / 1e6:.0f} MB; elections: {elections() - before}")
     return peak < _HEAP_LIMIT and elections() == before

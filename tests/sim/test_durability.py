@@ -106,6 +106,6 @@ async def test_a_leader_that_cannot_commit_keeps_nobody_waiting_for_ever(sim):
     writes = [db.put(f"big/{n}", bytes(2 << 20), timeout=3) for n in range(30)]
     await asyncio.gather(*writes, return_exceptions=True)
     await asyncio.sleep(12)
-    assert sim.machines[1].node.admission.requests == 0
+    assert sim.machines[1].node.admission.weight == 0
     assert sim.replicas_of(b"a")[1].raft.log.tail_bytes < 20 << 20
     assert await db.get("ann") == b"1"
