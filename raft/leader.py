@@ -2,6 +2,10 @@
 
 Heartbeats go out in numbered rounds. A read takes the number of the next round, and is safe once a
 quorum has answered that round: nobody else can have been elected before the read arrived.
+
+Messages are dear, and a quorum is all that anyone waits for. So between ticks, entries and rounds
+go only to the followers that were fastest last time. The others are served on the tick, in bulk,
+and take their place if they prove faster.
 """
 
 from dataclasses import dataclass
@@ -29,8 +33,9 @@ class Leader:
         self._round = 0
         self._round_wanted = False
         self._beat_due = False
-        self._prompt_quorum = list(self.followers)
-        """The first to answer the last round. Rounds for reads go to them alone."""
+        self._fastest_to_confirm = list(self.followers)
+        self._fastest_to_append = list(self.followers)
+        self._has_ticked = False
         self._ticks = 0
         self._handover: _Handover | None = None
         self._snapshots_wanted: list[int] = []
@@ -75,6 +80,7 @@ class Leader:
 
     def tick(self) -> None:
         self._ticks += 1
+        self._has_ticked = True
         for progress in self.followers.values():
             progress.silent_ticks += 1
         if self._handover is not None:
@@ -110,17 +116,20 @@ class Leader:
             lambda voter: state.log.synced if voter == state.id else self.followers[voter].match
         )
         # A majority holding an older term's entry does not make it safe (Raft, figure 8).
-        if state.log.term_at(index) == state.term:
+        if index > state.log.commit and state.log.term_at(index) == state.term:
             state.log.commit_to(index)
+            self._fastest_to_append = [id for id, p in self.followers.items() if p.match >= index]
 
     def flush(self) -> list[int]:
         """Send all that has become due since the last flush. Returns who needs a snapshot."""
         for member, progress in self.followers.items():
-            self._stream(member, progress)
+            if self._has_ticked or self._handover or member in self._fastest_to_append:
+                self._stream(member, progress)
+        self._has_ticked = False
         if self._beat_due:
             self._begin_round(list(self.followers))
         elif self._round_wanted and self.confirmed_round == self._round:
-            self._begin_round(self._prompt_quorum)
+            self._begin_round(self._fastest_to_confirm)
         wanted, self._snapshots_wanted = self._snapshots_wanted, []
         return wanted
 
@@ -162,7 +171,7 @@ class Leader:
         )
         if round > self.confirmed_round:
             self.confirmed_round = round
-            self._prompt_quorum = [id for id, p in self.followers.items() if p.round >= round]
+            self._fastest_to_confirm = [id for id, p in self.followers.items() if p.round >= round]
 
     def _invite_successor(self) -> None:
         state, handover = self._state, self._handover

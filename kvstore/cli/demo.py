@@ -15,9 +15,9 @@ from kvstore.cli.local_cluster import LocalCluster, write_config
 from kvstore.client.admin import Admin
 from kvstore.net.ports import free_addresses
 
-_ACCOUNTS = [f"{name}/{n:02}" for name in ("ann", "max", "zoe") for n in range(50)]
+_ACCOUNTS = [f"{name}/{n:03}" for name in ("ann", "max", "zoe") for n in range(300)]
 _OPENING_BALANCE = 1000
-_TRANSFERS = 4500
+_TRANSFERS = 6000
 _TELLERS = 24
 
 

@@ -147,19 +147,19 @@ class Bundles:
         """For a transaction. Its version changes only if it had none."""
         return self._shared_reads.add(point, (point, keys), len(keys), 0, timeout)
 
-    def commit(self, rows: list[Change], timeout: float | None) -> Awaitable[int]:
-        """The transaction's version, or zero if it was skipped."""
+    def commit(self, rows: list[Change], timeout: float | None) -> Awaitable[int | None]:
+        """The transaction's version. Zero if it was skipped, and None if it was not even tried."""
         size = sum([len(row[1]) for row in rows])
         return self._commits.add(None, rows, len(rows), size, timeout)
 
-    async def _send_commits(self, members: list[list[Change]], deadline: float) -> list[int]:
+    async def _send_commits(self, members: list[list[Change]], deadline: float) -> list[int | None]:
         if len(members) > 1:
             rows = [(member, *row) for member, some in enumerate(members) for row in some]
             request = Request()
             request.commit.bundle.CopyFrom(bundle_of(rows, len(members)))
             with suppress(Error):  # each of them means "not applied"
-                return (await self.session.settle(request, deadline, persist=False)).versions[:]
-        return [0] * len(members)
+                return list((await self.session.settle(request, deadline, persist=False)).versions)
+        return [None] * len(members)
 
     async def _send_reads(self, keys: list[bytes], deadline: float) -> list[Versioned]:
         request = Request()

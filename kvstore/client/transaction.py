@@ -25,15 +25,20 @@ from txn.spans import Span
 from txn.v1.data_pb2 import Bundle, Reads
 
 _SHAREABLE_KEYS = 16
+_BUNDLED_ATTEMPTS = 3
+"""After that its keys are probably hot, and it does better to wait in line for them."""
 
 
 class Transaction:
-    def __init__(self, bundles: Bundles, strict: bool, timeout: float | None, age: int = 0) -> None:
+    def __init__(
+        self, bundles: Bundles, strict: bool, timeout: float | None, age: int = 0, attempt: int = 0
+    ) -> None:
         self._bundles = bundles
         self._session = session = bundles.session
         self._strict = bool(strict)
         self._timeout = session.timeout(timeout)
-        self._is_retry = bool(age)
+        self._attempt = attempt
+        """Counted from 1 under `transact`, and otherwise zero."""
         self.age = age
         """The version at which its first attempt began. Older transactions go first."""
         self._point = ReadPoint()
@@ -104,6 +109,9 @@ class Transaction:
                 deadline = self._session.deadline(seconds)
                 if version := await self._bundles.commit(changes, seconds):
                     return version
+                if version == 0 and self._attempt and self._read_keys:
+                    # Most likely so, and running it again is cheaper than finding out.
+                    raise Conflict("another transaction got in the way; run this one again")
                 seconds = max(deadline - asyncio.get_running_loop().time(), 0.001)
             request = Request()
             write = request.commit
@@ -130,8 +138,12 @@ class Transaction:
         self._writes.add(arguments.key(key), Step(action, value, minimum))
 
     def _as_bundle_member(self) -> list[Change] | None:
-        # After a conflict its keys are probably hot, and a bundle would only skip it.
-        if self._is_retry or self._strict or self._read_spans or not self._writes:
+        if (
+            self._attempt > _BUNDLED_ATTEMPTS
+            or self._strict
+            or self._read_spans
+            or not self._writes
+        ):
             return None
         if len(self._read_keys) + len(self._writes) > _SHAREABLE_KEYS:
             return None
@@ -224,7 +236,9 @@ class Attempts:
 
     def begin(self) -> Transaction:
         age = self._last.age if self._last else 0
-        self._last = Transaction(self._bundles, self._strict, self._timeout, age)
+        self._last = Transaction(
+            self._bundles, self._strict, self._timeout, age, self._conflicts + 1
+        )
         return self._last
 
     def pause_after(self, conflict: Conflict) -> float:

@@ -25,7 +25,7 @@ from txn.errors import Blocked, Postponed, Refused
 from txn.locks import Footprint, Holder, LockTable
 from txn.machine import RangeMachine
 from txn.memory import identity_of
-from txn.v1.commands_pb2 import Batch, Command, Prepare, Vote
+from txn.v1.commands_pb2 import Batch, Command, Forget, Prepare, Resolve, Vote
 from txn.v1.data_pb2 import Failure, Write
 
 _COMMAND_FIELDS = oneof.fields_by_type(Command)
@@ -69,6 +69,8 @@ class Leadership:
         self._wake = wake
         self._loop = asyncio.get_running_loop()
         self._ended = False
+        self._is_urgent = False
+        """The queue holds a command that should not wait for company."""
         self._queue: deque[_Proposal] = deque()
         self._proposed: dict[int, list[_Proposal]] = {}  # by log index
         self._writing: dict[int, set[bytes] | None] = {}  # likewise; None stands for any key
@@ -124,13 +126,14 @@ class Leadership:
         ):
             if errand.seconds_left <= 0:
                 raise Refused(Failure.UNAVAILABLE, f"transaction {holder.hex()} holds a lock")
+            self._wake()  # what would release it may be waiting for company
             await self._releases.setdefault(holder, Signal()).wait(errand.seconds_left + 0.001)
         if self._ended:
             raise NotLeader
 
     def flush(self, retention: Retention) -> None:
         """Turn the waiting commands into one log entry."""
-        if not self._queue or self.leader.handing_over:
+        if not (self._queue and (self._is_urgent or self._releases)) or self.leader.handing_over:
             return
         proposals: list[_Proposal] = []
         size = timestamps = 0
@@ -148,8 +151,9 @@ class Leadership:
         index = self.leader.propose(data)
         self._proposed[index] = proposals
         self._writing[index] = _keys_written([p.footprint for p in proposals])
+        self._is_urgent = False
         if self._queue:
-            self._wake()
+            self._hurry()
 
     def on_applied(self, index: int, answers: list[Message | Exception]) -> None:
         if proposals := self._proposed.pop(index, None):
@@ -166,7 +170,11 @@ class Leadership:
             if not (confirmed := self._reads.pop(ticket)[0]).done():
                 confirmed.set_result(True)
 
-    def turn_away_expired(self, now: float) -> None:
+    def tick(self) -> None:
+        self._is_urgent = bool(self._queue)
+        self._turn_away_expired(self._loop.time())
+
+    def _turn_away_expired(self, now: float) -> None:
         for proposal in (proposal for entry in self._proposed.values() for proposal in entry):
             if proposal.expires > now:
                 break
@@ -182,7 +190,7 @@ class Leadership:
 
     def end(self) -> None:
         self._ended = True
-        self.turn_away_expired(math.inf)
+        self._turn_away_expired(math.inf)
         for release in self._releases.values():
             release.notify()
 
@@ -196,16 +204,17 @@ class Leadership:
             raise NotLeader
         batch = Batch()
         getattr(batch.commands.add(), _COMMAND_FIELDS[type(command)]).CopyFrom(command)
-        answer = self._loop.create_future()
-        if not self._queue:
-            self._wake()
+        answer, data = self._loop.create_future(), batch.SerializeToString()
         timestamps = 1 + _members_of(command)
-        self._queue.append(
-            _Proposal(
-                batch.SerializeToString(), footprint, timestamps, errand, answer, self._expiry()
-            )
-        )
+        self._queue.append(_Proposal(data, footprint, timestamps, errand, answer, self._expiry()))
+        if not _can_wait(command):
+            self._hurry()
         return answer
+
+    def _hurry(self) -> None:
+        if not self._is_urgent:
+            self._is_urgent = True
+            self._wake()
 
     def _look_ahead(self, command: Message, footprint: Footprint) -> None:
         """Raise Blocked now for a command that would only find that out in the log."""
@@ -238,6 +247,11 @@ def _footprint_of(command: Message) -> Footprint:
     if isinstance(command, Prepare):
         return Footprint.of(command.write)
     return Footprint.of(command) if isinstance(command, Write) else _NOTHING
+
+
+def _can_wait(command: Message) -> bool:
+    """For the next entry or tick. Bundles come from busy clients, so an entry is on its way."""
+    return isinstance(command, Forget) or (isinstance(command, Resolve) and bool(command.versions))
 
 
 def _members_of(command: Message) -> int:

@@ -1,6 +1,5 @@
 """One range on one node: a Raft member, and the state machine that its log feeds."""
 
-import asyncio
 import logging
 from collections import deque
 from collections.abc import Callable
@@ -82,7 +81,7 @@ class Replica:
     def tick(self) -> None:
         self.raft.tick()
         if self.leadership is not None:
-            self.leadership.turn_away_expired(asyncio.get_running_loop().time())
+            self.leadership.tick()
         if self._eager_ticks:
             # Each range's first replica stands at once, which spreads the first leaders.
             self._eager_ticks -= 1

@@ -160,5 +160,5 @@ def test_a_local_clusters_life(new_cluster):
 def test_the_demo_passes_and_leaves_nothing(tmp_path):
     done = kvctl("cluster", "demo", cwd=tmp_path, env={"TMPDIR": str(tmp_path)})
     assert done.returncode == 0, done.out + done.err
-    assert "SIGKILL" in done.out and "OK: all 150 balances match" in done.out
+    assert "SIGKILL" in done.out and "OK: all 900 balances match" in done.out
     assert os.listdir(tmp_path) == []

@@ -123,7 +123,7 @@ def test_a_learner_gets_the_log_but_never_stands_or_counts():
     leader = group.elect(1)
     group.connect_only(1, 3)
     leader.propose(b"x")
-    group.settle()
+    group.tick(1, only=[1])
     assert group[3].terms == [1, 1]
     assert group[1].commands == []
     group[3].raft.step(TakeOver(1, 1))

@@ -228,3 +228,17 @@ def test_no_schedule_makes_two_members_apply_different_entries(seed):
     for member in group.members.values():
         assert member.applied[: len(chosen)] == list(chosen.values())
         assert member.applied
+
+
+def test_between_ticks_only_the_fastest_quorum_is_served():
+    group = Group()
+    leader = group.elect(1)
+    leader.propose(b"x")
+    assert [line[:10] for line in group.settle()] == ["1>2 Append", "2>1 Accept"]
+
+    group.connect_only(1, 3)
+    leader.propose(b"y")
+    group.tick(1, only=[1])
+    leader.propose(b"z")
+    group.settle()
+    assert group[1].commands == [b"x", b"y", b"z"]
