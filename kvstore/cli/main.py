@@ -45,5 +45,6 @@ def kvctl(ctx: click.Context, endpoints: str | None, json: bool, timeout: float)
 def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we report its errors in our own words
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # Stored text is UTF-8, and comes out as the bytes that went in, whatever the locale.
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     sys.exit(exits.attempt(lambda: kvctl.main(prog_name="kvctl", standalone_mode=False)))

@@ -92,6 +92,12 @@ def test_text_stays_text(cluster, db):
     assert cluster.kvctl("get", "--", "-k").out == "C:\\new $HOME\n"
 
 
+def test_text_comes_out_the_same_in_an_ascii_locale(cluster, db):
+    db.put("k", "é")
+    env = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert cluster.kvctl("get", "k", env=env).out == "é\n"
+
+
 def test_a_script_stops_at_its_first_error_and_rolls_back(cluster, db):
     done = cluster.kvctl(stdin="put a 1\nbegin\nput b 1\nget missing\ncommit\nput c 1\n")
     assert (done.returncode, done.err) == (1, "Error: line 4: key 'missing' was not found\n")
