@@ -39,7 +39,9 @@ def _given_config() -> Path | None:
 def _local_cluster() -> "LocalCluster":
     from kvstore.cli.local_cluster import LocalCluster
 
-    return LocalCluster(_given_config() or _DEFAULT_CONFIG)
+    local = LocalCluster(_given_config() or _DEFAULT_CONFIG)
+    local.check_directories()
+    return local
 
 
 @click.command()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import click
 
 from kvstore import errors
-from kvstore.cli.session import NotFound
+from kvstore.cli.session import NotFound, OutputClosed
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -44,7 +44,7 @@ def attempt(action: Callable[[], object], place: str = "") -> int:
         return complain(
             message, next(s for kind, s in _STATUSES.items() if isinstance(error, kind))
         )
-    except BrokenPipeError:
+    except (BrokenPipeError, OutputClosed):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:

@@ -19,7 +19,10 @@ from kvstore import config
 from kvstore.client.admin import Admin
 from kvstore.errors import NodeError, Unavailable
 from kvstore.net.ports import check_free
-from kvstore.storage.lmdb_disk import lock_holder
+from kvstore.storage.checksum import Corrupt, unseal
+from kvstore.storage.directory import check_owner
+from kvstore.storage.lmdb_disk import lock_holder, peek
+from kvstore.v1.stored_pb2 import Identity, Member
 
 _START_SECONDS = 60
 _STOP_SECONDS = 15
@@ -41,6 +44,19 @@ class LocalCluster:
         self.endpoints = [node.address for node in self.config.nodes]
         self._children: dict[int, subprocess.Popen[bytes]] = {}
         self._log_starts: dict[int, int] = {}
+
+    def check_directories(self) -> None:
+        """Another configuration may name the same data_dir. Its nodes are not ours to touch."""
+        for node in self.config.nodes:
+            directory = self.config.directory_of(node.id)
+            with suppress(Corrupt):
+                if row := peek(directory / "log.mdb", "meta", b"identity"):
+                    identity = Identity.FromString(unseal("meta", b"identity", row))
+                    # Two of our own that were swapped are still ours, and the node will object.
+                    if (known := identity.node.id) in self.ids:
+                        node = self.config.node(known)
+                    member = Member(id=node.id, address=node.address)
+                    check_owner(str(directory), identity, member, self.config.name)
 
     def command(self, id: int) -> list[str]:
         arguments = ["serve", "--config", str(self.config_path), "--id", str(id)]

@@ -70,6 +70,10 @@ class NotFound(Exception):
     pass
 
 
+class OutputClosed(Exception):
+    pass
+
+
 class Command(click.Command):
     """Takes --json after its name too, and negative numbers as arguments."""
 
@@ -94,7 +98,10 @@ class Command(click.Command):
         session: Session = ctx.obj
         session.json = ctx.params.pop("json") or session.always_json
         session.escapes = ctx.params.pop("escapes", False)
-        return super().invoke(ctx)
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise OutputClosed from None  # click would make it exit status 1, "not found"
 
 
 def _close(word: str, names: Iterable[str]) -> list[str]:

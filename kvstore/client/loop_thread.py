@@ -59,4 +59,5 @@ def _live(
     # Calls from other threads now fail by themselves, each with the truth about its write.
     while calls := asyncio.all_tasks(loop):
         loop.run_until_complete(asyncio.wait(calls))
+    loop.run_until_complete(asyncio.sleep(0))  # lets the last of them wake its caller
     loop.close()

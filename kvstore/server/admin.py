@@ -116,7 +116,13 @@ class Admin:
                 return ReplicaDigest(node=node, problem=str(refusal))
             return answer
 
-        return VerifyResponse(replicas=await gather([*map(digest_at, sorted(route.replicas))]))
+        answers = await gather([*map(digest_at, sorted(route.replicas))])
+        # The audit may be in the log twice, and a replica that restarted knows only the second.
+        point = min((answer.at for answer in answers if answer.digest), default=0)
+        for answer in answers:
+            if answer.at > point:
+                answer.digest, answer.problem = b"", f"node {answer.node} restarted meanwhile"
+        return VerifyResponse(replicas=answers)
 
     async def _digest(self, key: bytes, request: DigestRequest, errand: Errand) -> ReplicaDigest:
         me, replica = self._peers.me, self._replicas.get(request.range)
@@ -126,7 +132,7 @@ class Admin:
                 await asyncio.sleep(0.02)
                 continue
             if (result := digest.advance()) or errand.seconds_left < _AUDIT_ARRIVAL_SECONDS / 2:
-                return ReplicaDigest(node=me, digest=result, keys=digest.keys)
+                return ReplicaDigest(node=me, digest=result, keys=digest.keys, at=digest.at)
             await asyncio.sleep(0)
         raise Refused(Failure.UNAVAILABLE, f"node {me} is still catching up")
 

@@ -32,7 +32,7 @@ def weight_of(request: Message | None) -> int:
 class Admission:
     def __init__(self) -> None:
         self.weight = 0
-        self._bytes = 0
+        self._bytes = self.waiting_bytes = 0
         self._waiting: deque[tuple[asyncio.Future[None], int, int]] = deque()
         self.closed = False
         """The node is stopping, and turns new requests away."""
@@ -45,12 +45,15 @@ class Admission:
             return
         turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._waiting.append((turn, weight, size))
+        self.waiting_bytes += size
         try:
             await turn
         except asyncio.CancelledError:
             if not turn.cancelled():
                 self.leave(weight, size)
             raise
+        finally:
+            self.waiting_bytes -= size
 
     def leave(self, weight: int, size: int) -> None:
         self._count(-weight, -size)

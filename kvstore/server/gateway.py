@@ -16,7 +16,7 @@ from kvstore import keyspace, validation
 from kvstore.keyspace import USER
 from kvstore.server.atlas import Atlas
 from kvstore.server.clock import NodeClock
-from kvstore.server.router import Router
+from kvstore.server.router import Router, as_refusal
 from kvstore.server.timestamps import Timestamps
 from kvstore.text import quote
 from kvstore.v1.kv_pb2 import (
@@ -83,7 +83,8 @@ class Gateway:
         """The response, or a Failure. `request` is used up. This must not be cancelled."""
         try:
             response = await self._kinds[kind](request, errand)
-        except Refused as refusal:
+        except Exception as error:
+            refusal = as_refusal(error, errand)
             if errand.in_doubt and kind in ("commit", "resolve"):
                 refusal.failure.code = Failure.OUTCOME_UNKNOWN
             return _explain(refusal.failure)
@@ -169,6 +170,8 @@ class Gateway:
         validation.check_reads(request.reads)
         _move_in(request.reads)
         at = await self._timestamps.reach(request.at)
+        if request.reads.version > at:
+            raise invalid("`at` is below the version of `reads`")
         while True:
             calls = [
                 self._router.call(span.start, RecheckRequest(reads=share, at=at), Done, errand)

@@ -1,11 +1,13 @@
 """Carries a request to the leader of its key, on this node or another, and answers such calls."""
 
+import logging
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
 from kvstore import oneof
+from kvstore.errors import NodeError
 from kvstore.server.atlas import Atlas, Route
 from kvstore.server.leadership import NotLeader
 from kvstore.server.link import Link
@@ -25,6 +27,19 @@ Handler = Callable[[bytes, Any, Errand], Awaitable[Any]]
 _CALL_FIELDS = oneof.fields_by_type(Call)
 _ANSWER_FIELDS = oneof.fields_by_type(Answer)
 _RETRY_SECONDS = 0.03
+
+log = logging.getLogger(__name__)
+
+
+def as_refusal(error: Exception, errand: Errand) -> Refused:
+    """A bug that one request meets fails that request. It would stop each leader in turn."""
+    if isinstance(error, Refused):
+        return error
+    if isinstance(error, NodeError):
+        raise error
+    log.error("a request failed unexpectedly", exc_info=error)
+    errand.in_doubt = True
+    return Refused(Failure.UNAVAILABLE, f"an internal error, {error!r}; see the nodes' logs")
 
 
 class Router:
@@ -103,8 +118,8 @@ class Router:
             result = peer_pb2.NotLeader()
         except RangeChanged:
             result = peer_pb2.RangeChanged()
-        except Refused as refusal:
-            result = refusal.failure
+        except Exception as error:
+            result = as_refusal(error, errand).failure
         field = {_ANSWER_FIELDS[type(result)]: result}
         answer = Answer(id=call.id, in_doubt=errand.in_doubt, **field)
         link.send(Envelope.ANSWERS_FIELD_NUMBER, answer)

@@ -28,6 +28,7 @@ STATUS_CODES = {
     Failure.STORAGE_FULL: StatusCode.RESOURCE_EXHAUSTED,
 }
 _MAX_PATIENCE_SECONDS = 10.0
+_MAX_WAITING_BYTES = 64 << 20
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 _Serve = Callable[[Any, Errand], Awaitable[Message]]
@@ -96,8 +97,12 @@ class UnaryDoor:
         patience = min(0.9 * (context.time_remaining() or 1e9), _MAX_PATIENCE_SECONDS)
         errand = Errand.lasting(patience)
 
+        if node.admission.waiting_bytes > _MAX_WAITING_BYTES:
+            await context.abort(StatusCode.UNAVAILABLE, f"node {node.id} is overloaded")
+        # Until it is admitted, a caller that gives up takes its request along.
+        await node.admission.enter(weight := weight_of(request), size)
+
         async def admitted() -> Message:
-            await node.admission.enter(weight := weight_of(request), size)
             try:
                 return await serve(request, errand)
             except Refused as refusal:

@@ -41,22 +41,7 @@ class DataDirectory:
             self.identity.format, self.identity.cluster_name = FORMAT, cluster_name
             self.state["meta"].put(b"id", known.directory_id)
             await self.save_identity()
-        elif known.id != node.id:
-            raise NodeError(
-                f"{name} belongs to node {known.id}, not to node {node.id}; "
-                "start each node on its own directory"
-            )
-        elif self.identity.cluster_name != cluster_name:
-            owner = self.identity.cluster_name
-            raise NodeError(
-                f"{name} belongs to another cluster, {f'named {owner!r}' if owner else 'unnamed'}; "
-                "use that cluster's configuration, or another data_dir"
-            )
-        elif not cluster_name and known.address != node.address:
-            raise NodeError(
-                f"{name} belongs to another cluster, whose node {known.id} is at {known.address}; "
-                "use that cluster's configuration, or another data_dir"
-            )
+        check_owner(name, self.identity, node, cluster_name)
 
     async def save_identity(self) -> None:
         """Checkpoints the state first, so the identity never promises more than is there."""
@@ -66,3 +51,19 @@ class DataDirectory:
             await self._log_database.commit([[Changes("meta", [row])]])
         except DiskFull:
             raise NodeError(f"the disk of {self.disk.name} is full; make room") from None
+
+
+def check_owner(directory: str, identity: Identity, node: Member, cluster_name: str) -> None:
+    known, owner = identity.node, identity.cluster_name
+    remedy = "use that cluster's configuration, or another data_dir"
+    if known.id != node.id:
+        raise NodeError(
+            f"{directory} belongs to node {known.id}, not to node {node.id}; "
+            "start each node on its own directory"
+        )
+    if owner != cluster_name:
+        which = f"named {owner!r}" if owner else "which has no name"
+        raise NodeError(f"{directory} belongs to another cluster, {which}; {remedy}")
+    if not cluster_name and known.address != node.address:
+        which = f"whose node {known.id} is at {known.address}"
+        raise NodeError(f"{directory} belongs to another cluster, {which}; {remedy}")

@@ -34,6 +34,17 @@ def lock_holder(path: Path) -> int | None:
     return None
 
 
+def peek(path: Path, table: str, key: bytes) -> bytes | None:
+    """A row of a database that another process may be using. None if it cannot be had."""
+    with (
+        suppress(lmdb.Error),
+        lmdb.open(str(path), subdir=False, readonly=True, max_dbs=1) as env,
+        env.begin() as txn,
+    ):
+        return txn.get(key, db=env.open_db(table.encode(), txn, create=False))
+    return None
+
+
 def _try_lock(file: BinaryIO) -> bool:
     with suppress(BlockingIOError):
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

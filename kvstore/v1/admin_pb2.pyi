@@ -92,16 +92,18 @@ class VerifyRequest(_message.Message):
     def __init__(self, key: _Optional[bytes] = ...) -> None: ...
 
 class ReplicaDigest(_message.Message):
-    __slots__ = ("node", "digest", "keys", "problem")
+    __slots__ = ("node", "digest", "keys", "problem", "at")
     NODE_FIELD_NUMBER: _ClassVar[int]
     DIGEST_FIELD_NUMBER: _ClassVar[int]
     KEYS_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    AT_FIELD_NUMBER: _ClassVar[int]
     node: int
     digest: bytes
     keys: int
     problem: str
-    def __init__(self, node: _Optional[int] = ..., digest: _Optional[bytes] = ..., keys: _Optional[int] = ..., problem: _Optional[str] = ...) -> None: ...
+    at: int
+    def __init__(self, node: _Optional[int] = ..., digest: _Optional[bytes] = ..., keys: _Optional[int] = ..., problem: _Optional[str] = ..., at: _Optional[int] = ...) -> None: ...
 
 class VerifyResponse(_message.Message):
     __slots__ = ("replicas",)

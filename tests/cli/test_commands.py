@@ -1,13 +1,14 @@
 import json
 import os
+import subprocess
 
 import pytest
 
 from kvstore import Put
 from kvstore.cli import output, words
-from kvstore.cli.local_cluster import LocalCluster
+from kvstore.cli.local_cluster import LocalCluster, write_config
 from kvstore.net.ports import free_addresses
-from tests.harness.processes import kvctl
+from tests.harness.processes import KVCTL, kvctl
 
 NASTY = b"\x1b[2J\x00\xff'\\\n\xc2\x9b\xe2\x80\xae"
 
@@ -161,6 +162,24 @@ def test_a_local_clusters_life(new_cluster):
     assert kvctl("cluster", "destroy", "--config", cluster.config_path).returncode == 0
     assert os.listdir(cluster.config.data_dir) == ["notes.txt"]
     assert not any(map(LocalCluster(cluster.config_path).pid, cluster.ids))
+
+
+@pytest.mark.parametrize("command", ["start", "stop", "destroy"])
+def test_another_clusters_nodes_in_the_same_data_dir_are_left_alone(cluster, tmp_path, command):
+    other = write_config(
+        tmp_path / "other.toml", free_addresses(3), data_dir=str(cluster.config.data_dir)
+    )
+    done = kvctl("cluster", command, "--config", other)
+    assert done.returncode == 2 and "belongs to another cluster" in done.err
+    assert all(map(cluster.pid, cluster.ids))
+
+
+def test_a_closed_pipe_is_not_mistaken_for_not_found(cluster, db):
+    db.atomic(*(Put(f"k{n}", "v" * 1000) for n in range(500)))
+    command = [*KVCTL, "--endpoints", cluster.address(1), "scan"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as scan:
+        scan.stdout.close()
+        assert (scan.stderr.read(), scan.wait()) == (b"", 141)
 
 
 def test_the_demo_passes_and_leaves_nothing(tmp_path):

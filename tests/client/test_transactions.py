@@ -84,7 +84,7 @@ def test_no_phantom(bank, reverse):
     tx.put("count", str(len(list(tx.scan(reverse=reverse)))))
     bank.put("max", "1")
     assert [entry.key for entry in tx.scan(start="d")] == [b"zoe"]
-    with pytest.raises(Conflict, match="max"):
+    with pytest.raises(Conflict, match="changed after the transaction read it"):
         tx.commit()
 
 

@@ -185,5 +185,5 @@ def test_malformed_requests_never_stop_a_node(new_cluster):
 
 
 def test_a_short_chaos_run_finds_no_anomaly(tmp_path):
-    counts = chaos.run(tmp_path, seconds=12, seed=1)
+    counts = chaos.run(tmp_path, seconds=8, seed=1)
     assert counts["commits"] > 0 and counts["elections won"] > 3

@@ -1,3 +1,4 @@
+import asyncio
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import pytest
 from grpc import StatusCode
 
 from kvstore import Put
+from kvstore.server.admission import Admission
 from kvstore.v1.kv_pb2 import GetRequest, HistoryRequest, ScanRequest
 from tests.harness.processes import ROOT
 from tests.harness.unary import Unary
@@ -87,3 +89,15 @@ def test_the_server_enforces_the_limits_too(node, ops, cause):
     code, details = status_of(node.commit, Write(ops=ops))
     assert code is StatusCode.INVALID_ARGUMENT and cause in details
     assert not node.get(GetRequest(keys=[b"k"])).entries
+
+
+def test_a_call_that_is_abandoned_while_it_waits_for_admission_leaves_nothing_behind():
+    async def main():
+        admission = Admission()
+        await admission.enter(1, 1 << 30)
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(admission.enter(5, 100), 0.01)
+        admission.leave(1, 1 << 30)
+        return admission.weight, admission.waiting_bytes
+
+    assert asyncio.run(main()) == (0, 0)

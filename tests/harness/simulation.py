@@ -213,3 +213,5 @@ class _LogTap(logging.Handler):
         process = current_process()
         if process is None or process.alive:
             self._sim.note(record.getMessage())
+            if record.exc_info:
+                self._sim.fail(record.exc_info[1])

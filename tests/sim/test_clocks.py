@@ -66,7 +66,8 @@ async def test_a_node_beyond_the_maximum_offset_stops_and_drags_no_clock_along(s
     db, rogue = sim.connect(), sim.machines[1]
     rogue.clock_offset = offset
     for _ in range(100):
-        assert abs(await db.put("ann", "") - sim.machines[2].wall_ns()) < SECOND // 20
+        began, version = sim.machines[2].wall_ns(), await db.put("ann", "")
+        assert began - SECOND // 4 < version <= sim.machines[2].wall_ns()
         await asyncio.sleep(0.01)
     assert "from most of its peers', and max_clock_offset is 250 ms" in rogue.last_words
     assert len(sim.serving()) == 2

@@ -5,10 +5,10 @@ import pytest
 import kvstore
 from kvstore import Add, Put
 from kvstore.keyspace import USER
-from kvstore.v1.kv_pb2 import GetRequest
+from kvstore.v1.kv_pb2 import GetRequest, RecheckRequest
 from tests.sim.scenario import cut, leader_state, record_calls, restart, scenario, serve
 from txn.coordinator import Errand
-from txn.v1.data_pb2 import Failure, Op, Write
+from txn.v1.data_pb2 import Failure, Op, Reads, Span, Write
 
 
 def write_of(sim, *ops):
@@ -176,3 +176,10 @@ async def test_transactions_do_not_fail_for_sharing_a_bundle_with_one_on_a_dead_
     pairs = ("a1", "z1"), ("a2", "m2"), ("m3", "a3")
     endings = await asyncio.gather(*(db.transact(write, *p) for p in pairs), return_exceptions=True)
     assert [type(ending) for ending in endings] == [kvstore.Unavailable, type(None), type(None)]
+
+
+@scenario(nodes=1)
+async def test_a_recheck_from_an_impossible_version_is_invalid(sim):
+    await sim.connect().atomic(*(Put(f"a/{n}", "") for n in range(1100)))
+    request = RecheckRequest(reads=Reads(version=2**64 - 1, spans=[Span()]))
+    assert (await serve(sim, 1, "recheck", request)).code == Failure.INVALID_REQUEST

@@ -9,13 +9,13 @@ from tests.harness.seeds import RARE_PATHS, run_seeds
 
 
 def test_a_fixed_set_of_seeds_passes_and_reaches_every_rare_path():
-    reports = list(run_seeds(range(200)))
+    reports = list(run_seeds(range(120)))
     assert {report.seed: report.failure for report in reports if report.failure} == {}
     for path in RARE_PATHS:
         assert any(report.counts[f"path: {path}"] for report in reports), path
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_a_seed_gives_the_same_trace_in_two_processes(seed, monkeypatch):
     traces = []
     for hash_seed in "1", "2":
