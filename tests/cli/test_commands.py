@@ -87,6 +87,12 @@ def test_what_is_shown_can_be_typed_back(data):
     assert [os.fsencode(word) for word in words.split(output.show(data))] == [data]
 
 
+def test_proxy_variables_do_not_apply(cluster):
+    proxy = f"http://{free_addresses(1)[0]}"
+    env = {"http_proxy": proxy, "grpc_proxy": proxy, "no_proxy": ""}
+    assert cluster.kvctl("add", "n", 1, env=env).out == "1\n"
+
+
 def test_text_stays_text(cluster, db):
     cluster.kvctl("put", "--", "-k", r"C:\new $HOME")
     assert db.get("-k") == rb"C:\new $HOME"

@@ -100,6 +100,17 @@ def test_a_range_refuses_keys_that_it_does_not_own(range_):
     assert range_.read(b"b", Window.exactly(9)) is None
 
 
+def test_a_retry_finds_its_outcome_in_whichever_range_now_owns_its_key(range_):
+    write = range_.write(Op(key=b"k", add=Op.Add(amount="1")))
+    (first,) = range_.apply(1, write)
+    new_half = Range()
+    new_half.machine.span = range_.machine.span = Span(b"h", b"n")
+    for table, key, row in filter(None, range_.machine.rows()):
+        new_half.store[table].put(key, row)
+    assert new_half.apply(2, write) == [first]
+    assert new_half.read(b"k", Window.exactly(9)) == 1
+
+
 def test_an_invalid_command_fails_alone(range_):
     range_.put(1, b"k", b"text")
     adds = [range_.write(Op(key=key, add=Op.Add(amount="1"))) for key in (b"b", b"k", b"b")]
