@@ -35,7 +35,8 @@ class Leader:
         self._beat_due = False
         self._fastest_to_confirm = list(self.followers)
         self._fastest_to_append = list(self.followers)
-        self._has_ticked = False
+        self._last_at_tick = 0
+        """The entries up to here are owed to every follower, however slow."""
         self._ticks = 0
         self._handover: _Handover | None = None
         self._snapshots_wanted: list[int] = []
@@ -80,7 +81,7 @@ class Leader:
 
     def tick(self) -> None:
         self._ticks += 1
-        self._has_ticked = True
+        self._last_at_tick = self._state.log.last.position
         for progress in self.followers.values():
             progress.silent_ticks += 1
         if self._handover is not None:
@@ -123,9 +124,9 @@ class Leader:
     def flush(self) -> list[int]:
         """Send all that has become due since the last flush. Returns who needs a snapshot."""
         for member, progress in self.followers.items():
-            if self._has_ticked or self._handover or member in self._fastest_to_append:
+            is_due = progress.next <= self._last_at_tick
+            if is_due or self._handover or member in self._fastest_to_append:
                 self._stream(member, progress)
-        self._has_ticked = False
         if self._beat_due:
             self._begin_round(list(self.followers))
         elif self._round_wanted and self.confirmed_round == self._round:

@@ -242,3 +242,13 @@ def test_between_ticks_only_the_fastest_quorum_is_served():
     leader.propose(b"z")
     group.settle()
     assert group[1].commands == [b"x", b"y", b"z"]
+
+
+def test_a_slow_follower_catches_up_at_its_own_pace_and_not_at_one_window_a_tick():
+    group = Group(max_append_bytes=1, max_inflight_appends=1)
+    leader = group.elect(1)
+    for n in range(20):
+        leader.propose(b"%d" % n)
+        group.settle()
+    group.tick(1, only=[1])
+    assert group[3].terms == group[1].terms
