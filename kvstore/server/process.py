@@ -93,7 +93,12 @@ class _Routes(grpc.GenericRpcHandler):
 
 
 def _stream_handler(handler: Callable[[Stream], Awaitable[None]]) -> Any:
-    async def handle(_: object, context: object) -> None:
+    async def handle(_: object, context: Any) -> None:
+        # Left to the first write, it would be sent twice if the handler ended during that write.
+        try:
+            await context.send_initial_metadata(())
+        except grpc.aio.BaseError:
+            return  # the caller has gone already
         await handler(GrpcStream(context))
 
     return grpc.stream_stream_rpc_method_handler(handle)

@@ -184,6 +184,17 @@ def test_malformed_requests_never_stop_a_node(new_cluster):
     assert "Traceback" not in cluster.log(1)
 
 
+def test_a_stream_that_ends_during_its_first_response_ends_cleanly(cluster):
+    with Unary(cluster.address(1)).channel as channel:
+        for _ in range(20):
+            calls = [
+                channel.stream_stream(streams.BATCH)(iter([b"\xff"]), timeout=5) for _ in range(10)
+            ]
+            for call in calls:
+                list(call)
+    assert "Traceback" not in cluster.log(1)
+
+
 def test_a_short_chaos_run_finds_no_anomaly(tmp_path):
     counts = chaos.run(tmp_path, seconds=8, seed=1)
     assert counts["commits"] > 0 and counts["elections won"] > 3
