@@ -19,6 +19,7 @@ class NodeConfig:
     address: str
     listen: str | None = None
     http: str | None = None
+    zone: str = ""
 
     @property
     def bind_address(self) -> str:
@@ -38,6 +39,11 @@ class Config:
     max_clock_offset: float = 0.25
     history: float = 3600.0
     log_retention: int = 16 * limits.MIB
+    range_max_size: int = 64 * limits.MIB
+    range_max_load: int = 1000
+    dead_after: float = 300.0
+    snapshot_rate: int = 32 * limits.MIB
+    """Bytes a second."""
 
     def node(self, id: int) -> NodeConfig:
         for node in self.nodes:
@@ -141,6 +147,16 @@ def _duration(least: str, most: str) -> Callable[[object], float]:
     return read
 
 
+def _size(least: str) -> Callable[[object], int]:
+    def read(value: object) -> int:
+        size = parse_size(str(value))
+        if size < parse_size(least):
+            raise ValueError(f"{value!r} must be at least {least}")
+        return size
+
+    return read
+
+
 def _splits(value: object) -> tuple[bytes, ...]:
     if not isinstance(value, list) or not all(isinstance(key, str) for key in value):
         raise ValueError('it must be a list of keys, like ["h", "p"]')
@@ -159,11 +175,16 @@ _CLUSTER_KEYS: dict[str, Callable[[Any], Any]] = {
     "splits": _splits,
     "max_clock_offset": _duration("1ms", "5s"),
     "history": _duration("1s", "3650d"),
-    "log_retention": lambda value: parse_size(str(value)),
+    "log_retention": _size("0B"),
+    "range_max_size": _size("1KiB"),
+    "range_max_load": _count,
+    "dead_after": _duration("1s", "3650d"),
+    "snapshot_rate": _size("256KiB"),
 }
 _NODE_KEYS: dict[str, Callable[[Any], Any]] = {
     "id": _count,
     "address": _address,
     "listen": _address,
     "http": _address,
+    "zone": _text,
 }

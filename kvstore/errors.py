@@ -62,5 +62,9 @@ class NodeError(Error):
     """A node cannot start or cannot go on. The message names the cause and the remedy."""
 
 
+class NodeRemoved(NodeError):
+    """An operator has taken the node out of its cluster."""
+
+
 class ConfigError(NodeError):
     """The configuration is wrong."""

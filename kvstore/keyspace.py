@@ -7,6 +7,12 @@ from txn.spans import Span
 
 USER = b"u"
 USER_SPAN = Span(b"u", b"v")
+SYSTEM_SPAN = Span(b"", USER)
+
+ROOT_RANGE = 0
+"""The id of the first range, whose leader places all replicas."""
+ROSTER = b"\0"
+LAST_RANGE_ID = b"\0range"
 
 
 def inner_span(start: bytes, end: bytes) -> Span:

@@ -59,6 +59,11 @@ def parse_size(text: str) -> int:
     raise ValueError(f'{text!r} is not a size; write it like "512KiB", "64MiB" or "1GiB"')
 
 
+def format_size(size: int) -> str:
+    unit = next((unit for unit in reversed(_BYTES) if size >= _BYTES[unit]), "B")
+    return f"{size} B" if unit == "B" else f"{size / _BYTES[unit]:.1f} {unit}"
+
+
 def parse_address(text: str) -> str:
     """`host:port`, without surrounding space and with the host in lower case."""
     match = re.fullmatch(r"([a-z0-9_.-]+|\[[0-9a-f:.]+\]):([0-9]{1,5})", text.strip().lower())

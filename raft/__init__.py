@@ -19,8 +19,9 @@ Read `member.py` first, then the three roles: `follower.py`, `candidate.py` and 
 from raft.leader import Leader
 from raft.log import Archive, Entry, EntryId, Log
 from raft.member import Raft, Work
+from raft.membership import Membership
 from raft.messages import Message
-from raft.state import HardState, Membership, Settings
+from raft.state import HardState, Settings
 
 __all__ = [
     "Archive",

@@ -1,6 +1,6 @@
 """A follower copies the leader's log, and grows impatient when the leader is silent."""
 
-from raft.messages import Accepted, Append, Heartbeat, HeartbeatReply, Rejected
+from raft.messages import Accepted, Append, Heartbeat, HeartbeatReply, Rejected, Rest
 from raft.state import State
 
 
@@ -10,6 +10,10 @@ class Follower:
         self.leader: int | None = None
         self.ticks_left = state.draw_election_timeout() if ticks_left is None else ticks_left
         self._silent_ticks = 0
+        self.is_resting = False
+
+    def wake(self) -> None:
+        self.is_resting = False
 
     def tick(self) -> None:
         self.ticks_left -= 1
@@ -27,6 +31,7 @@ class Follower:
         state = self._state
         ahead = sum(voter < state.id for voter in state.members.voters if voter != self.leader)
         self.leader = None
+        self.wake()
         self.ticks_left = min(self.ticks_left, 1 + 2 * ahead)
 
     def on_append(self, append: Append) -> None:
@@ -54,7 +59,13 @@ class Follower:
         state.log.commit_to(heartbeat.commit)
         state.send(heartbeat.sender, HeartbeatReply(state.id, state.term, heartbeat.round))
 
+    def on_rest(self, rest: Rest) -> None:
+        self._heard_from(rest.sender)
+        self._state.log.commit_to(rest.commit)
+        self.is_resting = rest.commit == self._state.log.last.position
+
     def _heard_from(self, leader: int) -> None:
+        self.wake()
         self.leader = leader
         self._silent_ticks = 0
         self.be_patient()

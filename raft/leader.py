@@ -6,12 +6,17 @@ quorum has answered that round: nobody else can have been elected before the rea
 Messages are dear, and a quorum is all that anyone waits for. So between ticks, entries and rounds
 go only to the followers that were fastest last time. The others are served on the tick, in bulk,
 and take their place if they prove faster.
+
+A group with nothing to do can rest: no heartbeats and no timers, until a member is woken. Safety
+never depended on either. The host must wake the members when one of them dies or returns.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from raft.log import Entry
-from raft.messages import Accepted, Append, Heartbeat, HeartbeatReply, Rejected, TakeOver
+from raft.membership import Membership
+from raft.messages import Accepted, Append, Heartbeat, HeartbeatReply, Rejected, Rest, TakeOver
 from raft.progress import Mode, Progress
 from raft.state import State
 
@@ -25,23 +30,25 @@ class _Handover:
 class Leader:
     def __init__(self, state: State) -> None:
         self._state = state
-        self.followers = {
-            member: Progress(state.log.last.position + 1, state.settings)
-            for member in sorted((state.members.voters | state.members.learners) - {state.id})
-        }
+        self.followers: dict[int, Progress] = {}
+        self._follow_members()
+        self.is_resting = False
         self.confirmed_round = 0
         self._round = 0
-        self._round_wanted = False
+        self._read_round = 0
+        """The last round that a read waits for."""
         self._beat_due = False
-        self._fastest_to_confirm = list(self.followers)
-        self._fastest_to_append = list(self.followers)
         self._last_at_tick = 0
         """The entries up to here are owed to every follower, however slow."""
-        self._ticks = 0
+        self._ticks = self._idle_ticks = 0
         self._handover: _Handover | None = None
         self._snapshots_wanted: list[int] = []
         # Committing an entry of its own term is how a leader learns what is committed at all.
         self._first_index = state.log.append(state.term, b"").index
+
+    @property
+    def commit(self) -> int:
+        return self._state.log.commit
 
     @property
     def handing_over(self) -> bool:
@@ -59,16 +66,64 @@ class Leader:
     def propose(self, data: bytes) -> int:
         """Append an entry and return its index. It is lost if leadership is lost first."""
         assert data and not self.handing_over
+        self.wake()
         return self._state.log.append(self._state.term, data).index
+
+    @property
+    def can_change_members(self) -> bool:
+        """One change at a time. Until it has committed in its term, another may be under way."""
+        log = self._state.log
+        is_settled = log.applied >= self._first_index and not log.has_unapplied_change
+        return is_settled and not self.handing_over
+
+    def change_members(self, members: Membership, data: bytes) -> int:
+        """Like `propose`. A leader that is to leave hands over first."""
+        state = self._state
+        assert self.can_change_members and state.id in members.voters
+        assert len(members.voters ^ state.members.voters) <= 1, "one voter at a time"
+        self.wake()
+        newcomers = members.learners - self.followers.keys()
+        index = state.log.append(state.term, data, members).index
+        self._follow_members()
+        for member in newcomers:
+            self.followers[member].probe_at(index)
+        return index
+
+    def beat(self) -> None:
+        """Tell all followers what is committed now, and not at the next heartbeat."""
+        self._last_at_tick = self._state.log.last.position
+        self._beat_due = True
+
+    def wake(self) -> None:
+        self.is_resting, self._idle_ticks = False, 0
+
+    def rest_if_idle(self, is_reachable: Callable[[int], bool]) -> None:
+        state, last = self._state, self._state.log.last.position
+        is_busy = self._handover or self.confirmed_round < self._read_round
+        if self.is_resting or is_busy or self._idle_ticks < state.settings.idle_ticks:
+            return
+        present = {id: progress for id, progress in self.followers.items() if is_reachable(id)}
+        lately = 2 * state.settings.heartbeat_ticks
+        all_have_it = all(p.match == last and p.silent_ticks <= lately for p in present.values())
+        if (
+            all_have_it
+            and state.log.commit == last
+            and state.members.is_quorum([state.id, *present])
+        ):
+            self.is_resting, self._beat_due = True, False
+            for member in present:
+                state.send(member, Rest(state.id, state.term, last))
 
     def begin_read(self) -> tuple[int, int]:
         """The round that must be confirmed, and the index to apply, before a read is served."""
-        self._round_wanted = True
-        return self._round + 1, max(self._state.log.commit, self._first_index)
+        self.wake()
+        self._read_round = self._round + 1
+        return self._read_round, max(self._state.log.commit, self._first_index)
 
     def hand_over(self, successor: int) -> None:
         """Stop taking proposals, bring `successor` up to date, and ask it to stand."""
         assert successor in self._state.members.voters and successor in self.followers
+        self.wake()
         if self._handover is None:
             self._handover = _Handover(successor, self._state.settings.election_ticks)
             self._invite_successor()
@@ -81,6 +136,7 @@ class Leader:
 
     def tick(self) -> None:
         self._ticks += 1
+        self._idle_ticks += 1
         self._last_at_tick = self._state.log.last.position
         for progress in self.followers.values():
             progress.silent_ticks += 1
@@ -129,10 +185,19 @@ class Leader:
                 self._stream(member, progress)
         if self._beat_due:
             self._begin_round(list(self.followers))
-        elif self._round_wanted and self.confirmed_round == self._round:
+        elif self.confirmed_round == self._round < self._read_round:
             self._begin_round(self._fastest_to_confirm)
         wanted, self._snapshots_wanted = self._snapshots_wanted, []
         return wanted
+
+    def _follow_members(self) -> None:
+        state, known = self._state, self.followers
+        self.followers = {
+            member: known.get(member) or Progress(state.log.last.position + 1, state.settings)
+            for member in sorted((state.members.voters | state.members.learners) - {state.id})
+        }
+        self._fastest_to_confirm = list(self.followers)
+        self._fastest_to_append = list(self.followers)
 
     def _stream(self, member: int, progress: Progress) -> None:
         log = self._state.log
@@ -159,7 +224,7 @@ class Leader:
     def _begin_round(self, members: list[int]) -> None:
         state = self._state
         self._round += 1
-        self._round_wanted = self._beat_due = False
+        self._beat_due = False
         for member in members:
             # Past `match`, the follower may hold another leader's entries.
             commit = min(state.log.commit, self.followers[member].match)

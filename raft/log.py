@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from raft.membership import Membership
+
 
 class EntryId(NamedTuple):
     """Ordered so that the greater of two last entries ends the more up-to-date log."""
@@ -27,6 +29,8 @@ class Entry:
     term: int
     data: bytes = b""
     """Empty for the no-op with which a leader opens its term."""
+    members: Membership | None = None
+    """The members from this entry on, if it changes them."""
 
 
 Archive = Callable[[int, int], Iterable[Entry]]
@@ -34,9 +38,12 @@ Archive = Callable[[int, int], Iterable[Entry]]
 
 
 class Log:
-    def __init__(self, archive: Archive, base: EntryId, stored: Iterable[EntryId] = ()) -> None:
+    def __init__(
+        self, archive: Archive, base: EntryId, members: Membership, stored: Iterable[Entry] = ()
+    ) -> None:
         """Resume a log that holds the `stored` entries after `base`."""
         self._archive = archive
+        self._applied_members = members
         self._start_over(base)
         for entry in stored:
             self._extend_to(entry)
@@ -48,6 +55,15 @@ class Log:
         self._runs = [base]  # the first entry of each term
         self._tail: list[Entry] = []  # ends at `last`
         self.tail_bytes = 0
+        self._changes: list[tuple[int, Membership]] = []  # by index; those not applied yet
+
+    @property
+    def members(self) -> Membership:
+        return self._changes[-1][1] if self._changes else self._applied_members
+
+    @property
+    def has_unapplied_change(self) -> bool:
+        return bool(self._changes)
 
     def term_at(self, index: int) -> int | None:
         """None if the log does not reach `index`, or no longer does."""
@@ -92,11 +108,11 @@ class Log:
                 break
         return entries
 
-    def append(self, term: int, data: bytes) -> Entry:
-        entry = Entry(self.last.position + 1, term, data)
+    def append(self, term: int, data: bytes, members: Membership | None = None) -> Entry:
+        entry = Entry(self.last.position + 1, term, data, members)
         self._tail.append(entry)
         self.tail_bytes += len(data)
-        self._extend_to(EntryId(term, entry.index))
+        self._extend_to(entry)
         return entry
 
     def merge(self, entries: Sequence[Entry]) -> None:
@@ -105,7 +121,7 @@ class Log:
             if self.term_at(entry.index) != entry.term:
                 if entry.index <= self.last.position:
                     self._truncate_after(entry.index - 1)
-                self.append(entry.term, entry.data)
+                self.append(entry.term, entry.data, entry.members)
 
     def commit_to(self, index: int) -> None:
         assert index <= self.last.position, f"commit {index} is past the end of the log"
@@ -138,7 +154,7 @@ class Log:
             self.base = self.id_at(index)
             self._runs = [self.base, *(run for run in self._runs if run.position > index)]
 
-    def restore(self, snapshot: EntryId) -> None:
+    def restore(self, snapshot: EntryId, members: Membership) -> None:
         """The state machine now stands at `snapshot`, on disk."""
         assert snapshot.position >= self.applied
         if self.contains(snapshot) and snapshot.position <= self.synced:
@@ -152,6 +168,7 @@ class Log:
             self.commit_to(commit)
         else:
             self._start_over(snapshot)
+        self._applied_members = members
 
     @property
     def _tail_start(self) -> int:
@@ -159,22 +176,28 @@ class Log:
 
     def _mark_applied(self, index: int) -> None:
         self.applied = index
+        while self._changes and self._changes[0][0] <= index:
+            self._applied_members = self._changes.pop(0)[1]
         self._release(slice(max(0, index + 1 - self._tail_start)))
 
     def _release(self, part: slice) -> None:
         self.tail_bytes -= sum(len(entry.data) for entry in self._tail[part])
         del self._tail[part]
 
-    def _extend_to(self, entry: EntryId) -> None:
-        assert entry.position == self.last.position + 1 and entry.term >= self.last.term
+    def _extend_to(self, entry: Entry) -> None:
+        assert entry.index == self.last.position + 1 and entry.term >= self.last.term
+        id = EntryId(entry.term, entry.index)
         if entry.term != self.last.term:
-            self._runs.append(entry)
-        self.last = entry
+            self._runs.append(id)
+        if entry.members is not None:
+            self._changes.append((entry.index, entry.members))
+        self.last = id
 
     def _truncate_after(self, index: int) -> None:
         assert index >= self.commit, f"entry {index + 1} is committed and cannot be replaced"
         self._release(slice(max(0, index + 1 - self._tail_start), None))
         self.last = self.id_at(index)
         self._runs = [run for run in self._runs if run.position <= index]
+        self._changes = [change for change in self._changes if change[0] <= index]
         self.synced = min(self.synced, index)
         self._taken = min(self._taken, index)

@@ -17,6 +17,7 @@ from raft.candidate import Ballot, Candidate, PreCandidate
 from raft.follower import Follower
 from raft.leader import Leader
 from raft.log import Entry, EntryId, Log
+from raft.membership import Membership
 from raft.messages import (
     Accepted,
     Append,
@@ -27,10 +28,11 @@ from raft.messages import (
     Rejected,
     RequestPreVote,
     RequestVote,
+    Rest,
     TakeOver,
     Vote,
 )
-from raft.state import HardState, Membership, Settings, State
+from raft.state import HardState, Settings, State
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,16 +50,9 @@ class Work:
 
 class Raft:
     def __init__(
-        self,
-        id: int,
-        members: Membership,
-        log: Log,
-        term: int,
-        vote: int | None,
-        settings: Settings,
-        random: Random,
+        self, id: int, log: Log, term: int, vote: int | None, settings: Settings, random: Random
     ) -> None:
-        self._state = State(id, members, log, term, vote, settings, random)
+        self._state = State(id, log, term, vote, settings, random)
         self._written = (term, vote, log.base)
         self.log = log
         self.role: Follower | PreCandidate | Candidate | Leader = Follower(self._state)
@@ -72,7 +67,18 @@ class Raft:
             return self._state.id
         return self.role.leader if isinstance(self.role, Follower) else None
 
+    @property
+    def is_resting(self) -> bool:
+        """Ticks then have no effect, and the host can spare them."""
+        return not isinstance(self.role, Ballot) and self.role.is_resting
+
+    def wake(self) -> None:
+        if not isinstance(self.role, Ballot):
+            self.role.wake()
+
     def tick(self) -> None:
+        if self.is_resting:
+            return
         self.role.tick()
         if isinstance(self.role, Leader):
             if not self.role.has_quorum:
@@ -95,13 +101,14 @@ class Raft:
 
     def step(self, message: Message) -> None:
         if isinstance(message, RequestPreVote):
+            self.wake()  # somebody misses the leader
             self._answer_pre_vote(message)
         elif isinstance(message, PreVote) and message.granted:
             if isinstance(self.role, PreCandidate) and message.term == self.term + 1:
                 self.role.count(message.sender)
                 self._conclude_ballot()
         elif message.term < self.term:
-            if isinstance(message, Append | Heartbeat):
+            if isinstance(message, Append | Heartbeat | Rest):
                 # Tell a deposed leader the term. Round 0 confirms no read, should it lead again.
                 self._state.send(message.sender, HeartbeatReply(self._state.id, self.term, 0))
         elif not (isinstance(message, RequestVote) and self._is_loyal and not message.invited):
@@ -136,12 +143,12 @@ class Raft:
         """The next entries to apply. They count as applied from now on."""
         return self.log.take_committed(max_bytes)
 
-    def restore(self, snapshot: EntryId) -> None:
+    def restore(self, snapshot: EntryId, members: Membership) -> None:
         """The host has durably moved its state machine forward to `snapshot`."""
         self._observe_term(snapshot.term)
         if not isinstance(self.role, Follower):
             self.step_down()
-        self.log.restore(snapshot)
+        self.log.restore(snapshot, members)
 
     def _step_in_term(self, message: Message) -> None:
         role = self.role
@@ -150,6 +157,8 @@ class Raft:
                 self._follow().on_append(message)
             case Heartbeat():
                 self._follow().on_heartbeat(message)
+            case Rest():
+                self._follow().on_rest(message)
             case RequestVote():
                 self._answer_vote(message)
             case Vote(granted=True) if isinstance(role, Candidate):

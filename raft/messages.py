@@ -73,5 +73,12 @@ class HeartbeatReply(Message):
 
 
 @dataclass(frozen=True, slots=True)
+class Rest(Message):
+    """A last heartbeat: expect no more until there is work."""
+
+    commit: int
+
+
+@dataclass(frozen=True, slots=True)
 class TakeOver(Message):
     """The leader asks a member whose log is complete to stand for election at once."""

@@ -1,10 +1,10 @@
 """What a member knows whatever its role."""
 
-from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from random import Random
 
 from raft.log import EntryId, Log
+from raft.membership import Membership
 from raft.messages import Message
 
 
@@ -13,23 +13,11 @@ class Settings:
     heartbeat_ticks: int = 2
     election_ticks: int = 14
     """A follower waits between this and twice this before it stands."""
+    idle_ticks: int = 10
+    """A leader that has had nothing to do for this long may put the group to rest."""
     max_append_bytes: int = 1 << 20
     max_inflight_bytes: int = 8 << 20
     max_inflight_appends: int = 256
-
-
-@dataclass(frozen=True, slots=True)
-class Membership:
-    voters: frozenset[int]
-    learners: frozenset[int] = frozenset()
-    """Receive the log, but neither vote nor count towards a quorum."""
-
-    def is_quorum(self, members: Collection[int]) -> bool:
-        return 2 * len(self.voters.intersection(members)) > len(self.voters)
-
-    def reached_by_quorum(self, value_of: Callable[[int], int]) -> int:
-        """The highest value that a majority of the voters have reached."""
-        return sorted(map(value_of, self.voters))[(len(self.voters) - 1) // 2]
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +34,6 @@ class HardState:
 @dataclass(slots=True)
 class State:
     id: int
-    members: Membership
     log: Log
     term: int
     vote: int | None
@@ -54,6 +41,10 @@ class State:
     settings: Settings
     random: Random
     outbox: list[tuple[int, Message]] = field(default_factory=list)
+
+    @property
+    def members(self) -> Membership:
+        return self.log.members
 
     def send(self, to: int, message: Message) -> None:
         self.outbox.append((to, message))

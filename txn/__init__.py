@@ -9,6 +9,8 @@ parts        what a prepared transaction holds in a range
 bundles      many independent writes in one command
 memory       what became of each request
 machine      one range: applies the commands in its log
+reshape      the state of a range that splits or merges
+garbage      drops what no reader needs any more
 digest       a hash of a range, for comparing replicas
 plan         cuts a write along range boundaries
 coordinator  two-phase commit and its recovery

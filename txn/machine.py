@@ -53,19 +53,7 @@ class RangeMachine:
     def __init__(self, tables: Tables, state: MachineState) -> None:
         self.versions = Versions(tables)
         self._memory = Memory(tables.memory)
-        self.span = Span.of(state.span)
-        self.clock = state.clock
-        """At or above every timestamp in this range. The next command gets a higher one."""
-        self.history_horizon = state.history_horizon
-        self._memory_horizon = state.memory_horizon
-        self.locks: LockTable[Part] = LockTable()
-        for part in state.parts:
-            self.locks.acquire(Part.load(part))
-        self.records = {record.txn.id: record for record in state.records}
-        self._undecided = {r.request: r.txn for r in state.records if not r.version}
-        """By request. While one attempt at a request is open, all others wait."""
-        self.digests: dict[bytes, Digest] = {}
-        """For the latest audits, by id. They are no part of the replicated state."""
+        self._load(state)
         self._released: list[bytes] = []
         self._budget_bytes = 0
         self._handlers: dict[str, Callable[[Any], Message]] = {
@@ -79,25 +67,53 @@ class RangeMachine:
             "audit": self._audit,
         }
 
+    def become(self, state: MachineState) -> None:
+        """Go on from the state that a split or a merge has left."""
+        self._released += self.locks.holders  # those who wait for them must look again
+        self._load(state)
+
+    def _load(self, state: MachineState) -> None:
+        self.span = Span.of(state.span)
+        self.frozen = state.frozen
+        self.versions.size = state.size
+        self.clock = state.clock
+        """At or above every timestamp in this range. The next command gets a higher one."""
+        self.busy_until = state.busy_until
+        self.history_horizon = state.history_horizon
+        self.memory_horizon = state.memory_horizon
+        self.locks: LockTable[Part] = LockTable()
+        for part in state.parts:
+            self.locks.acquire(Part.load(part))
+        self.records = {record.txn.id: record for record in state.records}
+        self._undecided = {r.request: r.txn for r in state.records if not r.version}
+        """By request. While one attempt at a request is open, all others wait."""
+        self.digests: dict[bytes, Digest] = {}
+        """For the latest audits, by id. They are no part of the replicated state."""
+
     def save(self) -> MachineState:
         """All that is not in the tables."""
         return MachineState(
             span=self.span.message(),
             clock=self.clock,
             history_horizon=self.history_horizon,
-            memory_horizon=self._memory_horizon,
+            memory_horizon=self.memory_horizon,
             parts=[part.save() for part in self.locks],
             records=self.records.values(),
+            size=self.versions.size,
+            busy_until=self.busy_until,
+            frozen=self.frozen,
         )
 
     def rows(self) -> Iterator[tuple[str, bytes, bytes] | None]:
         """All that is in the tables. A None stands for work that found nothing, to allow pauses."""
         yield from self.versions.rows(self.span)
-        yield from self._memory.rows(self.span, self._memory_horizon)
+        yield from self._memory.rows(self.span, self.memory_horizon)
 
     def apply(self, batch: Batch) -> list[Message | Exception]:
+        if self.frozen:
+            return [RangeChanged() for _ in batch.commands]
         self.history_horizon = max(self.history_horizon, batch.history_horizon)
-        self._memory_horizon = max(self._memory_horizon, batch.memory_horizon)
+        self.memory_horizon = max(self.memory_horizon, batch.memory_horizon)
         self._budget_bytes = _BATCH_BUDGET_BYTES
         answers: list[Message | Exception] = []
         self.clock = max(self.clock, batch.stamp - 1)
@@ -110,6 +126,8 @@ class RangeMachine:
                 answers.append(self._handlers[kind](getattr(command, kind)))
             except (Blocked, RangeChanged, Postponed) as reason:
                 answers.append(reason.with_traceback(None))
+        if answers:
+            self.busy_until = self.clock
         return answers
 
     def take_released(self) -> list[bytes]:
@@ -133,7 +151,9 @@ class RangeMachine:
             self._check_span_unchanged(Span.of(span), since, until)
 
     def _check_span_unchanged(self, span: Span, since: int, until: int) -> None:
-        versions, rows = self.versions, self.versions.scan(span)
+        versions, horizon = self.versions, self.history_horizon
+        # Replicas collect old deletions at different times, so those must not count as rows.
+        rows = (r for r in versions.scan(span) if r[1].timestamp > horizon or not r[1].is_deletion)
         for key, newest in islice(rows, _SMALL_SPAN_ROWS):
             if versions.changed_between(key, newest, since, until):
                 raise Refused(Failure.CONFLICT, f"it {_CHANGED}", key)
@@ -350,7 +370,7 @@ class RangeMachine:
         return None
 
     def _is_forgotten(self, identity: bytes) -> bool:
-        return issue_time(identity) < self._memory_horizon
+        return issue_time(identity) < self.memory_horizon
 
     def _check_holds(self, key: bytes) -> None:
         if not self.span.holds(key):

@@ -12,7 +12,7 @@ from txn.tables import Table
 from txn.v1.data_pb2 import Outcome, Write
 
 NONCE_BYTES = 16
-_IDENTITY_BYTES = 8 + NONCE_BYTES
+IDENTITY_BYTES = 8 + NONCE_BYTES
 
 
 def identity(issued_at: int, nonce: bytes) -> bytes:
@@ -44,4 +44,4 @@ class Memory:
     def rows(self, span: Span, horizon: int) -> Iterator[tuple[str, bytes, bytes] | None]:
         """The rows that belong to `span`, with a None for each that does not."""
         for key, row in self._table.scan(horizon.to_bytes(8), b"\xff"):
-            yield ("memory", key, row) if span.holds(key[_IDENTITY_BYTES:]) else None
+            yield ("memory", key, row) if span.holds(key[IDENTITY_BYTES:]) else None

@@ -23,8 +23,11 @@ INLINE_BYTES = 1024
 """Bigger values are stored apart, so that replacing or skipping one never means copying it."""
 
 _HEADER = struct.Struct(">QQQBB")  # timestamp, prepared at, number, kind, bytes of shortcuts
+_KIND_OFFSET = 24
 _INLINE, _BLOB, _DELETED = range(3)
 _FANOUT = 16
+_LENGTH_BYTES = 4
+"""A big value leaves its length in its place."""
 
 
 class Version(NamedTuple):
@@ -49,9 +52,18 @@ class Version(NamedTuple):
         """Timestamps of earlier versions, nearest first."""
         return struct.unpack_from(f">{self.shortcuts_size // 8}Q", self.record, _HEADER.size)
 
+    def weight(self, key: bytes) -> int:
+        """The bytes of the key and the value."""
+        if self.kind == _BLOB:
+            return len(key) + int.from_bytes(self.record[-_LENGTH_BYTES:])
+        inline = len(self.record) - _HEADER.size - self.shortcuts_size
+        return 0 if self.kind == _DELETED else len(key) + inline
+
 
 class Versions:
     def __init__(self, tables: Tables) -> None:
+        self.size = 0
+        """What the writes made here have added to the current keys and values, in bytes."""
         self._latest = tables.latest
         self._history = tables.history
         self._blobs = tables.blobs
@@ -118,6 +130,10 @@ class Versions:
             shortcuts = old[_HEADER.size : _HEADER.size + size]
             if number % _FANOUT == 0:
                 shortcuts = _with_shortcut(shortcuts, number, old_timestamp)
+            if old_kind == _INLINE:
+                self.size -= len(key) + len(old) - _HEADER.size - size
+            else:
+                self.size -= Version.decode(old).weight(key)
         moment = _in_time_order(timestamp, key)
         if value is None:
             if old_kind == _DELETED:
@@ -125,8 +141,10 @@ class Versions:
             kind, value = _DELETED, b""
         elif len(value) > INLINE_BYTES:
             self._blobs.put(moment, value)
-            kind, value = _BLOB, b""
+            self.size += len(key) + len(value)
+            kind, value = _BLOB, len(value).to_bytes(_LENGTH_BYTES)
         else:
+            self.size += len(key) + len(value)
             kind = _INLINE
         header = _HEADER.pack(timestamp, prepared_at, number + 1, kind, len(shortcuts))
         self._history.put(moment, old)
@@ -151,6 +169,16 @@ class Versions:
         if newest.kind == _BLOB:
             self._blobs.delete(_in_time_order(newest.timestamp, key))
         self._latest.delete(key)
+
+    def discard(self, moment: bytes, replaced: bytes) -> None:
+        """Drop a row of `history`, once no read can be below it, and all that only it leads to."""
+        key = moment[8:]
+        self._history.delete(moment)
+        if replaced and replaced[_KIND_OFFSET] == _BLOB:
+            self._blobs.delete(replaced[:8] + key)
+        newest = self._latest.get(key)
+        if newest and newest[_KIND_OFFSET] == _DELETED and newest[:8] == moment[:8]:
+            self._latest.delete(key)
 
 
 def _in_time_order(timestamp: int, key: bytes) -> bytes:

@@ -1,77 +1,123 @@
-"""Commands that look at a cluster and steer it."""
+"""Commands that look at a cluster."""
 
-from collections import Counter
 from typing import Any
 
 import click
 
 from kvstore import ConditionFailed, Unavailable
 from kvstore.cli import output
-from kvstore.cli.session import Command, Session, escapes_option
-from kvstore.text import quote
+from kvstore.cli.session import Command, Session
+from kvstore.text import format_size
+from kvstore.v1.admin_pb2 import NodeStatus, RangeStatus
 
 
 @click.command(cls=Command)
 @click.pass_obj
 def status(session: Session) -> None:
-    """Show the nodes, and whether every range has a leader."""
+    """Show the nodes, and whether every range has its leader and its replicas."""
     cluster = session.admin.status()
-    leaders = Counter(r.leader for r in cluster.ranges)
-    replicas = Counter(node for r in cluster.ranges for node in r.replicas)
-    nodes = [
-        {
-            "id": node.id,
-            "address": node.address,
-            "up": node.up,
-            "leaders": leaders[node.id],
-            "replicas": replicas[node.id],
-            "clock_offset_ms": round(node.clock_offset_ns / 1e6, 1) + 0.0 if node.up else None,
-        }
-        for node in cluster.nodes
-    ]
-    total, leaderless = len(cluster.ranges), leaders[0]
+    every_range = [*cluster.system_ranges, *cluster.ranges]
+    nodes = [_describe_node(node, cluster.ranges[:]) for node in cluster.nodes]
+    counts = {
+        "ranges": len(cluster.ranges),
+        "leaderless": sum(not r.leader for r in every_range),
+        "under_replicated": sum(r.under_replicated for r in every_range),
+        "moving": sum(bool(r.learners) for r in every_range),
+        "size": sum(r.report.size for r in cluster.ranges),
+    }
     if session.json:
         summary = {"cluster": cluster.cluster_id.hex(), "seen_by": cluster.node}
-        output.document({**summary, "nodes": nodes, "ranges": total, "leaderless": leaderless})
+        output.document({**summary, "nodes": nodes, **counts})
     else:
-        rows = (
-            [
-                *(node["id"], node["address"], "up" if node["up"] else "down"),
-                *(node["leaders"], node["replicas"]),
-                f"{node['clock_offset_ms']:+} ms" if node["up"] else "-",
-            ]
-            for node in nodes
+        header = "NODE ADDRESS ZONE STATE LEADERS REPLICAS SIZE LOAD LAG CLOCK"
+        output.table(header.split(), map(_node_row, nodes))
+        output.say(
+            f"\nRanges: {counts['ranges']}, with {format_size(counts['size'])}. "
+            f"Under-replicated: {counts['under_replicated']}. Moving: {counts['moving']}."
         )
-        output.table(["NODE", "ADDRESS", "STATE", "LEADERS", "REPLICAS", "CLOCK"], rows)
-    if leaderless:
-        raise Unavailable(f"{leaderless} of {total} ranges have no leader; see `kvctl ranges`")
+    if leaderless := counts["leaderless"]:
+        raise Unavailable(
+            f"{leaderless} of {len(every_range)} ranges have no leader; see `kvctl ranges --all`"
+        )
+
+
+def _describe_node(node: NodeStatus, ranges: list[RangeStatus]) -> dict[str, Any]:
+    held = [r for r in ranges if node.id in r.replicas]
+    led = [r for r in held if r.leader == node.id]
+    return {
+        "id": node.id,
+        "address": node.address,
+        "zone": node.zone or None,
+        "up": node.up,
+        "dead": node.dead,
+        "standing": node.standing,
+        "leaders": len(led),
+        "replicas": len(held),
+        "size": sum(r.report.size for r in held),
+        "load": sum(r.report.load for r in led),
+        "lag": sum(r.report.lag.get(node.id, 0) for r in held),
+        "clock_offset_ms": round(node.clock_offset_ns / 1e6, 1) + 0.0 if node.up else None,
+    }
+
+
+def _node_row(node: dict[str, Any]) -> list[object]:
+    state = "up" if node["up"] else "dead" if node["dead"] else "down"
+    return [
+        *(node["id"], node["address"], node["zone"] or "-"),
+        state if node["standing"] == "active" else f"{state},{node['standing']}",
+        *(node["leaders"], node["replicas"], format_size(node["size"]), f"{node['load']}/s"),
+        node["lag"],
+        f"{node['clock_offset_ms']:+} ms" if node["up"] else "-",
+    ]
 
 
 @click.command(cls=Command)
+@click.option("--all", "system", is_flag=True, help="Those with the store's own records too.")
 @click.pass_obj
-def ranges(session: Session) -> None:
-    """List the ranges with their leaders and replicas."""
-    found = session.admin.status().ranges
+def ranges(session: Session, system: bool) -> None:
+    """List the ranges with their leaders, replicas, size and load."""
+    cluster = session.admin.status()
+    found = [(r, True) for r in cluster.system_ranges if system] + [
+        (r, False) for r in cluster.ranges
+    ]
     if session.json:
-        output.documents(
-            {
-                "id": r.id,
-                "start": r.span.start,
-                "end": r.span.end or None,
-                "leader": r.leader or None,
-                "replicas": list(r.replicas),
-            }
-            for r in found
-        )
+        output.documents(_describe_range(*pair) for pair in found)
     else:
-        rows = (
-            [
-                *(r.id, r.span.start or "(first)", r.span.end or "(last)"),
-                *(r.leader or "none", ",".join(map(str, r.replicas))),
-            ]
-            for r in found
-        )
-        output.table(["RANGE", "START", "END", "LEADER", "REPLICAS"], rows)
+        header = "RANGE START END LEADER REPLICAS SIZE LOAD NOTES"
+        output.table(header.split(), (_range_row(*pair) for pair in found))
+
+
+def _describe_range(r: RangeStatus, is_system: bool) -> dict[str, Any]:
+    return {
+        "id": r.id,
+        "start": None if is_system else r.span.start,
+        "end": None if is_system else r.span.end or None,
+        "leader": r.leader or None,
+        "replicas": list(r.replicas),
+        "learners": list(r.learners),
+        "size": r.report.size,
+        "load": r.report.load,
+        "lag": dict(sorted(r.report.lag.items())),
+        "sending": dict(sorted(r.report.sending.items())),
+        "under_replicated": r.under_replicated,
+        "kept": r.kept,
+    }
+
+
+def _range_row(r: RangeStatus, is_system: bool) -> list[object]:
+    report, notes = r.report, ["under-replicated"] * r.under_replicated
+    for node in sorted({*r.learners, *report.sending, *report.lag}):
+        if node in report.sending:
+            notes.append(f"sent {format_size(report.sending[node])} to node {node}")
+        elif node in r.learners:
+            notes.append(f"moving to node {node}")
+        else:
+            notes.append(f"node {node} is {report.lag[node]} behind")
+    span = ("(system)", "-") if is_system else (r.span.start or "(first)", r.span.end or "(last)")
+    return [
+        *(r.id, *span, r.leader or "none", ",".join(map(str, r.replicas))),
+        *(format_size(report.size), f"{report.load}/s", "; ".join(notes) or "-"),
+    ]
 
 
 @click.command(cls=Command)
@@ -97,25 +143,13 @@ def txns(session: Session) -> None:
 
 
 @click.command(cls=Command)
-@click.argument("key")
-@click.option(
-    "--to", type=click.IntRange(1, 2**31 - 1), required=True, metavar="N", help="The new leader."
-)
-@escapes_option
-@click.pass_obj
-def transfer(session: Session, key: str, to: int) -> None:
-    """Make a node the leader of a key's range."""
-    session.admin.transfer(session.data(key), to)
-    session.report(f"node {to} leads the range of {quote(session.data(key))}", leader=to)
-
-
-@click.command(cls=Command)
 @click.pass_obj
 def verify(session: Session) -> None:
     """Compare each range's replicas by hash, at one point in its log."""
     reports: list[dict[str, Any]] = []
-    for r in session.admin.status().ranges:
-        replicas = session.admin.verify(r.span.start).replicas
+    cluster = session.admin.status()
+    for number, r in enumerate([*cluster.ranges, *cluster.system_ranges]):
+        replicas = session.admin.verify(r.span.start, system=number >= len(cluster.ranges)).replicas
         digests = {str(replica.node): replica.digest.hex() or None for replica in replicas}
         problems = [replica.problem for replica in replicas if replica.problem]
         differ = len(set(digests.values()) - {None}) > 1
@@ -145,4 +179,4 @@ def verify(session: Session) -> None:
         raise Unavailable(f"not every replica was compared: {problems[0]}")
 
 
-COMMANDS = [status, ranges, txns, verify, transfer]
+COMMANDS = [status, ranges, txns, verify]

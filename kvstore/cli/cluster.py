@@ -1,6 +1,7 @@
 """Commands that run nodes on this machine. They import the server only when they are used."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import click
 from kvstore import Unavailable, config
 from kvstore.cli import output
 from kvstore.cli.session import Command, Session
+from kvstore.client.admin import Admin
 from kvstore.client.arguments import DEFAULT_ENDPOINTS
 
 if TYPE_CHECKING:
@@ -47,11 +49,31 @@ def _local_cluster() -> "LocalCluster":
 @click.command()
 @_config_option
 @click.option("--id", type=int, required=True, metavar="N", help="Which of its nodes to be.")
-def serve(id: int) -> None:
+@click.option("--join", is_flag=True, help="On a first start, join a cluster and found none.")
+def serve(id: int, join: bool) -> None:
     """Run one node in the foreground."""
     from kvstore.server import process
 
-    process.serve(config.load(_given_config() or _DEFAULT_CONFIG), id)
+    settings = config.load(_given_config() or _DEFAULT_CONFIG)
+    if id not in [node.id for node in settings.nodes] and (
+        address := _address_of(id, settings, join)
+    ):
+        settings = replace(settings, nodes=(*settings.nodes, config.NodeConfig(id, address)))
+    process.serve(settings, id, join=join)
+
+
+def _address_of(id: int, settings: config.Config, join: bool) -> str | None:
+    """For a node that the file does not list: from its last run, or else from the cluster."""
+    from kvstore.cli.local_cluster import identity_in
+
+    if identity := identity_in(settings.directory_of(id)):
+        return identity.node.address
+    if not join:
+        return None
+    for node in Admin([node.address for node in settings.nodes], timeout=5).status().nodes:
+        if node.id == id:
+            return node.address
+    raise click.UsageError(f"the cluster has no node {id}; run `kvctl node add` first")
 
 
 @click.group()

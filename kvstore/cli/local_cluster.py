@@ -36,6 +36,13 @@ def write_config(path: Path, addresses: Iterable[str], **settings: object) -> Pa
     return path
 
 
+def identity_in(directory: Path) -> Identity | None:
+    with suppress(Corrupt):
+        if row := peek(directory / "log.mdb", "meta", b"identity"):
+            return Identity.FromString(unseal("meta", b"identity", row))
+    return None
+
+
 class LocalCluster:
     def __init__(self, config_path: Path) -> None:
         self.config_path = config_path.absolute()
@@ -49,14 +56,12 @@ class LocalCluster:
         """Another configuration may name the same data_dir. Its nodes are not ours to touch."""
         for node in self.config.nodes:
             directory = self.config.directory_of(node.id)
-            with suppress(Corrupt):
-                if row := peek(directory / "log.mdb", "meta", b"identity"):
-                    identity = Identity.FromString(unseal("meta", b"identity", row))
-                    # Two of our own that were swapped are still ours, and the node will object.
-                    if (known := identity.node.id) in self.ids:
-                        node = self.config.node(known)
-                    member = Member(id=node.id, address=node.address)
-                    check_owner(str(directory), identity, member, self.config.name)
+            if identity := identity_in(directory):
+                # Two of our own that were swapped are still ours, and the node will object.
+                if (known := identity.node.id) in self.ids:
+                    node = self.config.node(known)
+                member = Member(id=node.id, address=node.address)
+                check_owner(str(directory), identity, member, self.config.name)
 
     def command(self, id: int) -> list[str]:
         arguments = ["serve", "--config", str(self.config_path), "--id", str(id)]
@@ -145,8 +150,11 @@ class LocalCluster:
             except Unavailable as error:
                 # A node serves nothing until it has met a peer, which may be started next.
                 return len(running) == 1 < len(self.ids) and "starting" in str(error)
+            ours = [node for node in status.nodes if node.id in self.ids]
+            is_whole = all(node.up for node in status.nodes if node.standing != "joining")
             if len(running) == len(self.ids) and not (
-                all(node.up for node in status.nodes) and all(r.leader for r in status.ranges)
+                all(node.up for node in ours)
+                and (not is_whole or all(r.leader for r in [*status.system_ranges, *status.ranges]))
             ):
                 return False
         return True

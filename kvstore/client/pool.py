@@ -21,7 +21,9 @@ class Pool:
         self._cluster_id = b""
         self._addresses: dict[int, str] = {}
         self._starts = [b""]
-        self._leaders = [(0, 0)]  # term and node, for each start
+        self._leaders = [0]  # for each start
+        self._leader_of: dict[int, tuple[int, int]] = {}  # term and node, by range
+        self._roster_edition = 0
         self._turn = count()
         self._clock, self._clock_heard_at = 0, 0.0
         self._news = Signal()
@@ -31,7 +33,7 @@ class Pool:
 
     def pick(self, key: bytes, avoid: Connection | None = None) -> Connection | None:
         """The leader if it is connected, or else any node, since all of them forward."""
-        leader = self._leaders[self.range_number(key)][1]
+        leader = self._leaders[self.range_number(key)]
         best = self._by_node.get(leader)
         if best is not None and best.is_ready and best is not avoid:
             return best
@@ -73,16 +75,18 @@ class Pool:
             self._news.notify()
 
     def _learn(self, topology: Topology) -> None:
-        same_cluster = topology.cluster_id == self._cluster_id
-        known = dict(zip(self._starts, self._leaders, strict=True)) if same_cluster else {}
-        self._cluster_id = topology.cluster_id
-        self._addresses = dict(sorted(topology.addresses.items()))
-        self._starts = [route.start for route in topology.routes]
+        if topology.cluster_id != self._cluster_id:
+            self._cluster_id, self._roster_edition, self._leader_of = topology.cluster_id, 0, {}
         # A node that is cut off knows less than we may have heard from others.
-        self._leaders = [
-            max((route.term, route.leader), known.get(route.start, (0, 0)))
-            for route in topology.routes
-        ]
+        if topology.roster_edition >= self._roster_edition:
+            self._roster_edition = topology.roster_edition
+            self._addresses = dict(sorted(topology.addresses.items()))
+        routes, known = topology.routes[:], self._leader_of
+        self._leader_of = {
+            r.range: max((r.term, r.leader), known.get(r.range, (0, 0))) for r in routes
+        }
+        self._starts = [route.start for route in routes]
+        self._leaders = [self._leader_of[route.range][1] for route in routes]
 
 
 def _report(error: BaseException) -> None:

@@ -5,9 +5,15 @@
     router, atlas, peers     carry each piece to its range's leader, here or elsewhere
     range_service            what the leader does with it
     leadership               proposals, read rounds and lock waits, for one term
-    replica                  one range's Raft member and state machine
+    replica, replicas        one range's Raft member and state machine; all of them by key
     driver                   the loop that moves all replicas: one sync and one message per turn
 
-Beside that path: founding, clock, checkpoints, snapshots, sweeper, balancer and admin.
+Beside that path:
+
+    founding, nodes, registry, staffing    who is in the cluster
+    checkpoints, snapshots, custody        how replicas reach the disk, arrive and go
+    upkeep/                                what a node does unasked
+    clock, timestamps, admission, admin
+
 `process.py` runs a node on the real clock, network and disk.
 """

@@ -46,6 +46,7 @@ class BatchDoor:
         self._atlas = atlas
         self._peers = peers
         self._clock = clock
+        self._topology = (0, b"")  # an edition of the atlas, encoded
 
     async def serve(self, stream: Stream) -> None:
         with suppress(Disconnected, DecodeError):
@@ -53,17 +54,27 @@ class BatchDoor:
 
     def header(self, known_edition: int) -> tuple[bytes, int]:
         """The start of a response, and the edition of the atlas that the client then has."""
-        header = BatchResponse(clock=self._clock.now())
-        if known_edition != self._atlas.edition:
-            header.topology.CopyFrom(self._topology())
-        return header.SerializeToString(), self._atlas.edition
+        header, edition = BatchResponse(clock=self._clock.now()), self._atlas.edition
+        if known_edition == edition:
+            return header.SerializeToString(), edition
+        if self._topology[0] != edition:
+            self._topology = edition, BatchResponse(topology=self._describe()).SerializeToString()
+        return header.SerializeToString() + self._topology[1], edition
 
-    def _topology(self) -> Topology:
-        peers = self._peers
-        topology = Topology(cluster_id=peers.cluster_id, node=peers.me, addresses=peers.addresses)
+    def _describe(self) -> Topology:
+        nodes = self._peers.nodes
+        topology = Topology(
+            cluster_id=self._peers.cluster_id,
+            node=nodes.me,
+            addresses=nodes.addresses,
+            roster_edition=nodes.roster.edition,
+        )
         for route in self._atlas.routes:
-            start = keyspace.outer_span(route.span).start
-            topology.routes.add(start=start, leader=route.leader, term=route.term)
+            if keyspace.USER_SPAN.covers(route.span):
+                start = keyspace.outer_span(route.span).start
+                topology.routes.add(
+                    start=start, leader=route.leader, term=route.term, range=route.id
+                )
         return topology
 
 

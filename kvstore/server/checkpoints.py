@@ -39,7 +39,7 @@ class Checkpoints:
                 if self._state.buffered_bytes:
                     await self._state.checkpoint()
                 for replica, mark in marks:
-                    if mark is not None:
+                    if mark is not None and not replica.installing:
                         replica.cut_log(mark)
                 self._done.notify()
                 return True

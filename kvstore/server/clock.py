@@ -7,7 +7,7 @@ with its wall clock, and until then does not follow that clock further than some
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from kvstore.errors import NodeError
@@ -37,10 +37,10 @@ class Offset:
 
 
 class NodeClock:
-    def __init__(self, host: Host, max_offset_ns: int, floor: int, peer_count: int) -> None:
+    def __init__(self, host: Host, max_offset_ns: int, floor: int) -> None:
         self.wall, self.monotonic = host.wall_ns, host.monotonic_ns
         self.max_offset_ns = max_offset_ns
-        self._peer_count = peer_count
+        self._peers: Collection[int] = ()
         self._highest_physical = floor
         self.hybrid = HybridClock(self._physical, floor)
         self.now = self.hybrid.now
@@ -49,6 +49,15 @@ class NodeClock:
         self._best_voucher = -(1 << 64)
         self._vouched = asyncio.Event()
 
+    @property
+    def is_alone(self) -> bool:
+        return not self._peers
+
+    def set_peers(self, peers: Collection[int]) -> None:
+        """The nodes that can object to this clock. One that is still joining cannot."""
+        self._peers = peers
+        self._vouchers = {peer: self._vouchers[peer] for peer in peers if peer in self._vouchers}
+
     async def sit_out_last_lease(self) -> None:
         """Before telling any peer the time: the clock starts from a ceiling that may lie ahead."""
         while (ahead := self._highest_physical - self.wall()) > 0:
@@ -56,13 +65,13 @@ class NodeClock:
                 await asyncio.sleep(ahead / SECOND + 0.001)
                 continue
             problem = f"the clock is {ahead / SECOND:.1f} s behind where it was in the last run"
-            if self._peer_count:
+            if self._peers:
                 raise NodeError(f"{problem}.\nSet it right, or wait that long, and start again.")
             log.warning("%s; versions continue from there", problem)
             return
 
     async def wait_until_vouched_for(self) -> None:
-        if self._peer_count:
+        if self._peers:
             await self._vouched.wait()
 
     def upper_bound(self) -> int:
@@ -111,10 +120,12 @@ class NodeClock:
     def _check_against_most(self, now: int) -> None:
         distances = [
             abs(offset.estimate)
-            for offset in self.offsets.values()
-            if now - offset.measured_at < _MEASUREMENT_LIFE_NS and not self._agrees(offset)
+            for peer, offset in self.offsets.items()
+            if peer in self._peers
+            and now - offset.measured_at < _MEASUREMENT_LIFE_NS
+            and not self._agrees(offset)
         ]
-        if 2 * len(distances) > self._peer_count:
+        if 2 * len(distances) > len(self._peers):
             raise NodeError(
                 f"this node's clock is {min(distances) // 10**6} ms or more from most of its "
                 f"peers', and max_clock_offset is {self.max_offset_ns // 10**6} ms.\n"
@@ -123,7 +134,7 @@ class NodeClock:
 
     def _physical(self) -> int:
         wall = self.wall()
-        if self._peer_count:
+        if self._peers:
             wall = min(wall, self.monotonic() + self._best_voucher + self.max_offset_ns)
         if wall > self._highest_physical:
             self._highest_physical = wall

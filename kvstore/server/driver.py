@@ -2,21 +2,22 @@
 
 Each turn takes whatever has arrived, makes at most one entry per range, sends the leaders'
 messages, writes one log transaction, and then sends what had to wait for it. While a turn waits for
-the disk, the next one's work gathers.
+the disk, the next one's work gathers. Replicas that are asleep get no ticks, and cost nothing.
 """
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from kvstore.server.checkpoints import Checkpoints
 from kvstore.server.clock import CEILING_LEASE_NS, NodeClock
 from kvstore.server.peers import Peers
 from kvstore.server.replica import Replica
+from kvstore.server.replicas import Replicas
 from kvstore.storage.directory import DataDirectory
 from kvstore.storage.disk import DiskFull
 from raft import Message, Work
-from raft.messages import TakeOver
+from raft.messages import Append, Heartbeat, RequestPreVote, RequestVote, TakeOver
 
 TICK_SECONDS = 0.05
 _STALLED_AFTER_TICKS = 60
@@ -29,7 +30,7 @@ log = logging.getLogger(__name__)
 class Driver:
     def __init__(
         self,
-        replicas: dict[int, Replica],
+        replicas: Replicas,
         directory: DataDirectory,
         clock: NodeClock,
         peers: Peers,
@@ -44,6 +45,8 @@ class Driver:
         self._checkpoints = checkpoints
         self._send_snapshot = send_snapshot
         self._pending: dict[Replica, None] = {}
+        self._awake: dict[Replica, None] = {}
+        self._emptying: list[tuple[Collection[int], asyncio.Event]] = []
         self._wanted = asyncio.Event()
         self._ticks_in_turn = _STALLED_AFTER_TICKS  # nothing moves until the first turn
         self._has_ticked = False
@@ -55,7 +58,7 @@ class Driver:
         self._wanted.set()
 
     def on_work(self, replica: Replica) -> None:
-        self._pending[replica] = None
+        self._pending[replica] = self._awake[replica] = None
         self._wanted.set()
 
     def on_message(self, range_id: int, message: Message) -> None:
@@ -63,12 +66,29 @@ class Driver:
             return
         if replica := self._replicas.get(range_id):
             replica.step(message)
-            if replica.leadership is not None:
+            # The neighbours of a range that splits or merges are waiting.
+            if replica.leadership is not None or replica.raft.log.has_unapplied_change:
                 replica.apply()
+        elif isinstance(message, Append | Heartbeat | RequestPreVote | RequestVote):
+            self._peers.say_lacking(message.sender, range_id)
+
+    def on_node_up(self, node: int) -> None:
+        for replica, leadership in self._replicas.led():
+            if node in leadership.leader.followers:
+                replica.wake()
 
     def on_node_down(self, node: int) -> None:
         for replica in self._replicas.values():
-            replica.suspect(node)
+            if replica.raft.leader_id == node:
+                replica.suspect(node)
+            elif replica.leadership is not None and node in replica.raft.log.members.voters:
+                replica.wake()  # it may have lost its quorum
+
+    async def empty_logs(self, range_ids: Collection[int]) -> None:
+        """In a turn, so that it comes after the last write of each of these replicas."""
+        self._emptying.append((range_ids, done := asyncio.Event()))
+        self._wanted.set()
+        await done.wait()
 
     async def run(self) -> None:
         self._wanted.set()
@@ -91,10 +111,15 @@ class Driver:
                 for replica in self._replicas.values():
                     replica.step_down()
             elif not self._is_stalled:
-                for replica in self._replicas.values():
-                    if replica.leadership is not None or not self.leaving:
-                        replica.tick()
+                awake, self._awake = self._awake, {}
+                for replica in awake:
+                    if not (replica.is_retired or replica.is_asleep):
+                        self._tick(replica)
             await asyncio.sleep(TICK_SECONDS)
+
+    def _tick(self, replica: Replica) -> None:
+        if replica.leadership is not None or not self.leaving:
+            replica.tick()
 
     @property
     def _is_stalled(self) -> bool:
@@ -103,9 +128,10 @@ class Driver:
     async def _turn(self) -> None:
         pending, self._pending = self._pending, {}
         is_tick, self._has_ticked = self._has_ticked, False
-        works = [(replica, replica.take_work()) for replica in pending]
+        works = [(replica, replica.take_work()) for replica in pending if not replica.is_retired]
+        emptying, self._emptying = self._emptying, []
         now = self._clock.now()
-        if now > self._log.clock_ceiling:
+        if now > self._log.clock_ceiling or self._log.has_unsaved_roster:
             # This turn may confirm reads up to `now`. After a restart, writes must land above them.
             await self._sync([], now)
 
@@ -117,8 +143,12 @@ class Driver:
         await asyncio.sleep(0)  # lets those messages leave
 
         to_write = [(replica.id, work) for replica, work in works if work.hard_state is not None]
+        for range_ids, _ in emptying:
+            to_write += [(id, job) for id in sorted(range_ids) if (job := self._log.emptying(id))]
         if to_write or self._ceiling_is_near(now):
             await self._sync(to_write, now)
+        for _, done in emptying:
+            done.set()
         for replica, work in works:
             replica.raft.synced(work)
             self._peers.send_raft(replica.id, work.send_after_sync)

@@ -115,9 +115,9 @@ class Gateway:
         self, keys: list[bytes], request: GetRequest, errand: Errand
     ) -> GetResponse | None:
         """If the ranges moved up to different versions, moves `request` up and returns None."""
-        by_range: dict[int, list[bytes]] = defaultdict(list)
+        by_range: dict[bytes, list[bytes]] = defaultdict(list)
         for key in keys:
-            by_range[self._atlas.route_of(key).id].append(key)
+            by_range[self._atlas.route_of(key).span.start].append(key)
         shares = list(by_range.values())
         answers = await gather(
             [self._get_share(s, request, errand) for s in shares[:_RANGES_PER_GET]]

@@ -17,16 +17,22 @@ from typing import Any, NamedTuple
 from google.protobuf.message import Message
 
 from kvstore import oneof
+from kvstore.server.meter import Meter
+from kvstore.storage.entries import encode_reshape, members_of
 from kvstore.tasks import Signal
+from kvstore.v1.stored_pb2 import Reshape
 from raft import Leader
+from raft.progress import Mode
 from txn.clock import HybridClock
 from txn.coordinator import Errand
-from txn.errors import Blocked, Postponed, Refused
+from txn.errors import Blocked, Postponed, RangeChanged, Refused
 from txn.locks import Footprint, Holder, LockTable
 from txn.machine import RangeMachine
 from txn.memory import identity_of
 from txn.v1.commands_pb2 import Batch, Command, Forget, Prepare, Resolve, Vote
 from txn.v1.data_pb2 import Failure, Write
+
+KEEPING_UP_ENTRIES = 64
 
 _COMMAND_FIELDS = oneof.fields_by_type(Command)
 _NOTHING = Footprint()
@@ -57,20 +63,27 @@ class _Proposal(NamedTuple):
 
 class Leadership:
     def __init__(
-        self, leader: Leader, machine: RangeMachine, clock: HybridClock, wake: Callable[[], None]
+        self,
+        leader: Leader,
+        machine: RangeMachine,
+        meter: Meter,
+        clock: HybridClock,
+        wake: Callable[[], None],
     ) -> None:
         self.leader = leader
         self.machine = machine
+        self.meter = meter
         self.since = clock.now()
         """At or above every timestamp that earlier leaders gave out."""
         self.pinned = False
-        """An operator put the leader here, so the balancer leaves it."""
+        """An operator put the leader here, so placement leaves it."""
         self._clock = clock
         self._wake = wake
         self._loop = asyncio.get_running_loop()
         self._ended = False
         self._is_urgent = False
         """The queue holds a command that should not wait for company."""
+        self._wants_horizons = False
         self._queue: deque[_Proposal] = deque()
         self._proposed: dict[int, list[_Proposal]] = {}  # by log index
         self._writing: dict[int, set[bytes] | None] = {}  # likewise; None stands for any key
@@ -82,8 +95,11 @@ class Leadership:
     async def submit(self, command: Message, errand: Errand) -> Any:
         """Put a command through the log, again if it meets a lock, and return its answer."""
         claim, footprint = None, _footprint_of(command)
+        self.meter.note([*footprint.writes])
         try:
             while True:
+                if self.machine.frozen:
+                    raise RangeChanged
                 try:
                     if self.machine.locks.holders or self._claims.holders:
                         self._look_ahead(command, footprint)
@@ -103,6 +119,28 @@ class Leadership:
                 self._claims.release(claim.id)
                 self._notify(claim.id)
 
+    async def reshape(self, reshape: Reshape) -> None:
+        """Propose it at once, and return when it has been applied."""
+        reshape.stamp = self._clock.reserve(1)
+        index = self.leader.change_members(members_of(reshape.range), encode_reshape(reshape))
+        # A read that comes now is above the stamp, which is all that the keys' next owner knows of.
+        self._writing[index] = None
+        await self._confirm(index)
+
+    def keeps_up(self, node: int) -> bool:
+        progress = self.leader.followers.get(node)
+        return (
+            progress is not None
+            and self.leader.hears(node)
+            and progress.mode is Mode.STREAMING
+            and progress.match >= max(1, self.leader.commit - KEEPING_UP_ENTRIES)
+        )
+
+    def advance_horizons(self) -> None:
+        """Have an entry made even if there is no command for it."""
+        self._wants_horizons = True
+        self._hurry()
+
     def last_write_to(self, keys: list[bytes] | None) -> int:
         """The index of the last entry in flight that may write one of `keys`, or any key."""
         for index, written in reversed(self._writing.items()):
@@ -112,6 +150,13 @@ class Leadership:
 
     async def confirm_read(self, also_applied: int = 0) -> None:
         """Return once a quorum has confirmed this leader, and all committed writes are applied."""
+        await self._confirm(also_applied)
+        if self._ended:
+            raise NotLeader
+        if self.machine.frozen:
+            raise RangeChanged  # its left neighbour may have absorbed it, and taken writes since
+
+    async def _confirm(self, also_applied: int) -> None:
         round, index = self.leader.begin_read()
         ticket = (round, max(index, also_applied))
         if ticket not in self._reads:
@@ -133,7 +178,8 @@ class Leadership:
 
     def flush(self, retention: Retention) -> None:
         """Turn the waiting commands into one log entry."""
-        if not (self._queue and (self._is_urgent or self._releases)) or self.leader.handing_over:
+        is_due = self._wants_horizons or (self._queue and (self._is_urgent or self._releases))
+        if not is_due or self.leader.handing_over:
             return
         proposals: list[_Proposal] = []
         size = timestamps = 0
@@ -151,13 +197,13 @@ class Leadership:
         index = self.leader.propose(data)
         self._proposed[index] = proposals
         self._writing[index] = _keys_written([p.footprint for p in proposals])
-        self._is_urgent = False
+        self._is_urgent = self._wants_horizons = False
         if self._queue:
             self._hurry()
 
     def on_applied(self, index: int, answers: list[Message | Exception]) -> None:
+        self._writing.pop(index, None)
         if proposals := self._proposed.pop(index, None):
-            del self._writing[index]
             for proposal, answer in zip(proposals, answers, strict=True):
                 if not proposal.answer.done():
                     proposal.answer.set_result(answer)
@@ -169,6 +215,10 @@ class Leadership:
         for ticket in [t for t in self._reads if t[0] <= round and t[1] <= applied]:
             if not (confirmed := self._reads.pop(ticket)[0]).done():
                 confirmed.set_result(True)
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._queue or self._proposed or self._reads)
 
     def tick(self) -> None:
         self._is_urgent = bool(self._queue)

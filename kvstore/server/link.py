@@ -10,14 +10,15 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from itertools import count
 
-from google.protobuf.message import Message
+from google.protobuf.message import DecodeError, Message
 
 from kvstore.net.outbox import Outbox
 from kvstore.net.streams import TALK, Disconnected, Stream
 from kvstore.server.clock import NodeClock
 from kvstore.server.host import Host
+from kvstore.server.nodes import Nodes
 from kvstore.tasks import until_first_ends
-from kvstore.v1.peer_pb2 import Answer, Call, Envelope
+from kvstore.v1.peer_pb2 import Answer, Call, Envelope, Introduction
 from txn.clock import SECOND
 
 _PING_SECONDS = 0.25
@@ -34,19 +35,23 @@ log = logging.getLogger(__name__)
 class Link:
     def __init__(
         self,
-        header: Envelope,
+        cluster_id: bytes,
         peer: int,
-        address: str,
+        nodes: Nodes,
         host: Host,
         clock: NodeClock,
         on_change: Callable[["Link"], None],
         on_output: Callable[[], None],
     ) -> None:
-        self.peer, self.address = peer, address
+        self.peer, self.address = peer, nodes.addresses[peer]
         self.is_up = False
         self.is_stranger = False
         """A node of another cluster answers at the address."""
-        self._header = header
+        self.down_since = clock.monotonic()
+        self.peers_edition = 0
+        """Of its roster, as last heard."""
+        self._cluster_id = cluster_id
+        self._nodes = nodes
         self._network = host.network
         self._clock = clock
         self._on_change = on_change
@@ -96,17 +101,26 @@ class Link:
         for id in list(self._calls):
             self.on_answer(id, None)
 
+    def close(self) -> None:
+        """For good, once `run` has been cancelled."""
+        self._set_up(False)
+        self.abandon_calls()
+
     async def run(self) -> None:
         while True:
             self._dialled_at = self._heard_at = self._clock.monotonic()
-            with suppress(Disconnected), closing(self._network.open(self.address, TALK)) as stream:
+            self.peers_edition = 0
+            with (
+                suppress(Disconnected, DecodeError),
+                closing(self._network.open(self.address, TALK)) as stream,
+            ):
                 await until_first_ends(self._write(stream), self._read(stream), self._watch())
             self._set_up(False)
             self._outbox.clear()
             await asyncio.sleep(_REDIAL_SECONDS)
 
     async def _write(self, stream: Stream) -> None:
-        header = self._header
+        header = Envelope(cluster_id=self._cluster_id, sender=self._nodes.me)
         for sequence in count(1):
             content = await self._outbox.take()
             header.sequence, header.pong, header.ping = sequence, self._pong, 0
@@ -114,11 +128,16 @@ class Link:
                 header.ping = self._pinged_at = self._clock.monotonic()
             self._ping_due, self._pong = False, 0
             header.clock, header.wall = self._clock.now(), self._clock.wall()
+            header.roster_edition = self._nodes.roster.edition
+            if self.peers_edition < header.roster_edition:
+                content += Envelope(roster=self._nodes.roster).SerializeToString()
             await stream.send(header.SerializeToString() + content)
 
     async def _read(self, stream: Stream) -> None:
-        await stream.receive()
-        if not self.is_stranger:
+        refusal = Introduction.FromString(await stream.receive())
+        if refusal.HasField("roster"):
+            self._nodes.adopt(refusal.roster)
+        elif not self.is_stranger:
             log.warning("a node of another cluster answers at %s", self.address)
             self.is_stranger = True
             self._on_change(self)
@@ -138,5 +157,6 @@ class Link:
             self.is_up = is_up
             log.info("node %d is %s", self.peer, "up" if is_up else "unreachable")
             if not is_up:
+                self.down_since = self._clock.monotonic()
                 self.abandon_calls()
             self._on_change(self)

@@ -7,30 +7,41 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from kvstore.config import Config
+from kvstore.errors import NodeRemoved
 from kvstore.net import streams
 from kvstore.net.streams import Handlers, Stream
 from kvstore.server.admin import Admin
 from kvstore.server.admission import Admission
 from kvstore.server.atlas import Atlas
-from kvstore.server.balancer import Balancer
 from kvstore.server.batch_door import BatchDoor
 from kvstore.server.checkpoints import Checkpoints
 from kvstore.server.clock import NodeClock
+from kvstore.server.custody import Custody
 from kvstore.server.driver import Driver
 from kvstore.server.founding import Founding, cluster_id_of
 from kvstore.server.gateway import Gateway
 from kvstore.server.host import Host
 from kvstore.server.leadership import Retention
+from kvstore.server.nodes import Nodes
 from kvstore.server.peers import Listeners, Peers
 from kvstore.server.range_service import RangeService
-from kvstore.server.replica import Replica, Surroundings
+from kvstore.server.registry import Registry
+from kvstore.server.replica import Surroundings
+from kvstore.server.replicas import Replicas
 from kvstore.server.router import Router
 from kvstore.server.snapshots import SnapshotReceiver, SnapshotSender
-from kvstore.server.sweeper import Sweeper
+from kvstore.server.staffing import Staffing
 from kvstore.server.timestamps import Timestamps
+from kvstore.server.upkeep.collector import Collector
+from kvstore.server.upkeep.herald import Herald
+from kvstore.server.upkeep.merger import Merger
+from kvstore.server.upkeep.mover import Mover
+from kvstore.server.upkeep.placer import Placer
+from kvstore.server.upkeep.splitter import Splitter
+from kvstore.server.upkeep.sweeper import Sweeper
 from kvstore.storage.directory import DataDirectory
 from kvstore.tasks import Tasks
-from kvstore.v1.peer_pb2 import Touch
+from kvstore.v1.peer_pb2 import Touch, Vacate
 from kvstore.v1.stored_pb2 import Charter, Member
 from txn.clock import SECOND
 from txn.coordinator import Coordinator
@@ -40,6 +51,7 @@ T = TypeVar("T")
 
 _LEAST_MEMORY_SECONDS = 60
 _DRAIN_SECONDS = 1.0
+_LAST_ANSWERS_SECONDS = 0.2
 
 log = logging.getLogger(__name__)
 
@@ -51,16 +63,17 @@ class Node:
     own state must not go on.
     """
 
-    def __init__(self, config: Config, id: int, host: Host) -> None:
+    def __init__(self, config: Config, id: int, host: Host, *, join: bool = False) -> None:
         self.id = id
         self._config = config
         self._host = host
+        self._join = join
         self._directory = DataDirectory(host.disk)
         self.failure: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         self.tasks = Tasks(self._fail)
         self.admission = Admission()
-        self.replicas: dict[int, Replica] = {}
-        self.is_serving = False
+        self.replicas = Replicas()
+        self.is_serving = self.has_served = False
         self._open_routes: dict[str, Callable[[Stream], Coroutine[Any, Any, None]]] = {}
 
     @property
@@ -81,7 +94,7 @@ class Node:
         if not self.is_serving:
             return
         self._driver.leaving = True
-        await self._balancer.hand_over_all()
+        await self._mover.hand_over_all()
         self.admission.closed = True
         with suppress(TimeoutError):
             async with asyncio.timeout(_DRAIN_SECONDS):
@@ -118,73 +131,124 @@ class Node:
             self.is_serving = False
             self.tasks.cancel()
 
+    async def _bow_out(self) -> None:
+        self.admission.closed = True
+        await asyncio.sleep(_LAST_ANSWERS_SECONDS)
+        raise NodeRemoved(
+            f"node {self.id} has been removed from its cluster; delete its data directory, and "
+            "take it out of the configuration"
+        )
+
     async def _start(self) -> None:
         config, directory, spawn = self._config, self._directory, self.tasks.spawn
         me = Member(id=self.id, address=config.node(self.id).address)
         await directory.claim(me, config.name, self._host.random)
-        founding = Founding(config, directory, self._host.network)
+        founding = Founding(config, directory, self._host.network, self._join)
         self._open_routes[streams.MEET] = founding.serve
-        around = self._wire(await founding.charter())
+        charter = await founding.charter()
+        self._wire_replicas(charter)
+        upkeep = self._wire_services(charter)
+        if self.peers.nodes.is_removed:
+            await self._bow_out()
 
         spawn(self._checkpoints.run())
-        for state in await self._receiver.resume():
-            self.replicas[state.range.id] = Replica(state, around)
+        await self._custody.open_all()
+        self._receiver.discard_staged()
         await self.clock.sit_out_last_lease()
         self._open_routes[streams.TALK] = self.peers.serve
-        for link in self.peers.links.values():
-            spawn(link.run())
+        self.peers.follow_roster()
         await self.clock.wait_until_vouched_for()
 
-        for loop in self._driver.run, self._driver.tick, self._sweeper.run, self._balancer.run:
+        for loop in self._driver.run, self._driver.tick, self._custody.run, *upkeep:
             spawn(loop())
+        spawn(self.staffing.report_own_place(config.node(self.id)))
+        founding.admit = self.staffing.admit
         self._open_routes[streams.SNAPSHOT] = self._receiver.serve
         self._open_routes[streams.BATCH] = self._door.serve
-        self.is_serving = True
+        self.is_serving = self.has_served = True
         log.info("serving at %s with %d replicas", me.address, len(self.replicas))
 
-    def _wire(self, charter: Charter) -> Surroundings:
+    def _wire_replicas(self, charter: Charter) -> None:
+        """What keeps this node's replicas in step with the others."""
         config, host, directory = self._config, self._host, self._directory
         replicas, tasks, cluster_id = self.replicas, self.tasks, cluster_id_of(charter)
-        addresses = {member.id: member.address for member in charter.members}
-        addresses.update((node.id, node.address) for node in config.nodes if node.id in addresses)
-        floor = directory.log.clock_ceiling
-        clock = self.clock = NodeClock(host, charter.max_clock_offset_ns, floor, len(addresses) - 1)
-        peers = self.peers = Peers(self.id, cluster_id, addresses, host, clock)
+        nodes = Nodes(self.id, config, directory.log)
+        clock = self.clock = NodeClock(
+            host, charter.max_clock_offset_ns, directory.log.clock_ceiling
+        )
+        clock.set_peers(nodes.other_holders)
+        peers = self.peers = Peers(cluster_id, nodes, host, clock, tasks)
         atlas = self.atlas = Atlas(charter.ranges)
-
+        router = self._router = Router(atlas, peers, tasks)
+        herald = self._herald = Herald(replicas, atlas, peers)
         checkpoints = self._checkpoints = Checkpoints(directory, replicas)
-        sender = SnapshotSender(directory.state, host.network, peers, tasks)
-        self._receiver = SnapshotReceiver(cluster_id, directory.state, replicas, checkpoints)
+        sender = SnapshotSender(replicas, checkpoints, host.network, peers, tasks)
         driver = self._driver = Driver(replicas, directory, clock, peers, checkpoints, sender.send)
-        balancer = self._balancer = Balancer(replicas, atlas, peers)
         memory = max(config.history, _LEAST_MEMORY_SECONDS)
-        around = Surroundings(
+        replicas.around = Surroundings(
             node=self.id,
+            config=config,
             directory=directory,
+            atlas=atlas,
             clock=clock.hybrid,
             random=host.random,
             retention=Retention(round(config.history * SECOND), round(memory * SECOND)),
-            log_retention_bytes=config.log_retention,
+            is_up=peers.is_up,
             on_work=driver.on_work,
-            on_leader_change=balancer.on_leader_change,
+            on_news=herald.on_news,
+        )
+        self._custody = Custody(replicas, checkpoints, driver)
+        self._receiver = SnapshotReceiver(cluster_id, replicas, self._custody, checkpoints)
+
+        def on_roster() -> None:
+            clock.set_peers(nodes.other_holders)
+            peers.follow_roster()
+            atlas.touch()
+            driver.wake()
+            if nodes.is_removed:
+                tasks.spawn(self._bow_out())
+
+        def on_up(node: int) -> None:
+            driver.on_node_up(node)
+            herald.on_node_up(node)
+
+        nodes.on_change = on_roster
+        peers.listeners = Listeners(
+            on_raft=driver.on_message,
+            on_lacking=sender.on_lacking,
+            on_call=router.on_call,
+            on_news=atlas.learn,
+            on_up=on_up,
+            on_down=driver.on_node_down,
+            on_output=driver.wake,
         )
 
-        router = Router(atlas, peers, tasks)
+    def _wire_services(self, charter: Charter) -> list[Callable[[], Coroutine[Any, Any, None]]]:
+        """What serves clients and operators. Returns the loops of the upkeep."""
+        replicas, peers, atlas, clock = self.replicas, self.peers, self.atlas, self.clock
+        router, tasks, random = self._router, self.tasks, self._host.random
         coordinator = Coordinator(
-            router, lambda: identity(clock.now(), host.random.randbytes(NONCE_BYTES)), tasks.spawn
+            router, lambda: identity(clock.now(), random.randbytes(NONCE_BYTES)), tasks.spawn
         )
-        timestamps = Timestamps(clock, peers, atlas, directory.log)
-        self.gateway = Gateway(self.id, atlas, router, coordinator, clock, timestamps, host.random)
-        self.admin = Admin(replicas, atlas, peers, router, clock, host.random)
+        timestamps = Timestamps(clock, peers, self._directory.log)
+        self.gateway = Gateway(self.id, atlas, router, coordinator, clock, timestamps, random)
         self._door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)
-        self._sweeper = Sweeper(replicas, router, coordinator, tasks)
-        service = RangeService(replicas, around, atlas, driver, coordinator)
-        router.handlers = {
-            **service.handlers(),
-            **self.admin.handlers(),
-            Touch: timestamps.on_touch,
-        }
-        peers.listeners = Listeners(
-            driver.on_message, router.on_call, atlas.on_lead, driver.on_node_down, driver.wake
-        )
-        return around
+        service = RangeService(replicas, self._driver, coordinator)
+
+        registry = Registry(charter, peers.nodes, router, clock, random)
+        placer = Placer(replicas, peers, router, registry)
+        splitter = Splitter(replicas, peers.nodes, registry)
+        merger = Merger(replicas, router, self._checkpoints, tasks)
+        collector = Collector(replicas, self._custody, self._checkpoints)
+        self._mover = Mover(replicas, peers, router)
+        self.admin = Admin(replicas, peers, router, clock, random)
+        self.staffing = Staffing(registry, placer, atlas, peers, self._host.network)
+
+        router.handlers = {Touch: timestamps.on_touch, Vacate: self._custody.vacate}
+        for part in service, self.admin, self._herald, splitter, merger, self._mover:
+            router.handlers.update(part.handlers())
+        return [
+            *(Sweeper(replicas, router, coordinator, tasks).run, self._herald.run),
+            *(collector.collect_history, collector.collect_memory),
+            *(splitter.run, merger.run, placer.run),
+        ]

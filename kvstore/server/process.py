@@ -12,7 +12,7 @@ import grpc
 import uvloop
 
 from kvstore.config import Config
-from kvstore.errors import NodeError
+from kvstore.errors import NodeError, NodeRemoved
 from kvstore.net.grpc_aio import AioNetwork, GrpcStream
 from kvstore.net.grpc_options import SERVER_OPTIONS
 from kvstore.net.ports import check_free
@@ -27,7 +27,9 @@ _MAX_CALLS = 4096
 log = logging.getLogger(__name__)
 
 
-def serve(config: Config, id: int, wall_ns: Callable[[], int] = time.time_ns) -> None:
+def serve(
+    config: Config, id: int, wall_ns: Callable[[], int] = time.time_ns, *, join: bool = False
+) -> None:
     """Run node `id` until SIGTERM or SIGINT. Raises NodeError if it cannot start or go on."""
     config.node(id)
     logging.basicConfig(
@@ -38,14 +40,16 @@ def serve(config: Config, id: int, wall_ns: Callable[[], int] = time.time_ns) ->
     # Requests make many short-lived objects and few cycles, so frequent collections find nothing.
     gc.freeze()
     gc.set_threshold(50_000, 20, 100)
-    uvloop.run(_serve(config, id, wall_ns))
+    uvloop.run(_serve(config, id, wall_ns, join))
 
 
-async def _serve(config: Config, id: int, wall_ns: Callable[[], int]) -> None:
+async def _serve(config: Config, id: int, wall_ns: Callable[[], int], join: bool) -> None:
     stop = asyncio.Event()
     for number in signal.SIGTERM, signal.SIGINT:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    node = Node(config, id, Host(AioNetwork(), LmdbDisk(config.directory_of(id)), wall_ns))
+    node = Node(
+        config, id, Host(AioNetwork(), LmdbDisk(config.directory_of(id)), wall_ns), join=join
+    )
     server = grpc.aio.server(
         handlers=[_Routes(node)], options=SERVER_OPTIONS, maximum_concurrent_rpcs=_MAX_CALLS
     )
@@ -70,7 +74,9 @@ async def _serve(config: Config, id: int, wall_ns: Callable[[], int]) -> None:
         await node.close()
         await server.stop(0.1)
     if node.failure.done():
-        raise node.failure.result()
+        if not (isinstance(node.failure.result(), NodeRemoved) and node.has_served):
+            raise node.failure.result()
+        log.info("%s", node.failure.result())
     log.info("stopped")
 
 

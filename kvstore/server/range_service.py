@@ -6,10 +6,9 @@ from typing import TypeVar
 from google.protobuf.message import Message
 
 from kvstore import keyspace
-from kvstore.server.atlas import Atlas
 from kvstore.server.driver import Driver
-from kvstore.server.leadership import Leadership, NotLeader
-from kvstore.server.replica import Replica, Surroundings
+from kvstore.server.leadership import Leadership
+from kvstore.server.replicas import Replicas
 from kvstore.server.router import Handler
 from kvstore.v1.kv_pb2 import (
     GetEachRequest,
@@ -22,7 +21,7 @@ from kvstore.v1.kv_pb2 import (
     ScanRequest,
     ScanResponse,
 )
-from kvstore.v1.peer_pb2 import AwaitRelease, Coordinate, HandOver, Recover
+from kvstore.v1.peer_pb2 import AwaitRelease, Coordinate, Recover
 from txn import reads
 from txn.coordinator import Coordinator, Errand
 from txn.errors import Blocked, Refused
@@ -37,19 +36,12 @@ T = TypeVar("T")
 class RangeService:
     """Requests come with inner keys. Entries go back as the user will see them."""
 
-    def __init__(
-        self,
-        replicas: dict[int, Replica],
-        around: Surroundings,
-        atlas: Atlas,
-        driver: Driver,
-        coordinator: Coordinator,
-    ) -> None:
+    def __init__(self, replicas: Replicas, driver: Driver, coordinator: Coordinator) -> None:
+        around = replicas.around
         self._replicas = replicas
         self._node = around.node
         self._clock = around.clock
         self._history_ns = around.retention.history_ns
-        self._atlas = atlas
         self._driver = driver
         self._coordinator = coordinator
 
@@ -60,7 +52,6 @@ class RangeService:
             Coordinate: self._coordinate,
             Recover: self._recover,
             AwaitRelease: self._await_release,
-            HandOver: self._hand_over,
             GetRequest: self._get,
             GetEachRequest: self._get_each,
             ScanRequest: self._scan,
@@ -69,10 +60,7 @@ class RangeService:
         }
 
     def _leadership(self, key: bytes) -> Leadership:
-        replica = self._replicas.get(self._atlas.route_of(key).id)
-        if replica is None or replica.leadership is None:
-            raise NotLeader
-        return replica.leadership
+        return self._replicas.leading(key)[1]
 
     def _submit(self, key: bytes, command: Message, errand: Errand) -> Awaitable[Message]:
         return self._leadership(key).submit(command, errand)
@@ -96,21 +84,19 @@ class RangeService:
         await self._leadership(key).await_release(request.txn_id, errand)
         return Done()
 
-    async def _hand_over(self, key: bytes, request: HandOver, errand: Errand) -> Done:
-        leader = self._leadership(key).leader
-        if request.node in leader.followers:
-            leader.hand_over(request.node)
-        return Done()
-
     async def _get(self, key: bytes, request: GetRequest, errand: Errand) -> GetResponse:
         leadership, response = self._leadership(key), GetResponse()
         machine, keys = leadership.machine, request.keys[:]
+        leadership.meter.note(keys)
         if not request.at:
             await leadership.confirm_read()
             window = Window.newest(machine)
         else:
-            window = self._window(leadership, request, response)
+            observed = self._observe(request, response)
             await self._confirm_read_at(leadership, request.at, keys)
+            # What this clock showed before it led these keys says nothing about earlier writes.
+            observed = max(observed, leadership.since)
+            window = Window.uncertain(request.at, request.uncertainty.limit, observed)
         while True:
             try:
                 found, unread = reads.get(machine, keys, window, hurried=request.hurried)
@@ -129,24 +115,23 @@ class RangeService:
         return response
 
     async def _get_each(self, key: bytes, request: GetEachRequest, errand: Errand) -> Message:
-        leadership = self._leadership(key)
+        leadership, keys = self._leadership(key), request.keys[:]
+        leadership.meter.note(keys)
         await leadership.confirm_read()
-        values, versions, skipped = reads.get_each(leadership.machine, request.keys[:])
+        values, versions, skipped = reads.get_each(leadership.machine, keys)
         return GetEachResponse(values=values, versions=versions, skipped=skipped)
 
-    def _window(self, leadership: Leadership, request: GetRequest, response: GetResponse) -> Window:
-        if not request.HasField("uncertainty"):
-            return Window.exactly(request.at)
+    def _observe(self, request: GetRequest, response: GetResponse) -> int:
+        """This node's clock, as the transaction first saw it."""
         earlier = [o.clock for o in request.uncertainty.observed[:] if o.node == self._node]
         observed = min(earlier, default=self._clock.now())
-        if not earlier:
+        if not earlier and request.HasField("uncertainty"):
             response.uncertainty.observed.add(node=self._node, clock=observed)
-        # What this node's clock showed before it led says nothing about its predecessor's writes.
-        observed = max(observed, leadership.since)
-        return Window.uncertain(request.at, request.uncertainty.limit, observed)
+        return observed
 
     async def _scan(self, key: bytes, request: ScanRequest, errand: Errand) -> ScanResponse:
         leadership, span, at = self._leadership(key), Span.of(request.span), request.at
+        leadership.meter.note([key])
         await self._confirm_read_at(leadership, at)
         found, rest = await _past_locks(
             leadership,

@@ -1,20 +1,22 @@
 """Carries a request to the leader of its key, on this node or another, and answers such calls."""
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
 from kvstore import oneof
 from kvstore.errors import NodeError
-from kvstore.server.atlas import Atlas, Route
+from kvstore.server.atlas import Atlas
 from kvstore.server.leadership import NotLeader
 from kvstore.server.link import Link
 from kvstore.server.peers import Peers
 from kvstore.tasks import Tasks
 from kvstore.v1 import peer_pb2
-from kvstore.v1.peer_pb2 import Answer, AwaitRelease, Call, Envelope
+from kvstore.v1.peer_pb2 import Answer, AwaitRelease, Call, Envelope, Inquire, RangeNews
 from txn.coordinator import Errand
 from txn.errors import RangeChanged, Refused
 from txn.spans import Span
@@ -27,6 +29,7 @@ Handler = Callable[[bytes, Any, Errand], Awaitable[Any]]
 _CALL_FIELDS = oneof.fields_by_type(Call)
 _ANSWER_FIELDS = oneof.fields_by_type(Answer)
 _RETRY_SECONDS = 0.03
+_INQUIRY_SECONDS = 0.2
 
 log = logging.getLogger(__name__)
 
@@ -56,13 +59,12 @@ class Router:
     async def call(self, key: bytes, request: Message, answer: type[M], errand: Errand) -> M:
         """Keeps trying until the errand's time is up."""
         while True:
-            route = self._atlas.route_of(key)
             try:
-                result: M = await self._send(route.leader, key, request, errand)
+                result: M = await self._send(self._atlas.route_of(key).leader, key, request, errand)
             except NotLeader:
-                await self._pause(route, errand)
+                await self._pause(key, errand)
             except RangeChanged:
-                await self._pause(route, errand)
+                await self._pause(key, errand, is_changing=True)
                 raise
             else:
                 return result
@@ -79,6 +81,8 @@ class Router:
             result: M = await self._send(node, b"", request, errand)
         except NotLeader:
             raise Refused(Failure.UNAVAILABLE, f"node {node} cannot be reached") from None
+        except RangeChanged:
+            raise Refused(Failure.UNAVAILABLE, "the range has changed meanwhile") from None
         return result
 
     async def await_release(self, key: bytes, txn_id: bytes, errand: Errand) -> None:
@@ -124,9 +128,25 @@ class Router:
         answer = Answer(id=call.id, in_doubt=errand.in_doubt, **field)
         link.send(Envelope.ANSWERS_FIELD_NUMBER, answer)
 
-    async def _pause(self, route: Route, errand: Errand) -> None:
-        if errand.seconds_left <= 0:
-            nodes = ", ".join(map(str, sorted(route.replicas)))
+    async def _pause(self, key: bytes, errand: Errand, *, is_changing: bool = False) -> None:
+        route, now = self._atlas.route_of(key), asyncio.get_running_loop().time()
+        if now - route.inquired_at > _INQUIRY_SECONDS:
+            route.inquired_at = now
+            holders = {route.leader, *route.descriptor.replicas}
+            for node in sorted(filter(self._peers.is_up, holders)) or self._peers.links:
+                self._tasks.spawn(self._inquire(node, key))
+        if errand.seconds_left > 0:
+            await self._atlas.changed.wait(_RETRY_SECONDS)
+        elif is_changing:
+            raise Refused(Failure.UNAVAILABLE, f"range {route.id} is being split or merged")
+        else:
+            nodes = ", ".join(map(str, sorted(route.descriptor.replicas)))
             message = f"range {route.id} has no leader; a majority of nodes {nodes} must be up"
             raise Refused(Failure.UNAVAILABLE, message)
-        await self._atlas.changed.wait(_RETRY_SECONDS)
+
+    async def _inquire(self, node: int, key: bytes) -> None:
+        with suppress(Refused):
+            news = await self.call_node(node, Inquire(key=key), RangeNews, Errand.lasting(0))
+            if not news.leader:
+                news.term = 0  # that it knows of none is no news
+            self._atlas.learn(news)

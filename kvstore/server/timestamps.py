@@ -2,7 +2,6 @@
 
 import asyncio
 
-from kvstore.server.atlas import Atlas
 from kvstore.server.clock import NodeClock
 from kvstore.server.peers import Peers
 from kvstore.storage.log import LogStore
@@ -17,10 +16,9 @@ from txn.v1.data_pb2 import Failure
 
 
 class Timestamps:
-    def __init__(self, clock: NodeClock, peers: Peers, atlas: Atlas, log: LogStore) -> None:
+    def __init__(self, clock: NodeClock, peers: Peers, log: LogStore) -> None:
         self._clock = clock
         self._peers = peers
-        self._atlas = atlas
         self._log = log
 
     async def fresh(self) -> int:
@@ -28,11 +26,14 @@ class Timestamps:
 
         Each such version is the stamp of an entry that a quorum of some range holds, and their
         clocks have passed it. It is enough to hear from so many nodes that no quorum is missed.
-        Failing that, the maximum offset is waited out.
+        Were the roster out of date, one of them would bring a newer. Failing that, the maximum
+        offset is waited out.
         """
-        bound = self._clock.upper_bound()
-        smallest_quorum = min(len(route.replicas) for route in self._atlas.routes) // 2 + 1
-        needed = len(self._peers.addresses) - smallest_quorum
+        bound, nodes = self._clock.upper_bound(), self._peers.nodes
+        roster = nodes.roster
+        # Half of an even number is enough: a newcomer may be part of the majority.
+        smallest_quorum = (roster.least_voters + 1) // 2
+        needed = len(nodes.other_holders) + 1 - smallest_quorum
         enough = Signal()
 
         def count(answer: asyncio.Future[Answer | None]) -> None:
@@ -43,9 +44,10 @@ class Timestamps:
                     enough.notify()
 
         for link in self._peers.links.values():
-            if link.is_up:
+            if link.is_up and link.peer in nodes.holders:
                 link.call(Call(touch=Touch())).add_done_callback(count)
-        if needed > 0 and not await enough.wait(self._clock.max_offset_ns / SECOND):
+        is_enough = needed == 0 or await enough.wait(self._clock.max_offset_ns / SECOND)
+        if not is_enough or nodes.roster is not roster:
             await self._wait_for_clock(bound)
         return await self.own()
 
@@ -53,7 +55,7 @@ class Timestamps:
         """This node's clock, for a client to come back with."""
         now = self._clock.now()
         # A lone node may restart with its clock set back, and then knows only its stored ceiling.
-        if not self._peers.links and not await self._clock.wait_for(
+        if self._clock.is_alone and not await self._clock.wait_for(
             lambda: now - self._log.clock_ceiling
         ):
             raise Refused(Failure.UNAVAILABLE, f"the disk of node {self._peers.me} is too slow")

@@ -10,7 +10,16 @@ from grpc import StatusCode
 from kvstore.net.streams import Disconnected
 from kvstore.server.admission import weight_of
 from kvstore.server.node import Node
-from kvstore.v1.admin_pb2 import StatusRequest, TransactionsRequest, TransferRequest, VerifyRequest
+from kvstore.v1.admin_pb2 import (
+    AddNodeRequest,
+    MergeRequest,
+    NodeRequest,
+    SplitRequest,
+    StatusRequest,
+    TransactionsRequest,
+    TransferRequest,
+    VerifyRequest,
+)
 from kvstore.v1.kv_pb2 import BeginRequest, GetRequest, HistoryRequest, ScanRequest
 from txn.coordinator import Errand
 from txn.errors import Refused
@@ -49,17 +58,25 @@ class UnaryDoor:
             "/kvstore.v1.Admin/Status": self._unary(StatusRequest, self._admin("status")),
             "/kvstore.v1.Admin/Transfer": self._unary(TransferRequest, self._admin("transfer")),
             "/kvstore.v1.Admin/Verify": self._unary(VerifyRequest, self._admin("verify")),
+            "/kvstore.v1.Admin/Split": self._unary(SplitRequest, self._admin("split")),
+            "/kvstore.v1.Admin/Merge": self._unary(MergeRequest, self._admin("merge")),
+            "/kvstore.v1.Admin/AddNode": self._unary(AddNodeRequest, self._staffing("add_node")),
+            "/kvstore.v1.Admin/DrainNode": self._unary(NodeRequest, self._staffing("drain_node")),
+            "/kvstore.v1.Admin/RemoveNode": self._unary(NodeRequest, self._staffing("remove_node")),
             "/kvstore.v1.Admin/Transactions": self._unary(
                 TransactionsRequest, self._admin("transactions")
             ),
         }
 
-    # Both are looked up at each call, because the node has neither until it has started.
+    # These are looked up at each call, because the node has none of them until it has started.
     def _gateway(self, kind: str) -> _Serve:
         return lambda request, errand: self._node.gateway.serve(kind, request, errand)
 
     def _admin(self, name: str) -> _Serve:
         return lambda request, errand: getattr(self._node.admin, name)(request, errand)
+
+    def _staffing(self, name: str) -> _Serve:
+        return lambda request, errand: getattr(self._node.staffing, name)(request, errand)
 
     def _unary(self, request_type: type[Message], serve: _Serve) -> Any:
         async def handle(data: bytes, context: Context) -> bytes:

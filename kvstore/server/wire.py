@@ -1,7 +1,8 @@
 """Raft's messages to and from protobuf."""
 
+from kvstore.storage.entries import entry_of
 from kvstore.v1.peer_pb2 import RaftMessage
-from raft import Entry, EntryId
+from raft import EntryId
 from raft import messages as m
 
 
@@ -32,6 +33,8 @@ def encode(range_id: int, message: m.Message) -> RaftMessage:
             wire.entry_term, wire.entry_position = last
         case m.Vote(_, _, granted):
             wire.kind, wire.flag = RaftMessage.VOTE, granted
+        case m.Rest(_, _, commit):
+            wire.kind, wire.index = RaftMessage.REST, commit
         case m.TakeOver():
             wire.kind = RaftMessage.TAKE_OVER
     return wire
@@ -43,7 +46,7 @@ def decode(sender: int, wire: RaftMessage) -> m.Message | None:
     match wire.kind:
         case RaftMessage.APPEND:
             numbered = enumerate(wire.entries, entry_id.position + 1)
-            entries = tuple(Entry(index, entry.term, entry.data) for index, entry in numbered)
+            entries = tuple(entry_of(index, entry.term, entry.data) for index, entry in numbered)
             return m.Append(sender, term, entry_id, entries, wire.index)
         case RaftMessage.ACCEPTED:
             return m.Accepted(sender, term, wire.index)
@@ -61,6 +64,8 @@ def decode(sender: int, wire: RaftMessage) -> m.Message | None:
             return m.RequestVote(sender, term, entry_id, wire.flag)
         case RaftMessage.VOTE:
             return m.Vote(sender, term, wire.flag)
+        case RaftMessage.REST:
+            return m.Rest(sender, term, wire.index)
         case RaftMessage.TAKE_OVER:
             return m.TakeOver(sender, term)
     return None

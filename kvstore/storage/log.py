@@ -3,6 +3,7 @@
 entries   range, index  ->  term, data
 hard      range         ->  HardState
 meta      "ceiling"     ->  a timestamp above any that this node has acted on
+          "roster"      ->  the newest Roster that it has acted on
 """
 
 import struct
@@ -12,8 +13,9 @@ from functools import partial
 from kvstore.storage import checksum
 from kvstore.storage.checksum import Corrupt, seal
 from kvstore.storage.disk import Changes, Database
+from kvstore.storage.entries import entry_of
 from kvstore.v1 import stored_pb2
-from raft import Entry, EntryId, HardState, Log, Work
+from raft import Entry, EntryId, HardState, Log, Membership, Work
 
 TABLES = ("meta", "hard", "entries")
 _ENTRY_KEY = struct.Struct(">QQ")
@@ -27,15 +29,21 @@ class LogStore:
         self.clock_ceiling = int.from_bytes(
             checksum.get(database.current(), "meta", b"ceiling") or b""
         )
+        row = checksum.get(database.current(), "meta", b"roster")
+        self.roster = stored_pb2.Roster.FromString(row or b"")
+        """Replace it to have the next write store it."""
+        self._stored_edition = self.roster.edition
 
-    def load(self, range_id: int) -> tuple[HardState, Log]:
+    @property
+    def has_unsaved_roster(self) -> bool:
+        return self.roster.edition > self._stored_edition
+
+    def load(self, range_id: int, members: Membership) -> tuple[HardState, Log]:
         """Reads every entry once, so damage shows before the replica makes any promise."""
-        row = checksum.get(self._database.current(), "hard", range_id.to_bytes(8))
-        hard = HardState(0, None, 0, _ORIGIN, _ORIGIN) if row is None else _decode(row)
+        hard = self._hard_state(range_id)
         self._stored[range_id] = _indexes(hard)
         archive = partial(self._entries, range_id)
-        entries = archive(hard.base.position + 1, hard.last.position)
-        log = Log(archive, hard.base, (EntryId(entry.term, entry.index) for entry in entries))
+        log = Log(archive, hard.base, members, archive(hard.base.position + 1, hard.last.position))
         log.commit_to(hard.commit)
         return hard, log
 
@@ -48,7 +56,10 @@ class LogStore:
                 continue
             old, new = self._stored[range_id], _indexes(work.hard_state)
             stored[range_id] = new
-            cut = range(old.start, min(old.stop, new.start)), range(new.stop, old.stop)
+            cut = (
+                range(old.start, min(old.stop, new.start)),
+                range(max(old.start, new.stop), old.stop),
+            )
             dropped += (_ENTRY_KEY.pack(range_id, index) for side in cut for index in side)
             states.append(seal(range_id.to_bytes(8), _encode(work.hard_state)))
             for entry in work.entries:
@@ -57,9 +68,25 @@ class LogStore:
         changes = [Changes("entries", entries, dropped), Changes("hard", states)]
         if clock_ceiling > self.clock_ceiling:
             changes.append(Changes("meta", [seal(b"ceiling", clock_ceiling.to_bytes(8))]))
+        edition = self.roster.edition
+        if self.has_unsaved_roster:
+            changes.append(Changes("meta", [seal(b"roster", self.roster.SerializeToString())]))
         await self._database.commit([changes])
+        self._stored_edition = edition
         self._stored.update(stored)
         self.clock_ceiling = max(self.clock_ceiling, clock_ceiling)
+
+    def emptying(self, range_id: int) -> Work | None:
+        """The work that drops all entries of a replica that is gone. Its term and vote stay."""
+        hard = self._hard_state(range_id)
+        if hard.last == _ORIGIN:
+            return None
+        self._stored[range_id] = _indexes(hard)
+        return Work(HardState(hard.term, hard.vote, 0, _ORIGIN, _ORIGIN), [], [], [], [])
+
+    def _hard_state(self, range_id: int) -> HardState:
+        row = checksum.get(self._database.current(), "hard", range_id.to_bytes(8))
+        return HardState(0, None, 0, _ORIGIN, _ORIGIN) if row is None else _decode(row)
 
     def _entries(self, range_id: int, first: int, last: int) -> Iterator[Entry]:
         for index in range(first, last + 1):
@@ -67,7 +94,7 @@ class LogStore:
             row = checksum.get(self._database.current(), "entries", key)
             if row is None:
                 raise Corrupt(f"entry {index} of range {range_id} is missing from the log")
-            yield Entry(index, int.from_bytes(row[:8]), row[8:])
+            yield entry_of(index, int.from_bytes(row[:8]), row[8:])
 
 
 def entry_id_message(id: EntryId) -> stored_pb2.EntryId:

@@ -16,6 +16,7 @@ from sortedcontainers import SortedList
 from kvstore.storage import checksum
 from kvstore.storage.checksum import seal, unseal
 from kvstore.storage.disk import Changes, Database, View
+from kvstore.v1.stored_pb2 import ReplicaState
 from txn.tables import Tables
 
 TABLES = ("meta", "replicas", "latest", "history", "blobs", "memory", "staged")
@@ -121,6 +122,12 @@ class StateStore:
 
     def __getitem__(self, name: str) -> BufferedTable:
         return self._tables[name]
+
+    def put_replica(self, state: ReplicaState) -> None:
+        self["replicas"].put(state.range.id.to_bytes(8), state.SerializeToString())
+
+    def replicas(self) -> list[ReplicaState]:
+        return [ReplicaState.FromString(row) for _, row in self["replicas"].scan(b"", b"\xff")]
 
     @property
     def buffered_bytes(self) -> int:

@@ -12,40 +12,88 @@ class StatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class NodeStatus(_message.Message):
-    __slots__ = ("id", "address", "up", "clock_offset_ns")
+    __slots__ = ("id", "address", "up", "clock_offset_ns", "zone", "standing", "dead")
     ID_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     UP_FIELD_NUMBER: _ClassVar[int]
     CLOCK_OFFSET_NS_FIELD_NUMBER: _ClassVar[int]
+    ZONE_FIELD_NUMBER: _ClassVar[int]
+    STANDING_FIELD_NUMBER: _ClassVar[int]
+    DEAD_FIELD_NUMBER: _ClassVar[int]
     id: int
     address: str
     up: bool
     clock_offset_ns: int
-    def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., clock_offset_ns: _Optional[int] = ...) -> None: ...
+    zone: str
+    standing: str
+    dead: bool
+    def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., clock_offset_ns: _Optional[int] = ..., zone: _Optional[str] = ..., standing: _Optional[str] = ..., dead: _Optional[bool] = ...) -> None: ...
+
+class RangeReport(_message.Message):
+    __slots__ = ("size", "load", "hot", "cold", "pinned", "lag", "sending")
+    class LagEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: int
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[int] = ...) -> None: ...
+    class SendingEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: int
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[int] = ...) -> None: ...
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    LOAD_FIELD_NUMBER: _ClassVar[int]
+    HOT_FIELD_NUMBER: _ClassVar[int]
+    COLD_FIELD_NUMBER: _ClassVar[int]
+    PINNED_FIELD_NUMBER: _ClassVar[int]
+    LAG_FIELD_NUMBER: _ClassVar[int]
+    SENDING_FIELD_NUMBER: _ClassVar[int]
+    size: int
+    load: int
+    hot: bool
+    cold: bool
+    pinned: bool
+    lag: _containers.ScalarMap[int, int]
+    sending: _containers.ScalarMap[int, int]
+    def __init__(self, size: _Optional[int] = ..., load: _Optional[int] = ..., hot: _Optional[bool] = ..., cold: _Optional[bool] = ..., pinned: _Optional[bool] = ..., lag: _Optional[_Mapping[int, int]] = ..., sending: _Optional[_Mapping[int, int]] = ...) -> None: ...
 
 class RangeStatus(_message.Message):
-    __slots__ = ("id", "span", "leader", "replicas")
+    __slots__ = ("id", "span", "leader", "replicas", "learners", "report", "under_replicated", "kept")
     ID_FIELD_NUMBER: _ClassVar[int]
     SPAN_FIELD_NUMBER: _ClassVar[int]
     LEADER_FIELD_NUMBER: _ClassVar[int]
     REPLICAS_FIELD_NUMBER: _ClassVar[int]
+    LEARNERS_FIELD_NUMBER: _ClassVar[int]
+    REPORT_FIELD_NUMBER: _ClassVar[int]
+    UNDER_REPLICATED_FIELD_NUMBER: _ClassVar[int]
+    KEPT_FIELD_NUMBER: _ClassVar[int]
     id: int
     span: _data_pb2.Span
     leader: int
     replicas: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, id: _Optional[int] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., leader: _Optional[int] = ..., replicas: _Optional[_Iterable[int]] = ...) -> None: ...
+    learners: _containers.RepeatedScalarFieldContainer[int]
+    report: RangeReport
+    under_replicated: bool
+    kept: bool
+    def __init__(self, id: _Optional[int] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., leader: _Optional[int] = ..., replicas: _Optional[_Iterable[int]] = ..., learners: _Optional[_Iterable[int]] = ..., report: _Optional[_Union[RangeReport, _Mapping]] = ..., under_replicated: _Optional[bool] = ..., kept: _Optional[bool] = ...) -> None: ...
 
 class StatusResponse(_message.Message):
-    __slots__ = ("cluster_id", "node", "nodes", "ranges")
+    __slots__ = ("cluster_id", "node", "nodes", "ranges", "system_ranges")
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     NODE_FIELD_NUMBER: _ClassVar[int]
     NODES_FIELD_NUMBER: _ClassVar[int]
     RANGES_FIELD_NUMBER: _ClassVar[int]
+    SYSTEM_RANGES_FIELD_NUMBER: _ClassVar[int]
     cluster_id: bytes
     node: int
     nodes: _containers.RepeatedCompositeFieldContainer[NodeStatus]
     ranges: _containers.RepeatedCompositeFieldContainer[RangeStatus]
-    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeStatus, _Mapping]]] = ..., ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ...) -> None: ...
+    system_ranges: _containers.RepeatedCompositeFieldContainer[RangeStatus]
+    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeStatus, _Mapping]]] = ..., ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ..., system_ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ...) -> None: ...
 
 class TransactionsRequest(_message.Message):
     __slots__ = ()
@@ -86,10 +134,12 @@ class TransferResponse(_message.Message):
     def __init__(self) -> None: ...
 
 class VerifyRequest(_message.Message):
-    __slots__ = ("key",)
+    __slots__ = ("key", "system")
     KEY_FIELD_NUMBER: _ClassVar[int]
+    SYSTEM_FIELD_NUMBER: _ClassVar[int]
     key: bytes
-    def __init__(self, key: _Optional[bytes] = ...) -> None: ...
+    system: bool
+    def __init__(self, key: _Optional[bytes] = ..., system: _Optional[bool] = ...) -> None: ...
 
 class ReplicaDigest(_message.Message):
     __slots__ = ("node", "digest", "keys", "problem", "at")
@@ -110,3 +160,45 @@ class VerifyResponse(_message.Message):
     REPLICAS_FIELD_NUMBER: _ClassVar[int]
     replicas: _containers.RepeatedCompositeFieldContainer[ReplicaDigest]
     def __init__(self, replicas: _Optional[_Iterable[_Union[ReplicaDigest, _Mapping]]] = ...) -> None: ...
+
+class SplitRequest(_message.Message):
+    __slots__ = ("key",)
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    def __init__(self, key: _Optional[bytes] = ...) -> None: ...
+
+class SplitResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class MergeRequest(_message.Message):
+    __slots__ = ("key",)
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    def __init__(self, key: _Optional[bytes] = ...) -> None: ...
+
+class AddNodeRequest(_message.Message):
+    __slots__ = ("id", "address", "zone")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    ZONE_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    address: str
+    zone: str
+    def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., zone: _Optional[str] = ...) -> None: ...
+
+class NodeRequest(_message.Message):
+    __slots__ = ("id",)
+    ID_FIELD_NUMBER: _ClassVar[int]
+    id: int
+    def __init__(self, id: _Optional[int] = ...) -> None: ...
+
+class Progress(_message.Message):
+    __slots__ = ("done", "replicas_left", "bytes_left")
+    DONE_FIELD_NUMBER: _ClassVar[int]
+    REPLICAS_LEFT_FIELD_NUMBER: _ClassVar[int]
+    BYTES_LEFT_FIELD_NUMBER: _ClassVar[int]
+    done: bool
+    replicas_left: int
+    bytes_left: int
+    def __init__(self, done: _Optional[bool] = ..., replicas_left: _Optional[int] = ..., bytes_left: _Optional[int] = ...) -> None: ...

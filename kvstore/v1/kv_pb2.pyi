@@ -185,16 +185,18 @@ class BatchResponse(_message.Message):
     def __init__(self, responses: _Optional[_Iterable[_Union[Response, _Mapping]]] = ..., clock: _Optional[int] = ..., topology: _Optional[_Union[Topology, _Mapping]] = ...) -> None: ...
 
 class Topology(_message.Message):
-    __slots__ = ("cluster_id", "node", "addresses", "routes")
+    __slots__ = ("cluster_id", "node", "addresses", "routes", "roster_edition")
     class Route(_message.Message):
-        __slots__ = ("start", "leader", "term")
+        __slots__ = ("start", "leader", "term", "range")
         START_FIELD_NUMBER: _ClassVar[int]
         LEADER_FIELD_NUMBER: _ClassVar[int]
         TERM_FIELD_NUMBER: _ClassVar[int]
+        RANGE_FIELD_NUMBER: _ClassVar[int]
         start: bytes
         leader: int
         term: int
-        def __init__(self, start: _Optional[bytes] = ..., leader: _Optional[int] = ..., term: _Optional[int] = ...) -> None: ...
+        range: int
+        def __init__(self, start: _Optional[bytes] = ..., leader: _Optional[int] = ..., term: _Optional[int] = ..., range: _Optional[int] = ...) -> None: ...
     class AddressesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -206,8 +208,10 @@ class Topology(_message.Message):
     NODE_FIELD_NUMBER: _ClassVar[int]
     ADDRESSES_FIELD_NUMBER: _ClassVar[int]
     ROUTES_FIELD_NUMBER: _ClassVar[int]
+    ROSTER_EDITION_FIELD_NUMBER: _ClassVar[int]
     cluster_id: bytes
     node: int
     addresses: _containers.ScalarMap[int, str]
     routes: _containers.RepeatedCompositeFieldContainer[Topology.Route]
-    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., addresses: _Optional[_Mapping[int, str]] = ..., routes: _Optional[_Iterable[_Union[Topology.Route, _Mapping]]] = ...) -> None: ...
+    roster_edition: int
+    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., addresses: _Optional[_Mapping[int, str]] = ..., routes: _Optional[_Iterable[_Union[Topology.Route, _Mapping]]] = ..., roster_edition: _Optional[int] = ...) -> None: ...

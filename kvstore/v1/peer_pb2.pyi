@@ -13,12 +13,14 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Introduction(_message.Message):
-    __slots__ = ("identity", "proposal")
+    __slots__ = ("identity", "proposal", "roster")
     IDENTITY_FIELD_NUMBER: _ClassVar[int]
     PROPOSAL_FIELD_NUMBER: _ClassVar[int]
+    ROSTER_FIELD_NUMBER: _ClassVar[int]
     identity: _stored_pb2.Identity
     proposal: _stored_pb2.Charter
-    def __init__(self, identity: _Optional[_Union[_stored_pb2.Identity, _Mapping]] = ..., proposal: _Optional[_Union[_stored_pb2.Charter, _Mapping]] = ...) -> None: ...
+    roster: _stored_pb2.Roster
+    def __init__(self, identity: _Optional[_Union[_stored_pb2.Identity, _Mapping]] = ..., proposal: _Optional[_Union[_stored_pb2.Charter, _Mapping]] = ..., roster: _Optional[_Union[_stored_pb2.Roster, _Mapping]] = ...) -> None: ...
 
 class SnapshotPiece(_message.Message):
     __slots__ = ("cluster_id", "chunk")
@@ -29,7 +31,7 @@ class SnapshotPiece(_message.Message):
     def __init__(self, cluster_id: _Optional[bytes] = ..., chunk: _Optional[_Union[_stored_pb2.SnapshotChunk, _Mapping]] = ...) -> None: ...
 
 class Envelope(_message.Message):
-    __slots__ = ("cluster_id", "sender", "sequence", "clock", "wall", "ping", "pong", "raft", "calls", "answers", "leads")
+    __slots__ = ("cluster_id", "sender", "sequence", "clock", "wall", "ping", "pong", "raft", "calls", "answers", "news", "lacking", "roster_edition", "roster")
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     SENDER_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -40,7 +42,10 @@ class Envelope(_message.Message):
     RAFT_FIELD_NUMBER: _ClassVar[int]
     CALLS_FIELD_NUMBER: _ClassVar[int]
     ANSWERS_FIELD_NUMBER: _ClassVar[int]
-    LEADS_FIELD_NUMBER: _ClassVar[int]
+    NEWS_FIELD_NUMBER: _ClassVar[int]
+    LACKING_FIELD_NUMBER: _ClassVar[int]
+    ROSTER_EDITION_FIELD_NUMBER: _ClassVar[int]
+    ROSTER_FIELD_NUMBER: _ClassVar[int]
     cluster_id: bytes
     sender: int
     sequence: int
@@ -51,16 +56,31 @@ class Envelope(_message.Message):
     raft: _containers.RepeatedCompositeFieldContainer[RaftMessage]
     calls: _containers.RepeatedCompositeFieldContainer[Call]
     answers: _containers.RepeatedCompositeFieldContainer[Answer]
-    leads: _containers.RepeatedCompositeFieldContainer[Lead]
-    def __init__(self, cluster_id: _Optional[bytes] = ..., sender: _Optional[int] = ..., sequence: _Optional[int] = ..., clock: _Optional[int] = ..., wall: _Optional[int] = ..., ping: _Optional[int] = ..., pong: _Optional[int] = ..., raft: _Optional[_Iterable[_Union[RaftMessage, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ..., answers: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., leads: _Optional[_Iterable[_Union[Lead, _Mapping]]] = ...) -> None: ...
+    news: _containers.RepeatedCompositeFieldContainer[RangeNews]
+    lacking: _containers.RepeatedCompositeFieldContainer[Lacking]
+    roster_edition: int
+    roster: _stored_pb2.Roster
+    def __init__(self, cluster_id: _Optional[bytes] = ..., sender: _Optional[int] = ..., sequence: _Optional[int] = ..., clock: _Optional[int] = ..., wall: _Optional[int] = ..., ping: _Optional[int] = ..., pong: _Optional[int] = ..., raft: _Optional[_Iterable[_Union[RaftMessage, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ..., answers: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., news: _Optional[_Iterable[_Union[RangeNews, _Mapping]]] = ..., lacking: _Optional[_Iterable[_Union[Lacking, _Mapping]]] = ..., roster_edition: _Optional[int] = ..., roster: _Optional[_Union[_stored_pb2.Roster, _Mapping]] = ...) -> None: ...
 
-class Lead(_message.Message):
-    __slots__ = ("range", "term")
+class Lacking(_message.Message):
+    __slots__ = ("range",)
     RANGE_FIELD_NUMBER: _ClassVar[int]
+    range: int
+    def __init__(self, range: _Optional[int] = ...) -> None: ...
+
+class RangeNews(_message.Message):
+    __slots__ = ("range", "applied", "leader", "term", "report")
+    RANGE_FIELD_NUMBER: _ClassVar[int]
+    APPLIED_FIELD_NUMBER: _ClassVar[int]
+    LEADER_FIELD_NUMBER: _ClassVar[int]
     TERM_FIELD_NUMBER: _ClassVar[int]
+    REPORT_FIELD_NUMBER: _ClassVar[int]
     range: _stored_pb2.RangeDescriptor
+    applied: _stored_pb2.EntryId
+    leader: int
     term: int
-    def __init__(self, range: _Optional[_Union[_stored_pb2.RangeDescriptor, _Mapping]] = ..., term: _Optional[int] = ...) -> None: ...
+    report: _admin_pb2.RangeReport
+    def __init__(self, range: _Optional[_Union[_stored_pb2.RangeDescriptor, _Mapping]] = ..., applied: _Optional[_Union[_stored_pb2.EntryId, _Mapping]] = ..., leader: _Optional[int] = ..., term: _Optional[int] = ..., report: _Optional[_Union[_admin_pb2.RangeReport, _Mapping]] = ...) -> None: ...
 
 class RaftMessage(_message.Message):
     __slots__ = ("range", "kind", "term", "entry_term", "entry_position", "index", "round", "flag", "entries")
@@ -77,6 +97,7 @@ class RaftMessage(_message.Message):
         HEARTBEAT: _ClassVar[RaftMessage.Kind]
         HEARTBEAT_REPLY: _ClassVar[RaftMessage.Kind]
         TAKE_OVER: _ClassVar[RaftMessage.Kind]
+        REST: _ClassVar[RaftMessage.Kind]
     KIND_UNSPECIFIED: RaftMessage.Kind
     REQUEST_PRE_VOTE: RaftMessage.Kind
     PRE_VOTE: RaftMessage.Kind
@@ -88,6 +109,7 @@ class RaftMessage(_message.Message):
     HEARTBEAT: RaftMessage.Kind
     HEARTBEAT_REPLY: RaftMessage.Kind
     TAKE_OVER: RaftMessage.Kind
+    REST: RaftMessage.Kind
     class Entry(_message.Message):
         __slots__ = ("term", "data")
         TERM_FIELD_NUMBER: _ClassVar[int]
@@ -153,8 +175,72 @@ class Touch(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class Inquire(_message.Message):
+    __slots__ = ("key",)
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    def __init__(self, key: _Optional[bytes] = ...) -> None: ...
+
+class Describe(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Split(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Condemn(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ChangeReplicas(_message.Message):
+    __slots__ = ("generation", "change", "node")
+    class Change(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        ADD_LEARNER: _ClassVar[ChangeReplicas.Change]
+        PROMOTE: _ClassVar[ChangeReplicas.Change]
+        REMOVE: _ClassVar[ChangeReplicas.Change]
+    ADD_LEARNER: ChangeReplicas.Change
+    PROMOTE: ChangeReplicas.Change
+    REMOVE: ChangeReplicas.Change
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
+    CHANGE_FIELD_NUMBER: _ClassVar[int]
+    NODE_FIELD_NUMBER: _ClassVar[int]
+    generation: int
+    change: ChangeReplicas.Change
+    node: int
+    def __init__(self, generation: _Optional[int] = ..., change: _Optional[_Union[ChangeReplicas.Change, str]] = ..., node: _Optional[int] = ...) -> None: ...
+
+class Vacate(_message.Message):
+    __slots__ = ("news",)
+    NEWS_FIELD_NUMBER: _ClassVar[int]
+    news: RangeNews
+    def __init__(self, news: _Optional[_Union[RangeNews, _Mapping]] = ...) -> None: ...
+
+class Merge(_message.Message):
+    __slots__ = ("generation", "left")
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
+    LEFT_FIELD_NUMBER: _ClassVar[int]
+    generation: int
+    left: _stored_pb2.RangeDescriptor
+    def __init__(self, generation: _Optional[int] = ..., left: _Optional[_Union[_stored_pb2.RangeDescriptor, _Mapping]] = ...) -> None: ...
+
+class AwaitFrozen(_message.Message):
+    __slots__ = ("range",)
+    RANGE_FIELD_NUMBER: _ClassVar[int]
+    range: _stored_pb2.RangeDescriptor
+    def __init__(self, range: _Optional[_Union[_stored_pb2.RangeDescriptor, _Mapping]] = ...) -> None: ...
+
+class Absorb(_message.Message):
+    __slots__ = ("range", "ready")
+    RANGE_FIELD_NUMBER: _ClassVar[int]
+    READY_FIELD_NUMBER: _ClassVar[int]
+    range: _stored_pb2.RangeDescriptor
+    ready: bool
+    def __init__(self, range: _Optional[_Union[_stored_pb2.RangeDescriptor, _Mapping]] = ..., ready: _Optional[bool] = ...) -> None: ...
+
 class Call(_message.Message):
-    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer", "get_each", "audit", "digest")
+    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer", "get_each", "audit", "digest", "inquire", "describe", "split", "condemn", "change_replicas", "vacate", "merge", "await_frozen", "absorb")
     ID_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
@@ -179,6 +265,15 @@ class Call(_message.Message):
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
     AUDIT_FIELD_NUMBER: _ClassVar[int]
     DIGEST_FIELD_NUMBER: _ClassVar[int]
+    INQUIRE_FIELD_NUMBER: _ClassVar[int]
+    DESCRIBE_FIELD_NUMBER: _ClassVar[int]
+    SPLIT_FIELD_NUMBER: _ClassVar[int]
+    CONDEMN_FIELD_NUMBER: _ClassVar[int]
+    CHANGE_REPLICAS_FIELD_NUMBER: _ClassVar[int]
+    VACATE_FIELD_NUMBER: _ClassVar[int]
+    MERGE_FIELD_NUMBER: _ClassVar[int]
+    AWAIT_FROZEN_FIELD_NUMBER: _ClassVar[int]
+    ABSORB_FIELD_NUMBER: _ClassVar[int]
     id: int
     key: bytes
     patience_ms: int
@@ -203,7 +298,16 @@ class Call(_message.Message):
     get_each: _kv_pb2.GetEachRequest
     audit: _commands_pb2.Audit
     digest: DigestRequest
-    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ..., audit: _Optional[_Union[_commands_pb2.Audit, _Mapping]] = ..., digest: _Optional[_Union[DigestRequest, _Mapping]] = ...) -> None: ...
+    inquire: Inquire
+    describe: Describe
+    split: Split
+    condemn: Condemn
+    change_replicas: ChangeReplicas
+    vacate: Vacate
+    merge: Merge
+    await_frozen: AwaitFrozen
+    absorb: Absorb
+    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ..., audit: _Optional[_Union[_commands_pb2.Audit, _Mapping]] = ..., digest: _Optional[_Union[DigestRequest, _Mapping]] = ..., inquire: _Optional[_Union[Inquire, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., split: _Optional[_Union[Split, _Mapping]] = ..., condemn: _Optional[_Union[Condemn, _Mapping]] = ..., change_replicas: _Optional[_Union[ChangeReplicas, _Mapping]] = ..., vacate: _Optional[_Union[Vacate, _Mapping]] = ..., merge: _Optional[_Union[Merge, _Mapping]] = ..., await_frozen: _Optional[_Union[AwaitFrozen, _Mapping]] = ..., absorb: _Optional[_Union[Absorb, _Mapping]] = ...) -> None: ...
 
 class NotLeader(_message.Message):
     __slots__ = ()
@@ -214,7 +318,7 @@ class RangeChanged(_message.Message):
     def __init__(self) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest")
+    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest", "news")
     ID_FIELD_NUMBER: _ClassVar[int]
     IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
@@ -230,6 +334,7 @@ class Answer(_message.Message):
     TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
     DIGEST_FIELD_NUMBER: _ClassVar[int]
+    NEWS_FIELD_NUMBER: _ClassVar[int]
     id: int
     in_doubt: bool
     failure: _data_pb2.Failure
@@ -245,4 +350,5 @@ class Answer(_message.Message):
     transactions: _admin_pb2.TransactionsResponse
     get_each: _kv_pb2.GetEachResponse
     digest: _admin_pb2.ReplicaDigest
-    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ...) -> None: ...
+    news: RangeNews
+    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ..., news: _Optional[_Union[RangeNews, _Mapping]] = ...) -> None: ...

@@ -135,13 +135,8 @@ def test_status_ranges_txns_and_transfer(cluster, db):
     for node in 3, 2:
         assert cluster.kvctl("transfer", "max", "--to", node).returncode == 0
         ranges = json.loads(cluster.kvctl("--json", "ranges").out)
-        assert ranges[1] == {
-            "id": 2,
-            "start": "h",
-            "end": "p",
-            "leader": node,
-            "replicas": [1, 2, 3],
-        }
+        expected = {"id": 2, "start": "h", "end": "p", "leader": node, "replicas": [1, 2, 3]}
+        assert expected.items() <= ranges[1].items()
     assert [(r["start"], r["end"]) for r in ranges] == [("", "h"), ("h", "p"), ("p", None)]
     assert cluster.kvctl("status").out.count(" up ") == 3
     assert json.loads(cluster.kvctl("--json", "txns").out) == []

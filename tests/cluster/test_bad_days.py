@@ -90,7 +90,7 @@ def test_verify_finds_a_replica_that_differs(new_cluster):
     cluster.start([1])
     done = cluster.kvctl("verify")
     assert done.returncode == 1
-    assert [line.split()[1] for line in done.out.splitlines()[1:]] == ["different", "same", "same"]
+    assert [line.split()[1] for line in done.out.splitlines()[1:]] == ["different"] + 3 * ["same"]
 
 
 def test_a_node_with_a_wrong_clock_stops_and_says_why(new_cluster):

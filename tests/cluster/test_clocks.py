@@ -11,7 +11,8 @@ from tests.harness.unary import Unary
 def skewed(new_cluster):
     """Five nodes, so that a write need not tell every node's clock about itself."""
     offsets = {1: 50, 2: 0, 3: 0, 4: -50, 5: -50}
-    cluster = new_cluster(5, quirks={id: [f"--clock-ms={ms}"] for id, ms in offsets.items()})
+    quirks = {id: [f"--clock-ms={ms}"] for id, ms in offsets.items()}
+    cluster = new_cluster(5, quirks=quirks, splits=["h", "p", "t"])
     cluster.place(ann=1, max=4, zoe=5)
     return cluster
 

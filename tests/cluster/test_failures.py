@@ -77,7 +77,7 @@ def test_sigterm_hands_leadership_over_first(new_cluster):
     with transfers(cluster.connect()):
         cluster.stop([1])
     after_signal = cluster.log(1).partition("stopping")[2]
-    assert after_signal.count("no longer leading") == 3
+    assert all(f"no longer leading range {id}" in after_signal for id in (1, 2, 3))
     assert after_signal.rstrip().endswith("stopped")
 
 
@@ -119,12 +119,12 @@ def test_all_nodes_killed_at_once_lose_no_acknowledged_write(new_cluster):
 
 
 def log_bounds(cluster, node):
-    """For each range, the last index that was compacted away and the last that was written."""
+    """For each range of user keys, the last index compacted away and the last one written."""
     path = str(cluster.config.directory_of(node) / "log.mdb")
     with lmdb.open(path, subdir=False, readonly=True, max_dbs=3) as env, env.begin() as txn:
         rows = txn.cursor(env.open_db(b"hard", txn, create=False))
         states = [HardState.FromString(row[:-4]) for _, row in rows]
-    return [(state.base.position, state.last.position) for state in states]
+    return [(state.base.position, state.last.position) for state in states[1:]]
 
 
 def test_a_node_that_was_down_past_log_compaction_catches_up_by_snapshot(new_cluster):
@@ -145,7 +145,7 @@ def test_a_node_that_was_down_past_log_compaction_catches_up_by_snapshot(new_clu
 
     eventually(write_until_compacted)
     cluster.start([3])
-    eventually(lambda: cluster.log(3).count("installed a snapshot") == 3)
+    eventually(lambda: all(f"a snapshot of range {id}" in cluster.log(3) for id in (1, 2, 3)))
 
     cluster.place(ann=3, max=3, zoe=3)
     assert {e.key.decode(): e.value for e in db.scan()} == {"ann": b"late", **expected}

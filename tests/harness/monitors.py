@@ -13,27 +13,38 @@ from tests.harness.virtual_loop import current_process
 class RaftMonitor:
     def __init__(self, sim):
         self._sim = sim
-        self._ids = {machine.name: id for id, machine in sim.machines.items()}
-        self._votes, self._leaders, self._applied = {}, {}, {}
-        self.on_vote = self.on_first_append = lambda machine: None
+        self._votes, self._leaders, self._applied, self._states = {}, {}, {}, {}
+        self.on_vote = self.on_first_append = self.on_reshape = lambda machine: None
         sim.network.taps.append(self._on_envelope)
 
-    def on_apply(self, raft, entry):
-        """Call for each entry that any replica applies."""
-        node = self._sim.machines[self._ids[current_process().name]].node
-        replica = next(replica for replica in node.replicas.values() if replica.raft is raft)
-        place = replica.id, entry.index
-        if place not in self._applied:
-            self._check_irrevocable(replica, entry)
-        if self._applied.setdefault(place, entry) != entry:
-            self._fail(f"range {replica.id} applied two different entries at {entry.index}")
+    def on_apply(self, raft, entries):
+        """Call with the entries that any replica is about to apply."""
+        machine = self._sim.machines[_id_of(current_process())]
+        replica = next(
+            replica for replica in machine.node.replicas.values() if replica.raft is raft
+        )
+        state = replica.machine.save()
+        if self._states.setdefault((replica.id, entries[0].index), state) != state:
+            self._fail(f"the replicas of range {replica.id} differ before entry {entries[0].index}")
+        for entry in entries:
+            place = replica.id, entry.index
+            if place not in self._applied:
+                # It was committed by the members before the latest change, or by those after.
+                groups = replica.descriptor.replicas, raft.log.members.voters
+                if all(self._can_be_lost(voters, replica.id, entry) for voters in groups):
+                    self._fail(f"entry {entry.index} of range {replica.id} can still be lost")
+            if self._applied.setdefault(place, entry) != entry:
+                self._fail(f"range {replica.id} applied two different entries at {entry.index}")
+            if entry.members is not None:
+                self.on_reshape(machine)
 
-    def _check_irrevocable(self, replica, entry):
-        """No member that lacks the entry could win an election, were all to lose power now."""
-        logs = [self._on_disk(node, replica.id, entry) for node in replica.descriptor.replicas]
-        for has_it, last in logs:
-            if not has_it and 2 * sum(theirs <= last for _, theirs in logs) > len(logs):
-                self._fail(f"entry {entry.index} of range {replica.id} is applied but can be lost")
+    def _can_be_lost(self, voters, range_id, entry):
+        """Whether one who lacks the entry could win an election, were all to lose power now."""
+        logs = [self._on_disk(node, range_id, entry) for node in voters]
+        return any(
+            not has_it and 2 * sum(theirs <= last for _, theirs in logs) > len(logs)
+            for has_it, last in logs
+        )
 
     def _on_disk(self, node, range_id, entry):
         database = self._sim.machines[node].disk.databases.get("log.mdb")
@@ -49,11 +60,11 @@ class RaftMonitor:
         for message in Envelope.FromString(data).raft[:]:
             kind = message.kind
             if kind == RaftMessage.APPEND:
-                self._on_lead(self._ids[sender.name], message)
+                self._on_lead(_id_of(sender), message)
             elif kind == RaftMessage.REQUEST_VOTE:
-                self._on_vote(self._ids[sender.name], self._ids[sender.name], message)
+                self._on_vote(_id_of(sender), _id_of(sender), message)
             elif kind == RaftMessage.VOTE and message.flag:
-                self._on_vote(self._ids[sender.name], self._ids[receiver.name], message)
+                self._on_vote(_id_of(sender), _id_of(receiver), message)
 
     def _on_lead(self, node, message):
         term = message.range, message.term
@@ -69,3 +80,7 @@ class RaftMonitor:
 
     def _fail(self, text):
         self._sim.fail(AssertionError(text))
+
+
+def _id_of(process):
+    return int(process.name.removeprefix("node "))

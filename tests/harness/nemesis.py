@@ -25,7 +25,10 @@ class Nemesis:
         self._skew = random.choice([0, 0.2, 0.49, 0.49]) * sim.config.max_clock_offset
         self._under_way = {}
         self._active = False
+        self.is_size_fixed = True
         self.counts = Counter()
+        self._reshape_chance = random.choice([0, 0.1, 0.4])
+        monitor.on_reshape = self._ambush_reshape
         monitor.on_vote, monitor.on_first_append = self._ambush_voter, self._ambush_leader
         sim.network.latency = random.choice([0.0002, 0.002, 0.01])
         for machine in sim.machines.values():
@@ -61,10 +64,13 @@ class Nemesis:
 
     def _victim(self):
         leader = self._sim.leader_of(self._random.choice([b"a", b"m", b"z"]))
-        machines = self._sim.machines
-        return machines[
-            leader if leader and self._random.random() < 0.6 else self._random.choice([*machines])
-        ]
+        if leader and self._random.random() < 0.6:
+            return self._sim.machines[leader]
+        return self._random.choice(self._sim.present())
+
+    def _ambush_reshape(self, machine):
+        if self._active and self._random.random() < self._reshape_chance:
+            self._begin(self._random.choice(["bounce", "crash", "strand", "pause"]), machine)
 
     def _ambush_leader(self, machine):
         """Cut a new leader off before its first entry leaves, so that logs diverge."""
@@ -87,7 +93,9 @@ class Nemesis:
             await duration
         finally:
             for machine in machines:
-                if len(self._sim.machines) == 1:  # nobody can object to its clock
+                if (
+                    len(self._sim.machines) == 1 and self.is_size_fixed
+                ):  # nobody can object to its clock
                     machine.clock_offset -= self._random.choice([0, 1, 60])
                 elif self._random.random() < 0.5:
                     machine.clock_offset = -self._skew
@@ -100,7 +108,7 @@ class Nemesis:
         await self._down([machine], asyncio.sleep(0.001), power_cut=False)
 
     async def _crash_all(self, _):
-        await self._down(self._sim.machines.values(), asyncio.sleep(0.05), power_cut=True)
+        await self._down(self._sim.present(), asyncio.sleep(0.05), power_cut=True)
 
     async def _stop(self, machine):
         try:

@@ -6,7 +6,6 @@ library's restraint, offer a multiple of it on a fixed schedule, answered or not
 
 import asyncio
 import os
-import re
 import sys
 import tempfile
 import time
@@ -26,11 +25,6 @@ from txn.v1.data_pb2 import Bundle, Write
 _STREAMS_PER_NODE = 8
 _VALUE = bytes(256)
 _HEAP_LIMIT = 500e6
-
-
-def heap_bytes(pid):
-    """Resident memory that is not a mapped file. LMDB's map is the page cache's to reclaim."""
-    return int(re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024
 
 
 class Flood:
@@ -96,7 +90,7 @@ async def _experiment(cluster, seconds, factor):
     flooding = asyncio.create_task(flood.run(seconds, factor * capacity))
     async with kvstore.aio.connect(cluster.endpoints, timeout=30) as bystander:
         while not flooding.done():
-            peak = max(peak, *(heap_bytes(cluster.pid(id)) for id in cluster.ids))
+            peak = max(peak, *map(cluster.heap, cluster.ids))
             started = time.monotonic()
             await bystander.add("bystander", 1)
             waits.append(time.monotonic() - started)

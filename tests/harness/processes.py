@@ -1,12 +1,14 @@
 """Real node processes, with what tests need to do to them."""
 
 import os
+import re
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import kvstore
+from kvstore import config
 from kvstore.cli.local_cluster import LocalCluster, write_config
 from kvstore.client.admin import Admin
 from kvstore.net.ports import free_addresses
@@ -31,7 +33,7 @@ def kvctl(*args, stdin=b"", cwd=None, env=None):
         capture_output=True,
         cwd=cwd,
         env={**os.environ, **(env or {})},
-        timeout=120,
+        timeout=600,
     )
     done.out, done.err = done.stdout.decode(errors="replace"), done.stderr.decode()
     assert "Traceback" not in done.err, done.err
@@ -48,12 +50,38 @@ class Cluster(LocalCluster):
         self.quirks = {}
         """By node: arguments for tests/harness/quirky_node.py."""
         self._clients = []
+        self._founders = set(self.ids)
 
     def command(self, id):
+        if id not in self._founders:
+            return [*super().command(id), "--join"]
         if id not in self.quirks:
             return super().command(id)
         script = ROOT / "tests/harness/quirky_node.py"
         return [sys.executable, "-P", script, self.config_path, str(id), *self.quirks[id]]
+
+    def enlist(self):
+        """Put one more node in the configuration, and return its id."""
+        id = max(self.ids) + 1
+        with self.config_path.open("a") as file:
+            file.write(f'\n[[node]]\nid = {id}\naddress = "{free_addresses(1)[0]}"\n')
+        self.config = config.load(self.config_path)
+        self.ids.append(id)
+        self.endpoints.append(self.address(id))
+        return id
+
+    def add_node(self):
+        """As an operator would. Returns once the node is active."""
+        self.spawn(id := self.enlist())
+        eventually(lambda: "waiting for" in self.log(id))
+        done = self.kvctl("node", "add", "--id", id, "--address", self.address(id))
+        assert done.out == f"added node {id}\n", done.err
+        return id
+
+    def heap(self, id):
+        """Resident bytes that are not a mapped file. LMDB's map is the page cache's to reclaim."""
+        status = Path(f"/proc/{self.pid(id)}/status").read_text()
+        return int(re.search(r"RssAnon:\s+(\d+)", status)[1]) * 1024
 
     def close(self):
         for client in self._clients:

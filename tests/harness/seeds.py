@@ -21,20 +21,27 @@ from unittest.mock import patch
 import click
 
 from kvstore.client import pacer
-from kvstore.server import checkpoints, replica, snapshots
-from kvstore.v1.admin_pb2 import VerifyRequest
+from kvstore.server import checkpoints, custody, meter, node, replica, snapshots
+from kvstore.server.upkeep import merger, placer
 from raft import Raft
 from tests.harness import workloads
 from tests.harness.monitors import RaftMonitor
 from tests.harness.nemesis import Nemesis
+from tests.harness.operator import Operator
+from tests.harness.settling import check_settles
 from tests.harness.simulation import Simulation
 from tests.harness.virtual_loop import current_process
-from txn import coordinator, machine, mvcc, reads
+from txn import coordinator, machine, mvcc, reads, reshape
 
 RARE_PATHS = {
     "recovery": (coordinator.Coordinator, "_probe"),
     "abort": (coordinator.Coordinator, "_abort"),
-    "snapshot": (snapshots.SnapshotReceiver, "_install"),
+    "snapshot": (custody.Custody, "install"),
+    "split": (reshape, "split"),
+    "merge": (reshape, "merge"),
+    "merge called off": (merger.Merger, "_thaw"),
+    "dropped replica": (custody.Custody, "_drop"),
+    "collected version": (mvcc.Versions, "discard"),
     "uncertainty": (reads.Uncertain, "__init__"),
     "bundled commit": (machine.RangeMachine, "_prepare_bundle"),
 }
@@ -79,7 +86,8 @@ class Clients:
         await asyncio.gather(*self._running.values())
 
     async def _live(self, random):
-        ids = random.sample(list(self._sim.machines), len(self._sim.machines))
+        ids = [machine.id for machine in self._sim.present()]
+        random.shuffle(ids)
         db = self._sim.connect(*ids, timeout=random.choice([0.3, 2, 6]))
         callers = random.choice([1, 2, 2, 4])
 
@@ -110,6 +118,12 @@ def run_seed(seed, echo=False):
         ),
         max_clock_offset=random.choice([0.05, 0.25]),
         log_retention=random.choice([0, 0, 2000, 1 << 20]),
+        history=random.choice([1, 3, 3600, 3600]),
+        range_max_size=random.choice([150, 600, 1 << 20, 1 << 20]),
+        range_max_load=random.choice([10, 1000]),
+        dead_after=random.choice([1, 300]),
+        snapshot_rate=random.choice([50_000, 1 << 30]),
+        zones=random.choice(["", "", "ab", "aabc"]),
     )
     monitor, failure = RaftMonitor(sim), None
     with ExitStack() as patches:
@@ -139,6 +153,11 @@ def _small_limits(random):
         patch.object(mvcc, "INLINE_BYTES", 3),
         patch.object(reads, "PAGE_ROWS", 5),
         patch.object(pacer, "_FEW", 1),
+        patch.object(custody, "_PAGE_ROWS", 2),
+        patch.object(meter, "SUSTAINED_SECONDS", 1),
+        patch.object(meter, "COLD_SECONDS", 1),
+        patch.object(node, "_LEAST_MEMORY_SECONDS", 4),
+        patch.object(placer, "_INTERVAL_SECONDS", 0.05),
     ]
     return [change for change in changes if random.random() < 0.5]
 
@@ -153,8 +172,8 @@ def _probes(monitor, counts):
 
     def take_committed(self, max_bytes):
         entries = original_take(self, max_bytes)
-        for entry in entries if current_process().alive else ():
-            monitor.on_apply(self, entry)
+        if entries and current_process().alive:
+            monitor.on_apply(self, entries)
         return entries
 
     original_take = Raft.take_committed
@@ -173,6 +192,7 @@ async def _scenario(sim, random, monitor, counts):
     loads = [kind(f"w{n}", sim.new_random(), sim.note) for n, kind in enumerate(kinds)]
     clients = Clients(sim, loads)
     nemesis = Nemesis(sim, monitor, clients, wild_clocks)
+    operator = Operator(sim, [key for load in loads for key in load.keys])
     db = sim.connect(timeout=20)
     for load in loads:
         await load.set_up(db)
@@ -180,45 +200,41 @@ async def _scenario(sim, random, monitor, counts):
     for _ in range(random.randint(2, 4)):
         clients.add()
     try:
-        await nemesis.run(random.uniform(2, 8))
+        seconds = random.uniform(2, 8)
+        nemesis.is_size_fixed = random.random() < 0.25
+        await asyncio.gather(
+            nemesis.run(seconds), operator.run(0 if nemesis.is_size_fixed else seconds)
+        )
         await _recover(sim, wild_clocks)
+        await operator.finish()
         await clients.finish()
+        db = sim.connect(timeout=20)
         for key in "a", "d", "m", "s", "z":
             await db.put(f"{key}/progress", "")
         for load in loads:
             await load.check(db)
-        await _check_replicas(sim)
+        await check_settles(sim)
     finally:
         counts.update({f"fault: {k}": n for k, n in (nemesis.counts + sim.network.faults).items()})
+        counts.update({f"operator: {deed}": n for deed, n in operator.counts.items()})
         for load in loads:
             counts.update(load.stats)
 
 
 async def _recover(sim, wild_clocks):
     def all_serve():
-        for stopped in sim.machines.values():
-            assert wild_clocks or not stopped.last_words, stopped.last_words
+        for stopped in sim.present():
+            # A first start needs room, and says so.
+            is_excused = wild_clocks or "is full" in (stopped.last_words or "is full")
+            assert is_excused, stopped.last_words
             stopped.start()
-        return len(sim.serving()) == len(sim.machines)
+        # One whose addition was cut short waits to join, and is no part of the cluster.
+        members = [
+            m for m in sim.present() if not m.node or m.node._directory.identity.HasField("charter")
+        ]
+        return all(machine in sim.serving() for machine in members)
 
     await sim.until(all_serve, seconds=20)
-
-
-async def _check_replicas(sim):
-    def ranges():
-        return [r for machine in sim.serving() for r in machine.node.replicas.values()]
-
-    def is_quiet():
-        applied = {(r.id, r.applied) for r in ranges()}
-        in_step = len(applied) == len(sim.config.splits) + 1
-        return in_step and not any(r.machine.locks.holders or r.machine.records for r in ranges())
-
-    await sim.until(is_quiet, seconds=20)
-    await sim.until(lambda: all(link.is_up for link in sim.machines[1].node.peers.links.values()))
-    for key in b"", *sim.config.splits:
-        answer = await sim.ask(1, "verify", VerifyRequest(key=key))
-        digests = {replica.digest for replica in answer.replicas}
-        assert len(digests) == 1 and all(digests), f"the replicas disagree: {answer}"
 
 
 def run_seeds(seeds, initializer=None):

@@ -4,20 +4,30 @@ import asyncio
 import gc
 import hashlib
 import logging
+from dataclasses import replace
 from random import Random
 
 from kvstore.client.asynchronous import Client
 from kvstore.client.session import Session
 from kvstore.config import Config, NodeConfig
-from kvstore.errors import NodeError
+from kvstore.errors import NodeError, NodeRemoved
 from kvstore.keyspace import USER
 from kvstore.server.host import Host
 from kvstore.server.node import Node
-from kvstore.v1.admin_pb2 import TransferRequest
+from kvstore.v1.admin_pb2 import (
+    AddNodeRequest,
+    MergeRequest,
+    NodeRequest,
+    SplitRequest,
+    TransferRequest,
+)
 from tests.harness.fake_disk import FakeDisk
 from tests.harness.fake_network import Fabric
 from tests.harness.virtual_loop import Process, VirtualLoop, current_process
 from txn.coordinator import Errand
+from txn.errors import Refused
+from txn.spans import Span
+from txn.v1.data_pb2 import Failure
 
 _EPOCH_NS = 1_900_000_000 * 10**9
 
@@ -25,8 +35,11 @@ _EPOCH_NS = 1_900_000_000 * 10**9
 class Machine:
     """A disk and a clock, on which a node is started again and again."""
 
-    def __init__(self, sim, id):
+    def __init__(self, sim, id, joins=False):
         self._sim, self.id, self.name = sim, id, f"node {id}"
+        self._joins = joins
+        self.is_gone = False
+        """It has been removed or destroyed, and never starts again."""
         self.disk = FakeDisk(f"disk {id}", sim.new_random())
         self.clock_offset = 0.0
         self.process = self.node = None
@@ -38,7 +51,7 @@ class Machine:
         return self.process is not None and self.process.alive
 
     def start(self):
-        if not self.is_running:
+        if not self.is_running and not self.is_gone:
             self.process, self.node = Process(self.name), None
             self.process.spawn(self._live(self.process))
 
@@ -62,12 +75,13 @@ class Machine:
         sim = self._sim
         host = Host(sim.network, self.disk, self.wall_ns, sim.monotonic_ns, sim.new_random())
         try:
-            self.node = node = Node(sim.config, self.id, host)
+            self.node = node = Node(sim.config, self.id, host, join=self._joins)
             sim.network.listeners[sim.config.node(self.id).address] = process, node.handlers
             await node.start()
             raise await asyncio.shield(node.failure)
         except NodeError as error:
             self.last_words = str(error)
+            self.is_gone |= isinstance(error, NodeRemoved)
             sim.note(f"stops: {error}")
         except Exception as error:
             sim.fail(error)
@@ -75,13 +89,12 @@ class Machine:
 
 
 class Simulation:
-    def __init__(self, seed=0, nodes=3, echo=False, **settings):
+    def __init__(self, seed=0, nodes=3, echo=False, zones="", **settings):
         self.random = Random(seed)
         self.loop = VirtualLoop()
         settings.setdefault("splits", (b"h", b"p"))
-        self.config = Config(
-            tuple(NodeConfig(id, f"node-{id}:1") for id in range(1, nodes + 1)), **settings
-        )
+        self._zones = zones
+        self.config = Config(tuple(map(self._node_config, range(1, nodes + 1))), **settings)
         self.network = Fabric(self.new_random())
         self.machines = {id: Machine(self, id) for id in range(1, nodes + 1)}
         self.trace = hashlib.sha256()
@@ -106,6 +119,21 @@ class Simulation:
             logger.removeHandler(handler)
             logger.setLevel(level)
             logger.propagate = True
+
+    def _node_config(self, id):
+        zone = self._zones[(id - 1) % len(self._zones)] if self._zones else ""
+        return NodeConfig(id, f"node-{id}:1", zone=zone)
+
+    def new_machine(self):
+        """Started with --join."""
+        id = len(self.machines) + 1
+        self.config = replace(self.config, nodes=(*self.config.nodes, self._node_config(id)))
+        machine = self.machines[id] = Machine(self, id, joins=True)
+        machine.start()
+        return machine
+
+    def present(self):
+        return [machine for machine in self.machines.values() if not machine.is_gone]
 
     def new_random(self):
         return Random(self.random.getrandbits(64))
@@ -159,12 +187,55 @@ class Simulation:
     async def ask(self, id, call, request):
         """Make an admin call at a node."""
         machine = self.machines[id]
-        return await machine.process.spawn(
-            getattr(machine.node.admin, call)(request, Errand.lasting(5))
-        )
+        method = getattr(machine.node.admin, call, None) or getattr(machine.node.staffing, call)
+        process = machine.process
+        task = process.spawn(method(request, Errand.lasting(5)))
+        task.add_done_callback(lambda _: task.cancelled() or task.exception())  # it may be left
+        while not task.done() and process.alive:
+            await asyncio.wait([task], timeout=1)
+        if not process.alive:
+            raise Refused(Failure.UNAVAILABLE, f"node {id} has died")
+        return task.result()
+
+    async def change(self, call, request):
+        """Repeat an admin call until it is done, at whichever nodes serve, as kvctl does."""
+        while True:
+            try:
+                machine = self.random.choice(await self.until(self.serving))
+                if getattr(await self.ask(machine.id, call, request), "done", True):
+                    return
+            except Refused as refusal:
+                if refusal.failure.code not in (Failure.UNAVAILABLE, Failure.STORAGE_FULL):
+                    raise
+                await asyncio.sleep(0.1)
+
+    async def split(self, key):
+        await self.change("split", SplitRequest(key=key))
+
+    async def merge(self, key):
+        await self.change("merge", MergeRequest(key=key))
+
+    async def add(self, machine=None):
+        machine = machine or self.new_machine()
+        address = self.config.node(machine.id).address
+        await asyncio.sleep(0.05)  # so that it answers
+        await self.change("add_node", AddNodeRequest(id=machine.id, address=address))
+        return machine.id
+
+    async def remove(self, id):
+        await self.change("remove_node", NodeRequest(id=id))
+
+    def ranges(self):
+        """The latest descriptors that any serving node has, in key order, with range 0 first."""
+        held = [r.descriptor for machine in self.serving() for r in machine.node.replicas.values()]
+        latest = []
+        for new in sorted(held, key=lambda descriptor: -descriptor.generation):
+            if not any(Span.of(new.span).overlaps(Span.of(old.span)) for old in latest):
+                latest.append(new)
+        return sorted(latest, key=lambda descriptor: descriptor.span.start)
 
     async def place(self, **leaders):
-        await self.until(lambda: len(self.serving()) == len(self.machines))
+        await self.until(lambda: len(self.serving()) == len(self.present()))
         for key, id in leaders.items():
             await self.ask(id, "transfer", TransferRequest(key=key.encode(), node=id))
         await asyncio.sleep(0.3)

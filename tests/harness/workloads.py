@@ -17,6 +17,7 @@ from kvstore import (
     ConditionFailed,
     Conflict,
     Get,
+    HistoryExpired,
     OutcomeUnknown,
     Put,
     StorageFull,
@@ -25,7 +26,7 @@ from kvstore import (
 from tests.harness.linearizability import Call, is_linearizable
 from tests.harness.serializability import Transaction, anomalies
 
-NOT_APPLIED = (Unavailable, StorageFull, Conflict, ConditionFailed)
+NOT_APPLIED = (Unavailable, StorageFull, Conflict, ConditionFailed, HistoryExpired)
 
 
 class Workload:
@@ -305,15 +306,24 @@ class Pasts(Workload):
         if self.random.random() < 0.5:
             puts = [Put(key, str(self.now())) for key in keys]
             return f"wrote at {(await self.write(db.atomic(*puts), lambda applied: None)).version}"
+        if self._readings and self.random.random() < 0.5:
+            return await self._read_again(db, *self.random.choice(self._readings))
         view = await db.snapshot()
         self._readings.append((view.version, keys[0], await view.get(keys[0])))
         return f"read {self._readings[-1]}"
 
+    async def _read_again(self, db, version, key, value):
+        now = await db.get(key, at=version)
+        assert now == value, f"{key} at {version} was {value}, and is now {now}"
+        return f"{key} at {version} is still {value}"
+
     async def check(self, db):
         histories = {key: [entry async for entry in db.history(key)] for key in self.keys}
         for version, key, value in self._readings:
-            now = next((e.value for e in histories[key] if e.version <= version), None)
-            assert now == value, f"{key} at {version} was {value}, and is now {now}"
+            with suppress(HistoryExpired):
+                await self._read_again(db, version, key, value)
+                listed = next((e.value for e in histories[key] if e.version <= version), None)
+                assert listed == value, f"{key} at {version} was {value}, not {listed}"
 
 
 class Succession(Workload):

@@ -34,13 +34,15 @@ class Member:
 
     def restart(self):
         hard = self.hard
-        stored = [EntryId(self.disk[i].term, i) for i in sorted(self.disk)]
-        log = Log(lambda a, b: (self.disk[i] for i in range(a, b + 1)), hard.base, stored)
+        log = Log(self.archive, hard.base, self.members, map(self.disk.get, sorted(self.disk)))
         log.commit_to(hard.commit)
         del self.applied[hard.base.position :]
         self.boots += 1
         random = Random(1000 * self.boots + self.id)
-        self.raft = Raft(self.id, self.members, log, hard.term, hard.vote, self.settings, random)
+        self.raft = Raft(self.id, log, hard.term, hard.vote, self.settings, random)
+
+    def archive(self, first, last):
+        return (self.disk[index] for index in range(first, last + 1))
 
     def write(self, work):
         if work.hard_state:
@@ -64,9 +66,9 @@ class Member:
 
 
 class Group:
-    def __init__(self, size=3, logs=None, learners=(), **settings):
+    def __init__(self, size=3, logs=None, learners=(), outsiders=(), **settings):
         logs = logs or {id: [] for id in range(1, size + 1)}
-        members = Membership(frozenset(logs) - set(learners), frozenset(learners))
+        members = Membership(frozenset(logs) - {*learners, *outsiders}, frozenset(learners))
         self.members = {id: Member(id, members, logs[id], Settings(**settings)) for id in logs}
         self.network = deque()
         self.transcript = []

@@ -178,7 +178,7 @@ def test_a_member_behind_the_compacted_log_gets_one_snapshot_and_drops_its_confl
     group.tick(6, only=[1])
     assert group.snapshots_wanted == [(1, 3)]
 
-    group[3].raft.restore(EntryId(4, 4))
+    group[3].raft.restore(EntryId(4, 4), group[3].members)
     leader.snapshot_ended(3)
     leader.propose(b"x")
     group.tick(6, only=[1])

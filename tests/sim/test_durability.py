@@ -98,9 +98,9 @@ async def test_a_leader_that_cannot_commit_keeps_nobody_waiting_for_ever(sim):
     await asyncio.sleep(2)
     await db.put("ann", "1")
     await asyncio.sleep(3)
-    sim.machines[2].disk.nearly_full = True  # so it answers, but never finishes its snapshot
+    sim.machines[2].disk.nearly_full = True  # so it answers, but takes no snapshot
     sim.machines[2].start()
-    await sim.until(lambda: (replica := sim.replicas_of(b"a").get(2)) and replica.installing)
+    await asyncio.sleep(2)
     sim.machines[3].crash()
 
     writes = [db.put(f"big/{n}", bytes(2 << 20), timeout=3) for n in range(30)]

@@ -186,17 +186,23 @@ class PreparedPart(_message.Message):
     def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., vote: _Optional[_Union[Vote, _Mapping]] = ..., intents: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., reads: _Optional[_Union[_data_pb2.Reads, _Mapping]] = ..., members: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class MachineState(_message.Message):
-    __slots__ = ("span", "clock", "history_horizon", "memory_horizon", "parts", "records")
+    __slots__ = ("span", "clock", "history_horizon", "memory_horizon", "parts", "records", "size", "busy_until", "frozen")
     SPAN_FIELD_NUMBER: _ClassVar[int]
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     HISTORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
     MEMORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
     PARTS_FIELD_NUMBER: _ClassVar[int]
     RECORDS_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    BUSY_UNTIL_FIELD_NUMBER: _ClassVar[int]
+    FROZEN_FIELD_NUMBER: _ClassVar[int]
     span: _data_pb2.Span
     clock: int
     history_horizon: int
     memory_horizon: int
     parts: _containers.RepeatedCompositeFieldContainer[PreparedPart]
     records: _containers.RepeatedCompositeFieldContainer[Record]
-    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., clock: _Optional[int] = ..., history_horizon: _Optional[int] = ..., memory_horizon: _Optional[int] = ..., parts: _Optional[_Iterable[_Union[PreparedPart, _Mapping]]] = ..., records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ...) -> None: ...
+    size: int
+    busy_until: int
+    frozen: bool
+    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., clock: _Optional[int] = ..., history_horizon: _Optional[int] = ..., memory_horizon: _Optional[int] = ..., parts: _Optional[_Iterable[_Union[PreparedPart, _Mapping]]] = ..., records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ..., size: _Optional[int] = ..., busy_until: _Optional[int] = ..., frozen: _Optional[bool] = ...) -> None: ...

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
 
-from kvstore.server.replica import Replica
+from kvstore.server.replicas import Replicas
 from kvstore.server.router import Router
 from kvstore.tasks import Tasks
 from kvstore.v1.peer_pb2 import Recover
@@ -22,7 +22,7 @@ class Sweeper:
     """It can afford to be hasty: recovery leaves alone a transaction whose coordinator lives."""
 
     def __init__(
-        self, replicas: dict[int, Replica], router: Router, coordinator: Coordinator, tasks: Tasks
+        self, replicas: Replicas, router: Router, coordinator: Coordinator, tasks: Tasks
     ) -> None:
         self._replicas = replicas
         self._router = router
@@ -45,12 +45,12 @@ class Sweeper:
 
     def _transactions(self) -> Iterator[tuple[Txn, Span, int]]:
         """Each with a span that it holds, and how many sweeps it may last."""
-        for replica in self._replicas.values():
-            if replica.leadership is not None:
+        for replica, _ in self._replicas.led():
+            if replica.machine.locks.holders:
                 for part in replica.machine.locks:
                     yield part.txn, part.span, 1
-                for record in replica.machine.records.values():
-                    yield record.txn, Span.around(record.txn.anchor), 4
+            for record in replica.machine.records.values():
+                yield record.txn, Span.around(record.txn.anchor), 4
 
     async def _recover(self, txn: Txn, span: Span) -> None:
         request = Recover(txn=txn, span=span.message())

@@ -1,0 +1,67 @@
+"""The cluster's nodes, by the newest roster that this one has seen.
+
+    ADDED ---> JOINING ---> ACTIVE <---> DRAINING ---> REMOVED
+
+Rosters spread with the envelopes between nodes, and a node takes no message from a sender whose
+roster is newer than its own. It stores a roster before it speaks under it.
+"""
+
+from collections.abc import Callable
+
+from kvstore.config import Config
+from kvstore.keyspace import ROOT_RANGE
+from kvstore.storage.log import LogStore
+from kvstore.v1.stored_pb2 import Member, Roster
+
+_ROOT_REPLICAS = 3
+
+
+def member_of(roster: Roster, id: int) -> Member | None:
+    return next((member for member in roster.members if member.id == id), None)
+
+
+def ids_of(roster: Roster, *standings: Member.Standing) -> list[int]:
+    return [member.id for member in roster.members if member.standing in standings]
+
+
+def zone_of(member: Member) -> str:
+    """A node that names none is in a zone of its own."""
+    return member.zone or f"\0{member.id}"
+
+
+def wanted_voters(roster: Roster, range_id: int | None = None) -> int:
+    """A node that is down still counts: only an operator makes ranges do with fewer."""
+    least = _ROOT_REPLICAS if range_id == ROOT_RANGE else 1
+    return min(max(roster.replicas, least), len(ids_of(roster, Member.ACTIVE)))
+
+
+class Nodes:
+    def __init__(self, me: int, config: Config, log: LogStore) -> None:
+        self.me = me
+        self._configured = {node.id: node.address for node in config.nodes}
+        self._log = log
+        self.on_change: Callable[[], None] = lambda: None
+        self._read()
+
+    @property
+    def roster(self) -> Roster:
+        return self._log.roster
+
+    def adopt(self, roster: Roster) -> None:
+        if roster.edition > self.roster.edition:
+            self._log.roster = Roster.FromString(roster.SerializeToString())
+            self._read()
+            self.on_change()
+
+    def _read(self) -> None:
+        roster = self.roster
+        self.is_removed = self.me in ids_of(roster, Member.REMOVED)
+        self.holders = ids_of(roster, Member.ACTIVE, Member.DRAINING)
+        """Those that may have replicas."""
+        self.other_holders = [id for id in self.holders if id != self.me]
+        # The configuration comes first, so that even a cluster that has moved whole finds itself.
+        self.addresses = {
+            member.id: self._configured.get(member.id, member.address)
+            for member in roster.members
+            if member.standing not in (Member.ADDED, Member.REMOVED)
+        }

@@ -1,0 +1,58 @@
+"""Collects this node's garbage, and keeps the horizons of idle ranges moving until none is left."""
+
+import asyncio
+from collections.abc import Callable
+
+from kvstore.server.checkpoints import Checkpoints
+from kvstore.server.custody import Custody
+from kvstore.server.replicas import Replicas
+from txn.clock import END_OF_TIME, SECOND
+from txn.garbage import Sweep
+from txn.machine import RangeMachine
+
+_INTERVAL_SECONDS = 0.5
+_STEPS = 8
+"""An idle range's horizon moves in this many steps for each retention time."""
+_MARGIN_NS = 3 * SECOND // 2
+
+
+class Collector:
+    def __init__(self, replicas: Replicas, custody: Custody, checkpoints: Checkpoints) -> None:
+        self._replicas = replicas
+        self._around = replicas.around
+        self._custody = custody
+        self._checkpoints = checkpoints
+
+    async def collect_history(self) -> None:
+        sweep = Sweep.of_history(self._around.directory.state.tables)
+        await self._run(sweep, self._around.retention.history_ns, lambda m: m.history_horizon)
+
+    async def collect_memory(self) -> None:
+        sweep = Sweep.of_memory(self._around.directory.state.tables)
+        await self._run(sweep, self._around.retention.memory_ns, lambda m: m.memory_horizon)
+
+    async def _run(
+        self, sweep: Sweep, retention_ns: int, horizon: Callable[[RangeMachine], int]
+    ) -> None:
+        def horizon_of(key: bytes) -> int:
+            replica = self._replicas.at(key)
+            return END_OF_TIME if replica is None else horizon(replica.machine)
+
+        clock = self._around.clock
+        started_over = clock.now()
+        while True:
+            await asyncio.sleep(_INTERVAL_SECONDS)
+            if clock.now() - started_over > retention_ns:
+                started_over = clock.now()
+                sweep.start_over()
+            overdue = clock.now() - retention_ns - retention_ns // _STEPS
+            for replica, leadership in self._replicas.led():
+                if horizon(replica.machine) < min(overdue, replica.machine.busy_until):
+                    leadership.advance_horizons()
+            # By then the horizon of every healthy range has passed.
+            until, has_more = max(0, overdue - _MARGIN_NS), True
+            while has_more and not self._around.directory.disk.is_full():
+                async with self._custody.lock:
+                    has_more = sweep.advance(until, horizon_of)
+                await self._checkpoints.relieve()
+                await asyncio.sleep(0)

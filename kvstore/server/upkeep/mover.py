@@ -1,0 +1,127 @@
+"""What a range's leader does to move a replica, or its own leadership.
+
+A move is three steps: add a learner, promote it once it has caught up, remove the old voter. Each
+is checked here again, because whoever asked for it may have been out of date.
+"""
+
+import asyncio
+import logging
+from collections import Counter
+
+from google.protobuf.message import Message
+
+from kvstore.server.leadership import Leadership
+from kvstore.server.nodes import ids_of, wanted_voters
+from kvstore.server.peers import Peers
+from kvstore.server.replica import Replica
+from kvstore.server.replicas import Replicas
+from kvstore.server.router import Handler, Router
+from kvstore.server.upkeep.reshaping import POLL_SECONDS, next_step, settled
+from kvstore.storage.entries import members_of
+from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, HandOver, RangeNews, Vacate
+from kvstore.v1.stored_pb2 import Member, RangeDescriptor
+from txn.coordinator import Errand
+from txn.errors import Refused
+from txn.v1.commands_pb2 import Done
+from txn.v1.data_pb2 import Failure
+
+_FAREWELL_SECONDS = 1.5
+_DEEDS = {
+    ChangeReplicas.ADD_LEARNER: "is a learner in",
+    ChangeReplicas.PROMOTE: "is a voter in",
+    ChangeReplicas.REMOVE: "has left",
+}
+
+log = logging.getLogger(__name__)
+
+
+class Mover:
+    def __init__(self, replicas: Replicas, peers: Peers, router: Router) -> None:
+        self._replicas = replicas
+        self._atlas = replicas.around.atlas
+        self._peers = peers
+        self._router = router
+
+    def handlers(self) -> dict[type[Message], Handler]:
+        return {Describe: self._describe, ChangeReplicas: self._change, HandOver: self._hand_over}
+
+    async def hand_over_all(self) -> None:
+        errand = Errand.lasting(_FAREWELL_SECONDS)
+        while errand.seconds_left > 0:
+            load = Counter(route.leader for route in self._atlas.routes)
+            is_leaving = False
+            for replica, leadership in self._replicas.led():
+                fit = [
+                    n for n in replica.descriptor.replicas if self._can_lead(replica, leadership, n)
+                ]
+                if fit:
+                    leadership.leader.hand_over(successor := min(fit, key=load.__getitem__))
+                    replica.wake()
+                    load[successor] += 1
+                    is_leaving = True
+            if not is_leaving:
+                return
+            await asyncio.sleep(2 * POLL_SECONDS)
+
+    def _can_lead(self, replica: Replica, leadership: Leadership, node: int) -> bool:
+        is_voter = node in replica.raft.log.members.voters
+        return is_voter and self._peers.is_up(node) and leadership.keeps_up(node)
+
+    async def _hand_over(self, key: bytes, request: HandOver, errand: Errand) -> RangeNews:
+        replica, leadership = self._replicas.leading(key)
+        if self._can_lead(replica, leadership, request.node):
+            leadership.leader.hand_over(request.node)
+            replica.wake()
+            while not replica.is_retired and errand.seconds_left > 0:
+                if replica.leadership is not leadership and replica.raft.leader_id:
+                    break
+                await asyncio.sleep(POLL_SECONDS)
+        return replica.news()
+
+    async def _describe(self, key: bytes, request: Describe, errand: Errand) -> RangeNews:
+        replica, leadership = await settled(self._replicas, key, errand)
+        news = replica.news()
+        await leadership.confirm_read()
+        return news
+
+    async def _change(self, key: bytes, request: ChangeReplicas, errand: Errand) -> RangeNews:
+        replica, leadership = await settled(self._replicas, key, errand, request.generation)
+        node, change = request.node, request.change
+        if change == ChangeReplicas.ADD_LEARNER:
+            await self._router.call_node(node, Vacate(news=replica.news()), Done, errand)
+        elif change == ChangeReplicas.PROMOTE:
+            while not leadership.keeps_up(node) and errand.seconds_left > 0:
+                await asyncio.sleep(POLL_SECONDS)
+
+        replica, leadership = await settled(self._replicas, key, errand, request.generation)
+        step = next_step(replica)
+        if not self._edit(step.range, leadership, request):
+            raise Refused(Failure.UNAVAILABLE, f"range {replica.id} cannot make that change now")
+        await leadership.reshape(step)
+        log.info("node %d %s range %d", node, _DEEDS[change], replica.id)
+        return replica.news()
+
+    def _edit(
+        self, range: RangeDescriptor, leadership: Leadership, request: ChangeReplicas
+    ) -> bool:
+        """False if the change is not safe."""
+        node, me, roster = request.node, self._peers.me, self._peers.nodes.roster
+        if request.change == ChangeReplicas.ADD_LEARNER:
+            is_new = node not in members_of(range)
+            range.learners.append(node)
+            return is_new and node in ids_of(roster, Member.ACTIVE)
+        if node in range.learners:
+            range.learners.remove(node)
+            if request.change == ChangeReplicas.REMOVE:
+                return True
+            range.replicas.append(node)
+            return leadership.keeps_up(node)
+        if request.change != ChangeReplicas.REMOVE or node not in range.replicas or node == me:
+            return False
+        range.replicas.remove(node)
+        sound = [
+            me,
+            *(n for n in range.replicas if self._peers.is_up(n) and leadership.keeps_up(n)),
+        ]
+        has_enough = len(range.replicas) >= wanted_voters(roster, range.id)
+        return has_enough and members_of(range).is_quorum(sound)

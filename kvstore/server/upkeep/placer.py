@@ -1,0 +1,178 @@
+"""Has `placement` carried out, in rounds. Only the node that leads range 0 does."""
+
+import asyncio
+from contextlib import suppress
+
+from google.protobuf.message import Message
+
+from kvstore.keyspace import ROOT_RANGE, ROSTER
+from kvstore.server.atlas import Route
+from kvstore.server.nodes import ids_of, wanted_voters, zone_of
+from kvstore.server.peers import Peers
+from kvstore.server.registry import Registry
+from kvstore.server.replicas import Replicas
+from kvstore.server.router import Router
+from kvstore.server.upkeep import placement
+from kvstore.server.upkeep.placement import Action, Step
+from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, HandOver, Merge, RangeNews
+from kvstore.v1.stored_pb2 import Member, RangeDescriptor, Roster
+from txn.coordinator import Errand, gather
+from txn.errors import RangeChanged, Refused
+from txn.v1.data_pb2 import Failure
+
+_INTERVAL_SECONDS = 0.5
+_STEP_SECONDS = 1.0
+_REFUSAL_SECONDS = 3.0
+_CHANGES = {
+    Action.ADD_LEARNER: ChangeReplicas.ADD_LEARNER,
+    Action.PROMOTE: ChangeReplicas.PROMOTE,
+    Action.REMOVE: ChangeReplicas.REMOVE,
+}
+
+
+class Placer:
+    def __init__(
+        self, replicas: Replicas, peers: Peers, router: Router, registry: Registry
+    ) -> None:
+        self._replicas = replicas
+        self._config = replicas.around.config
+        self._atlas = replicas.around.atlas
+        self._peers = peers
+        self._nodes = peers.nodes
+        self._router = router
+        self._registry = registry
+        self._refusing_until: dict[int, float] = {}
+        self._at_rest: object = None  # what it knew when there was last nothing to do
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(_INTERVAL_SECONDS)
+            while await self._round():
+                pass
+
+    def is_dead(self, node: int) -> bool:
+        return self._peers.seconds_down(node) > self._config.dead_after
+
+    def view_of_nodes(self, roster: Roster) -> dict[int, placement.Node]:
+        now = asyncio.get_running_loop().time()
+        return {
+            member.id: placement.Node(
+                zone=zone_of(member),
+                is_up=self._peers.is_up(member.id),
+                is_wanted=member.standing == Member.ACTIVE and not self.is_dead(member.id),
+                is_refusing=now < self._refusing_until.get(member.id, 0),
+            )
+            for member in roster.members
+        }
+
+    def view_of_ranges(self, roster: Roster) -> list[placement.Range]:
+        wanted, routes = wanted_voters(roster), self._atlas.routes
+        return [
+            placement.Range(
+                id=route.id,
+                voters=tuple(route.descriptor.replicas),
+                wanted=wanted_voters(roster, ROOT_RANGE) if route.id == ROOT_RANGE else wanted,
+                leader=route.leader if self._can_step(route) else 0,
+                learners=tuple(route.descriptor.learners),
+                lagging=tuple(sorted(route.report.lag)),
+                is_hot=route.report.hot,
+                is_pinned=route.report.pinned,
+                weight=int(route.id != ROOT_RANGE),
+                joins_left=left is not None and self._should_merge(left, route),
+            )
+            for left, route in zip([None, *routes], routes, strict=False)
+        ]
+
+    async def census(self) -> list[RangeDescriptor]:
+        """Every range, each confirmed by a quorum that from then on has this node's roster."""
+        found: list[RangeDescriptor] = []
+        key = b""
+        while key < self._atlas.routes[-1].span.end:
+            patience = Errand.lasting(_STEP_SECONDS)
+            news = await self._router.call_owner(key, Describe(), RangeNews, patience)
+            self._atlas.learn(news)
+            found.append(news.range)
+            key = news.range.span.end
+        return found
+
+    def _can_step(self, route: Route) -> bool:
+        return (
+            route.is_whole
+            and self._peers.is_up(route.leader)
+            and not route.descriptor.HasField("freeze")
+        )
+
+    def _should_merge(self, left: Route, right: Route) -> bool:
+        if right.descriptor.boundary != RangeDescriptor.AUTOMATIC:
+            return right.descriptor.boundary == RangeDescriptor.UNWANTED
+        is_small = left.report.size + right.report.size < self._config.range_max_size // 4
+        return is_small and left.report.cold and right.report.cold
+
+    async def _round(self) -> bool:
+        """Returns whether anything was done."""
+        root = self._replicas.get(ROOT_RANGE)
+        if root is None or root.leadership is None:
+            return False
+        # Whoever changed the roster may have died before it could tell anyone.
+        if stored := root.machine.versions.current(ROSTER):
+            self._nodes.adopt(Roster.FromString(stored[0]))
+        with suppress(Refused):
+            await self._activate_newcomers()
+            await self._raise_least_voters()
+        nodes = self.view_of_nodes(self._nodes.roster)
+        if self._at_rest == (nodes, self._atlas.revision):
+            return False
+        steps = placement.plan(nodes, self.view_of_ranges(self._nodes.roster))
+        if not steps:
+            self._at_rest = nodes, self._atlas.revision
+        routes = {route.id: route for route in self._atlas.routes if route.is_whole}
+        return any(await gather([self._take(step, routes[step.range]) for step in steps]))
+
+    async def _take(self, step: Step, route: Route) -> bool:
+        key, generation, leader = route.span.start, route.descriptor.generation, route.leader
+        request: Message
+        if step.action is Action.HAND_OVER:
+            request = HandOver(node=step.node)
+        elif step.action is Action.MERGE:
+            request = Merge(generation=generation, left=self._atlas.route_before(key).descriptor)
+        else:
+            change = _CHANGES[step.action]
+            request = ChangeReplicas(generation=generation, change=change, node=step.node)
+        try:
+            news = await self._router.call(key, request, RangeNews, Errand.lasting(_STEP_SECONDS))
+        except RangeChanged:
+            return False
+        except Refused as refusal:
+            if step.action is Action.ADD_LEARNER and refusal.failure.code == Failure.STORAGE_FULL:
+                now = asyncio.get_running_loop().time()
+                self._refusing_until[step.node] = now + _REFUSAL_SECONDS
+            return False
+        self._atlas.learn(news)
+        if step.action is Action.MERGE:
+            return news.range.id != step.range
+        return news.range.generation > generation or news.leader != leader
+
+    async def _activate_newcomers(self) -> None:
+        def activate(roster: Roster) -> None:
+            for member in roster.members:
+                if member.standing == Member.JOINING and self._peers.is_up(member.id):
+                    member.standing = Member.ACTIVE
+
+        if any(map(self._peers.is_up, ids_of(self._nodes.roster, Member.JOINING))):
+            await self._registry.change_roster(activate, Errand.lasting(_STEP_SECONDS))
+
+    async def _raise_least_voters(self) -> None:
+        """No leader that has this roster lets a range fall below what it wants."""
+        known = self._nodes.roster
+        if wanted_voters(known) <= known.least_voters:
+            return
+        least = min(wanted_voters(known), *(len(r.descriptor.replicas) for r in self._atlas.routes))
+        if least <= known.least_voters:
+            return
+        least = min(least, *(len(range.replicas) for range in await self.census()))
+
+        def raise_it(roster: Roster) -> None:
+            if roster.edition == known.edition:
+                roster.least_voters = max(roster.least_voters, least)
+
+        await self._registry.change_roster(raise_it, Errand.lasting(_STEP_SECONDS))

@@ -1,0 +1,38 @@
+"""What splits, merges and moves share: a range changes its descriptor one step at a time."""
+
+import asyncio
+
+from kvstore.server.leadership import Leadership
+from kvstore.server.replica import Replica
+from kvstore.server.replicas import Replicas
+from kvstore.v1.stored_pb2 import Reshape
+from txn.coordinator import Errand
+from txn.errors import RangeChanged, Refused
+from txn.v1.data_pb2 import Failure
+
+POLL_SECONDS = 0.01
+
+
+async def settled(
+    replicas: Replicas, key: bytes, errand: Errand, generation: int | None = None
+) -> tuple[Replica, Leadership]:
+    """The led range of `key`, once it can take a step. That holds until the caller awaits."""
+    while True:
+        replica, leadership = replicas.leading(key)
+        if generation not in (None, replica.descriptor.generation):
+            raise Refused(Failure.UNAVAILABLE, f"range {replica.id} has changed meanwhile")
+        if leadership.leader.can_change_members:
+            return replica, leadership
+        if errand.seconds_left <= 0:
+            raise Refused(Failure.UNAVAILABLE, f"range {replica.id} is busy with another change")
+        await asyncio.sleep(POLL_SECONDS)
+
+
+def next_step(replica: Replica, *, thawing: bool = False) -> Reshape:
+    """A step that changes nothing yet but the generation."""
+    if replica.machine.frozen and not thawing:
+        raise RangeChanged
+    step = Reshape(range=replica.descriptor)
+    step.range.generation += 1
+    step.range.ClearField("freeze")
+    return step

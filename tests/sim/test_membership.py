@@ -1,0 +1,155 @@
+import asyncio
+from collections import Counter
+
+import pytest
+
+from kvstore import Put
+from kvstore.v1.admin_pb2 import AddNodeRequest, NodeRequest
+from kvstore.v1.kv_pb2 import BeginRequest
+from kvstore.v1.stored_pb2 import ReplicaState
+from tests.harness.fake_disk import FakeDisk
+from tests.harness.settling import check_settles
+from tests.sim.scenario import restart, scenario, serve
+from txn.errors import Refused
+
+
+def homes(sim):
+    return [sorted(r.replicas) for r in sim.ranges()]
+
+
+@scenario(nodes=1)
+async def test_a_client_follows_a_cluster_that_replaces_all_its_nodes(sim):
+    db = sim.connect()
+    await db.put("ann", "1")
+    for _ in range(3):
+        await sim.add()
+    await sim.remove(1)
+    await sim.until(lambda: sim.machines[1].is_gone)
+    assert homes(sim) == [[2, 3, 4]] * 4
+    assert await db.add("ann", 1) == 2
+    await check_settles(sim)
+
+
+@scenario()
+async def test_a_cluster_shrinks_to_one_node(sim):
+    db = sim.connect()
+    await db.put("ann", "1")
+    await sim.remove(1)
+    await sim.remove(2)
+    await restart(sim, 3)
+    assert await db.add("ann", 1) == 2
+    with pytest.raises(Refused, match="node 3 cannot leave: no other node would be left"):
+        await sim.remove(3)
+
+
+@scenario()
+async def test_a_removal_that_would_lose_a_quorum_is_refused_and_changes_nothing(sim):
+    await sim.place(ann=1)
+    sim.machines[3].crash()
+    await asyncio.sleep(1)
+    with pytest.raises(Refused, match="would lack a majority while node 3 is down"):
+        await sim.remove(2)
+    await asyncio.sleep(3)
+    assert homes(sim) == [[1, 2, 3]] * 4 and sim.machines[1].node.peers.nodes.roster.edition == 1
+
+
+@scenario(nodes=4, dead_after=30)
+async def test_the_replicas_of_a_dead_node_are_rebuilt_and_it_gets_its_share_on_return(sim):
+    db = sim.connect()
+    await db.atomic(*(Put(key, "v") for key in "amz"))
+    before = homes(sim)
+    sim.machines[1].crash(power_cut=True)
+    await asyncio.sleep(25)
+    assert homes(sim) == before
+    await asyncio.sleep(15)
+    assert homes(sim) == [[2, 3, 4]] * 4
+    sim.machines[1].start()
+    await sim.until(lambda: Counter(id for home in homes(sim) for id in home)[1] == 3)
+    await check_settles(sim)
+
+
+@scenario()
+async def test_a_wiped_node_is_replaced_under_a_new_id(sim):
+    db = sim.connect()
+    await db.put("ann", "1")
+    wiped = sim.machines[3]
+    wiped.crash()
+    wiped.disk, wiped._joins = FakeDisk("new disk", sim.new_random()), True
+    wiped.start()
+    await sim.until(lambda: wiped.last_words)
+    assert "it has lost its votes" in wiped.last_words
+    wiped.is_gone = True
+    await sim.remove(3)
+    await sim.add()
+    assert homes(sim) == [[1, 2, 4]] * 4
+    with pytest.raises(Refused, match="an id is never used again"):
+        await sim.change("add_node", AddNodeRequest(id=3, address="elsewhere:1"))
+
+
+@scenario(nodes=4)
+async def test_a_node_that_was_removed_while_it_was_down_stops_when_it_returns(sim):
+    await sim.connect().put("ann", "1")
+    sim.machines[1].crash()
+    await asyncio.sleep(1)
+    await sim.remove(1)
+    sim.machines[1].start()
+    await sim.until(lambda: sim.machines[1].is_gone)
+    assert "has been removed" in sim.machines[1].last_words
+
+
+@scenario(splits=())
+async def test_a_newcomer_has_no_vote_until_it_has_caught_up(sim):
+    db = sim.connect()
+    await db.put("ann", bytes(100_000))
+    newcomer = sim.new_machine()
+    newcomer.disk.sync_seconds = 0.1
+    await sim.add(newcomer)
+    draining = asyncio.ensure_future(sim.change("drain_node", NodeRequest(id=1)))
+    await sim.until(lambda: 4 in sim.ranges()[1].learners)
+    await sim.until(lambda: 4 in sim.ranges()[1].replicas)
+    machine = sim.replicas_of(b"ann")[4].machine
+    assert machine.versions.current(b"uann")[0] == bytes(100_000)
+    await draining
+
+
+@scenario(nodes=4, splits=())
+async def test_a_node_never_takes_back_a_replica_from_before_its_removal(sim):
+    await sim.connect().put("ann", "1")
+    await asyncio.sleep(2)
+    old = sim.ranges()[1]
+    node = sim.machines[old.replicas[0]].node
+    stale = ReplicaState(range=old)
+    await sim.change("drain_node", NodeRequest(id=node.id))
+    await sim.until(lambda: not node.replicas)
+    await asyncio.sleep(2)
+    await restart(sim, node.id)
+    assert not sim.machines[node.id].node._custody.would_take(stale)
+
+
+@scenario(nodes=1)
+async def test_a_newcomer_with_a_wrong_clock_stops_and_harms_nobody(sim):
+    db, newcomer = sim.connect(), sim.new_machine()
+    newcomer.clock_offset = 5
+    adding = asyncio.ensure_future(sim.add(newcomer))
+    await sim.until(lambda: newcomer.last_words)
+    adding.cancel()
+    assert "max_clock_offset" in newcomer.last_words
+    await restart(sim, 1)
+    assert await db.add("ann", 1) == 1 and homes(sim) == [[1]] * 4
+
+
+@scenario(nodes=1)
+async def test_a_snapshot_sees_every_commit_while_ranges_have_fewer_voters_than_they_want(sim):
+    sim.machines[1].clock_offset = 0.2
+    db = sim.connect()
+    await db.put("ann", "old")
+    newcomers = [sim.new_machine(), sim.new_machine()]
+    for machine in newcomers:
+        machine.disk.nearly_full = True  # so it takes no replica
+    adding = asyncio.gather(*map(sim.add, newcomers))
+    await sim.until(lambda: len(sim.machines[1].node.peers.nodes.holders) == 3)
+    await asyncio.sleep(1)
+    sim.isolate(1)
+    version = await db.put("ann", "new")
+    assert (await serve(sim, 2, "begin", BeginRequest())).version >= version
+    assert not adding.done()
