@@ -72,6 +72,8 @@ class Atlas:
             route = self._replace(descriptor, entry_id_of(news.applied)) or route
         if route.id != descriptor.id:
             return
+        if descriptor.generation < route.descriptor.generation and not news.leader:
+            return  # a replica that has been left out hears from no leader
         if descriptor.generation == route.descriptor.generation:
             route.applied = max(route.applied, entry_id_of(news.applied))
             if news.HasField("report") and news.term >= route.term and news.report != route.report:

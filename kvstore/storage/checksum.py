@@ -11,7 +11,7 @@ class Corrupt(NodeError):
     def __init__(self, what: str) -> None:
         super().__init__(
             f"the data directory is damaged: {what}. Nothing wrong was served.\n"
-            "Check the disk, and do not start this node from this directory again."
+            "Check the disk, and replace this node; do not start it from this directory again."
         )
 
 

@@ -153,3 +153,12 @@ async def test_a_snapshot_sees_every_commit_while_ranges_have_fewer_voters_than_
     version = await db.put("ann", "new")
     assert (await serve(sim, 2, "begin", BeginRequest())).version >= version
     assert not adding.done()
+
+
+@scenario(nodes=4)
+async def test_a_drained_node_still_knows_who_leads(sim):
+    await sim.connect().put("ann", "1")
+    await sim.change("drain_node", NodeRequest(id=1))
+    node = sim.machines[1].node
+    await sim.until(lambda: not node.replicas)
+    assert all(route.leader for route in node.atlas.routes)
