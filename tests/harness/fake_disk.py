@@ -22,6 +22,13 @@ class FakeDisk:
     def open(self, name, tables):
         return self.databases.setdefault(name, _Database(self, tables))
 
+    async def work(self, seconds):
+        """It speeds up again when a slowdown ends."""
+        while self.slowdown > 1 and seconds * self.slowdown > 0.1:
+            seconds -= 0.1 / self.slowdown
+            await asyncio.sleep(0.1)
+        await asyncio.sleep(seconds * self.slowdown)
+
     def is_full(self):
         return self.nearly_full or self.quite_full
 
@@ -60,8 +67,8 @@ class _Database:
         for part in slices:
             changes += part
             await asyncio.sleep(0)
-        seconds = disk.sync_seconds * disk.slowdown * (0.2 + disk.random.expovariate(1))
-        await asyncio.sleep(0.8 * seconds)
+        seconds = disk.sync_seconds * (0.2 + disk.random.expovariate(1))
+        await disk.work(0.8 * seconds)
         if disk.quite_full:
             raise DiskFull
         process = current_process()
@@ -72,4 +79,4 @@ class _Database:
             for key in deletes:
                 rows.pop(key, None)
             rows.update(puts)
-        await asyncio.sleep(0.2 * seconds)
+        await disk.work(0.2 * seconds)
