@@ -1,6 +1,7 @@
 """The keys and values that both stores are given."""
 
-KEYS = [b"key/%012d" % number for number in range(10_000)]
+PREFIX = b"key/"
+KEYS = [PREFIX + b"%012d" % number for number in range(10_000)]
 SPLITS = [KEYS[len(KEYS) * third // 3].decode() for third in (1, 2)]
 OPENING_BALANCE = 1_000_000
 _VALUE_BYTES = 256

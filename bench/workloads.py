@@ -29,6 +29,12 @@ class Measurement:
     cpu_us: float
     """Per call, of the three nodes and the client together."""
 
+    @staticmethod
+    def of(latencies: list[float], seconds: float, cpu_seconds: float) -> "Measurement":
+        latencies, count = sorted(latencies), len(latencies)
+        p50, p99 = latencies[count // 2], latencies[count * 99 // 100]
+        return Measurement(count / seconds, p50 * 1e3, p99 * 1e3, cpu_seconds / count * 1e6)
+
 
 WORKLOADS = {
     "put": Workload(256, lambda store, random: store.put(random.choice(KEYS), _VALUE)),
@@ -54,13 +60,10 @@ async def audit(store: Store) -> None:
 async def measure(store: Store, workload: Workload, seconds: float) -> Measurement:
     await _run(store, workload, _WARM_UP_SECONDS)
     pids = [os.getpid(), *store.pids]
-    started, cpu_before = time.perf_counter(), _cpu_seconds(pids)
+    started, cpu_before = time.perf_counter(), cpu_seconds(pids)
     latencies = await _run(store, workload, seconds)
-    elapsed, cpu = time.perf_counter() - started, _cpu_seconds(pids) - cpu_before
-    latencies.sort()
-    count = len(latencies)
-    p50, p99 = latencies[count // 2], latencies[count * 99 // 100]
-    return Measurement(count / elapsed, p50 * 1e3, p99 * 1e3, cpu / count * 1e6)
+    elapsed, cpu = time.perf_counter() - started, cpu_seconds(pids) - cpu_before
+    return Measurement.of(latencies, elapsed, cpu)
 
 
 async def _run(store: Store, workload: Workload, seconds: float) -> list[float]:
@@ -76,7 +79,7 @@ async def _run(store: Store, workload: Workload, seconds: float) -> list[float]:
     return latencies
 
 
-def _cpu_seconds(pids: list[int]) -> float:
+def cpu_seconds(pids: list[int]) -> float:
     """Zero where there is no /proc."""
     ticks = 0
     for stat in filter(Path.exists, (Path(f"/proc/{pid}/stat") for pid in pids)):

@@ -9,8 +9,10 @@
 import os
 
 from kvstore import aio
-from kvstore.client.blocking import Client, Snapshot, Transaction, connect
-from kvstore.client.values import Add, Check, Delete, Entry, Get, Put, Result
+from kvstore.client.blocking import Client, connect
+from kvstore.client.blocking_streams import Lock, Message, Subscription, Watch
+from kvstore.client.blocking_views import Snapshot, Transaction
+from kvstore.client.values import Add, Change, Check, Commit, Delete, Entry, Get, Put, Result
 from kvstore.errors import (
     ConditionFailed,
     Conflict,
@@ -26,8 +28,10 @@ from kvstore.errors import (
 
 __all__ = [
     "Add",
+    "Change",
     "Check",
     "Client",
+    "Commit",
     "ConditionFailed",
     "Conflict",
     "Delete",
@@ -36,6 +40,8 @@ __all__ = [
     "Get",
     "HistoryExpired",
     "InvalidRequest",
+    "Lock",
+    "Message",
     "NodeError",
     "OutcomeUnknown",
     "PermissionDenied",
@@ -43,8 +49,10 @@ __all__ = [
     "Result",
     "Snapshot",
     "StorageFull",
+    "Subscription",
     "Transaction",
     "Unavailable",
+    "Watch",
     "aio",
     "connect",
     "open",

@@ -44,6 +44,9 @@ class Config:
     dead_after: float = 300.0
     snapshot_rate: int = 32 * limits.MIB
     """Bytes a second."""
+    feed_hold: float = 86400.0
+    message_retention: float = 7 * 86400.0
+    idempotency_window: float = 86400.0
 
     def node(self, id: int) -> NodeConfig:
         for node in self.nodes:
@@ -179,6 +182,9 @@ _CLUSTER_KEYS: dict[str, Callable[[Any], Any]] = {
     "range_max_size": _size("1KiB"),
     "range_max_load": _count,
     "dead_after": _duration("1s", "3650d"),
+    "feed_hold": _duration("0s", "3650d"),
+    "message_retention": _duration("1s", "3650d"),
+    "idempotency_window": _duration("1s", "3650d"),
     "snapshot_rate": _size("256KiB"),
 }
 _NODE_KEYS: dict[str, Callable[[Any], Any]] = {

@@ -11,6 +11,8 @@ class Error(Exception):
         super().__init__(message)
         self.key = key
         """The key that the error is about, if it is about one."""
+        self.record = b""
+        """Instead of that, one of the store's own keys."""
 
 
 class Conflict(Error):
@@ -18,7 +20,7 @@ class Conflict(Error):
 
 
 class ConditionFailed(Error):
-    """Not applied: a check, a version or a minimum did not hold."""
+    """Not applied: a check, a version, a minimum or a fence did not hold."""
 
 
 class InvalidRequest(Error):

@@ -1,5 +1,7 @@
 """Bytes and durations as people read and type them."""
 
+import base64
+import json
 import math
 import re
 
@@ -41,6 +43,18 @@ def unescape(data: bytes) -> bytes:
 def quote(key: bytes) -> str:
     """A key for use in a message."""
     return f"'{escape(key[:80])}'" + ("..." if len(key) > 80 else "")
+
+
+def to_json(value: object) -> str:
+    """On one line. Bytes become text if they are UTF-8, and otherwise {"base64": ...}."""
+    return json.dumps(value, default=_bytes_in_json)
+
+
+def _bytes_in_json(data: bytes) -> object:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return {"base64": base64.b64encode(data).decode()}
 
 
 def parse_duration(text: str) -> float:

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
-from txn import limits
+from kvstore import keyspace
+from txn import limits, queues
+from txn.clock import SECOND
 from txn.errors import Refused
 from txn.evaluate import parse_integer
 from txn.v1.data_pb2 import Bundle, Failure, Op, Reads, Write
@@ -41,9 +43,29 @@ def check_keys(keys: Sequence[bytes]) -> None:
     check_read_totals(len(keys), sum(map(check_key, keys)))
 
 
-def check_reads(reads: Reads) -> None:
-    size = sum(map(check_key, reads.keys[:]))
-    size += sum(check_bounds(span.start, span.end) for span in reads.spans[:])
+def check_space(space: bytes) -> None:
+    if space not in keyspace.CLIENT_SPACES:
+        raise invalid(f"there is no key space {space!r}")
+
+
+def without_space(key: bytes) -> bytes:
+    check_space(key[:1])
+    return key[1:]
+
+
+def _bounds_without_space(start: bytes, end: bytes) -> tuple[bytes, bytes]:
+    check_space(space := start[:1])
+    if not start < end <= keyspace.inner_span(b"", b"", space).end:
+        raise invalid("a span must end after it starts, and in the same key space")
+    return start[1:], end[1:]
+
+
+def check_reads(reads: Reads, prefixed: bool = False) -> None:
+    keys, bounds = reads.keys[:], [(span.start, span.end) for span in reads.spans[:]]
+    if prefixed:
+        keys = [*map(without_space, keys)]
+        bounds = [_bounds_without_space(*pair) for pair in bounds]
+    size = sum(map(check_key, keys)) + sum(check_bounds(*pair) for pair in bounds)
     check_read_totals(len(reads.keys) + len(reads.spans), size)
 
 
@@ -54,8 +76,12 @@ def check_bundled_keys(keys: Sequence[bytes]) -> None:
     check_key(max(keys, key=len))
 
 
-def check_bundle(bundle: Bundle) -> None:
+def check_bundle(bundle: Bundle, prefixed: bool) -> None:
     keys, values, actions = bundle.keys[:], bundle.values[:], bundle.actions[:]
+    if prefixed:
+        if not {key[:1] for key in keys} <= {keyspace.USER, keyspace.SYSTEM}:
+            raise invalid("a bundle cannot reach that key space")
+        keys = [key[1:] for key in keys]
     check_bundled_keys(keys)
     if not len(keys) == len(values) == len(actions) or not _ACTIONS.issuperset(actions):
         raise invalid("each key of a bundle needs a value and a known action")
@@ -79,41 +105,55 @@ def check_write(write: Write) -> None:
     if write.HasField("bundle"):
         if write.ops or write.HasField("reads"):
             raise invalid("a write has either a bundle, or operations and reads")
-        check_bundle(write.bundle)
+        check_bundle(write.bundle, write.prefixed)
         return
-    size = reads = range_deletes = 0
-    for op in write.ops[:]:
+    size = reads = range_deletes = receipts = 0
+    for position, op in enumerate(write.ops[:]):
         action = op.WhichOneof("action")
-        size += check_op(op, action)
+        size += _check_op(op, action, write.prefixed)
+        if action == "receipt" and (position or not write.prefixed):
+            raise invalid("a receipt must be the first op of a prefixed write")
+        receipts += action == "receipt"
         reads += action in ("get", "check")
         range_deletes += action == "delete_range"
     if range_deletes > limits.RANGE_DELETE_OPS:
         raise invalid(f"a write holds {limits.RANGE_DELETE_OPS} range deletions at most")
-    check_write_totals(len(write.ops) - reads, size)
+    check_write_totals(len(write.ops) - reads - receipts, size)
     if reads:
         check_read_totals(reads, 0)
     if write.HasField("reads"):
-        check_reads(write.reads)
+        check_reads(write.reads, write.prefixed)
 
 
-def check_op(op: Op, action: str | None) -> int:
+def _check_op(op: Op, action: str | None, prefixed: bool) -> int:
+    if action == "delete_range":
+        bounds = op.key, op.delete_range.end
+        return check_bounds(*(_bounds_without_space(*bounds) if prefixed else bounds))
+    size = check_key(without_space(op.key) if prefixed else op.key)
+    if prefixed and op.key.startswith(keyspace.QUEUES) and not queues.is_well_formed(op.key):
+        raise invalid("a key in a queue is a name, a zero byte and a ticket")
+    if op.ttl_ns and (action != "put" or op.ttl_ns > limits.TTL_SECONDS * SECOND):
+        raise invalid("only a put can have a ttl, and of 100 years at most")
     match action:
         case "put":
-            return check_key(op.key) + check_value(op.put)
-        case "delete_range":
-            return check_bounds(op.key, op.delete_range.end)
+            return size + check_value(op.put)
         case "add":
             _check_integer("amount", op.add.amount.encode())
             if op.add.HasField("minimum"):
                 _check_integer("minimum", op.add.minimum.encode())
-            return check_key(op.key) + len(op.add.amount)
+            return size + len(op.add.amount)
         case "check":
-            if not (op.check.HasField("version") or op.check.HasField("value")):
+            if not (op.check.HasField("version") or op.check.HasField("value") or op.check.alive):
                 raise invalid("a check needs a version or a value to compare with")
-            return check_key(op.key) + check_value(op.check.value)
+            return size + check_value(op.check.value)
+        case "receipt":
+            check_value(op.receipt.note)
+            if op.receipt.results or len(op.receipt.fingerprint) > limits.KEY_BYTES:
+                raise invalid("a receipt comes with a short fingerprint, and no results")
+            return 0
         case None:
             raise invalid("an operation has no action")
-    return check_key(op.key)
+    return size
 
 
 def check_write_totals(count: int, size: int) -> None:

@@ -45,6 +45,16 @@ def test_a_pages_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_bank_example_keeps_its_total():
-    printed = subprocess.check_output([sys.executable, ROOT / "examples/bank.py"], text=True)
-    assert printed.endswith("which total 300\n")
+@pytest.mark.parametrize(
+    ("name", "ending"),
+    [
+        ("bank", "which total 300"),
+        ("order_outbox", "revenue: 42"),
+        ("fresh_cache", "cached: {b'price/pear': b'4'}"),
+        ("leader_election", "terms of office: 3"),
+        ("stock_reservation", "confirmed: ['zoe']"),
+    ],
+)
+def test_an_example_gives_its_result(name, ending):
+    printed = subprocess.check_output([sys.executable, ROOT / f"examples/{name}.py"], text=True)
+    assert printed.endswith(ending + "\n")

@@ -9,6 +9,9 @@ parts        what a prepared transaction holds in a range
 bundles      many independent writes in one command
 memory       what became of each request
 machine      one range: applies the commands in its log
+expiry       which keys are due to be deleted
+queues       keys that line up in the order of their commits
+feed         the changes to a span, in order
 reshape      the state of a range that splits or merges
 garbage      drops what no reader needs any more
 digest       a hash of a range, for comparing replicas

@@ -117,7 +117,10 @@ class _Skip(Exception):
 def _new_value(versions: Versions, key: bytes, given: bytes, action: int) -> bytes | None:
     if action != _ADD:
         return None if action == _DELETE else given
+    value, _, expires_at = versions.current(key) or (None, 0, 0)
+    if expires_at:
+        raise _Skip
     try:
-        return add_to(key, versions.value(key, versions.newest(key)), int(given))
+        return add_to(key, value, int(given))
     except Refused:
         raise _Skip from None

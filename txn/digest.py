@@ -7,6 +7,7 @@ below it, so those keys are hashed at once.
 import hashlib
 from collections.abc import Iterable
 
+from txn import queues
 from txn.mvcc import Version, Versions
 from txn.spans import Span, after
 
@@ -32,7 +33,7 @@ class Digest:
         size = 0
         rest, self._rest = self._rest, Span(self._rest.end, self._rest.end)
         for rows, (key, newest) in enumerate(self._versions.scan(rest), 1):
-            if key not in self._locked:
+            if key not in self._locked and queues.pending_form(key) not in self._locked:
                 size += self._add(key, self._versions.rewind(key, newest, self.at)[0])
             if rows >= _PAGE_ROWS or size >= _PAGE_BYTES:
                 self._rest = Span(after(key), rest.end)
@@ -44,6 +45,8 @@ class Digest:
         if version is None or value is None:
             return 0
         self.keys += 1
-        self._hash.update(b"%d %d %d %b" % (version.timestamp, len(key), len(value), key))
+        self._hash.update(
+            b"%d %d %d %d %b" % (version.timestamp, version.expires_at, len(key), len(value), key)
+        )
         self._hash.update(value)
         return len(value)

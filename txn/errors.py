@@ -27,5 +27,9 @@ class Blocked(Exception):
         self.age = age
 
 
+class Overdue(Exception):
+    """A key was due to expire by the read's time. Have an entry made, and read again."""
+
+
 class Postponed(Exception):
     """The commands before this one used up their log entry's budget. Nothing happened."""

@@ -49,10 +49,13 @@ def check_totals(deleted: int, result_bytes: int) -> None:
 class Evaluation:
     """Runs operations in order, each seeing the writes of those before it."""
 
-    __slots__ = ("_deleted", "_result_bytes", "_versions", "results", "writes")
+    __slots__ = ("_deleted", "_now", "_result_bytes", "_versions", "expiries", "results", "writes")
 
-    def __init__(self, versions: Versions) -> None:
+    def __init__(self, versions: Versions, now: int) -> None:
         self._versions = versions
+        self._now = now
+        self.expiries: dict[bytes, int] = {}
+        """For those writes that expire."""
         self.writes: dict[bytes, bytes | None] = {}
         self.results: list[Result] = []
         self._deleted = self._result_bytes = 0
@@ -63,9 +66,12 @@ class Evaluation:
             key = op.key
             match op.WhichOneof("action"):
                 case "put":
-                    self.writes[key] = op.put
+                    self._set(key, op.put, op.ttl_ns)
                 case "delete":
-                    self.writes[key] = None
+                    self._set(key, None)
+                case "receipt":
+                    self._check(key, Op.Check(version=0))
+                    self._set(key, op.receipt.SerializeToString(), op.ttl_ns)
                 case "add":
                     self._add(position, key, op.add)
                 case "get":
@@ -75,6 +81,19 @@ class Evaluation:
                 case "delete_range":
                     self._delete_range(position, Span(key, op.delete_range.end))
 
+    def _set(self, key: bytes, value: bytes | None, ttl_ns: int = 0) -> None:
+        self.writes[key] = value
+        if ttl_ns:
+            self.expiries[key] = self._now + ttl_ns
+        elif self.expiries:
+            self.expiries.pop(key, None)
+
+    def _expiry(self, key: bytes) -> int:
+        if key in self.writes:
+            return self.expiries.get(key, 0)
+        newest = self._versions.newest(key)
+        return newest.expires_at if newest else 0
+
     def _value(self, key: bytes) -> bytes | None:
         if key in self.writes:
             return self.writes[key]
@@ -82,6 +101,8 @@ class Evaluation:
 
     def _add(self, position: int, key: bytes, add: Op.Add) -> None:
         minimum = int(add.minimum) if add.HasField("minimum") else None
+        if expires_at := self._expiry(key):
+            self.expiries[key] = expires_at
         self.writes[key] = total = add_to(key, self._value(key), int(add.amount), minimum)
         self.results.append(Result(op=position, value=total))
 
@@ -93,7 +114,10 @@ class Evaluation:
 
     def _check(self, key: bytes, check: Op.Check) -> None:
         problem = None
-        if check.HasField("version"):
+        # A key outlives its time while a prepared transaction holds it.
+        if check.alive and (self._value(key) is None or 0 < self._expiry(key) <= self._now):
+            problem = "it is absent, or has expired"
+        elif check.HasField("version"):
             problem = self._version_problem(key, check.version)
         if problem is None and check.HasField("value"):
             value = self._value(key)
@@ -122,5 +146,6 @@ class Evaluation:
                     break
         self._deleted += len(doomed)
         check_totals(self._deleted, self._result_bytes)
-        self.writes.update(dict.fromkeys(doomed))
+        for key in doomed:
+            self._set(key, None)
         self.results.append(Result(op=position, deleted=len(doomed)))

@@ -10,15 +10,16 @@ from typing import Any
 
 from google.protobuf.message import Message
 
-from txn import bundles, limits
+from txn import bundles, limits, queues
 from txn.digest import Digest
 from txn.errors import Blocked, Postponed, RangeChanged, Refused
 from txn.evaluate import Evaluation
+from txn.expiry import Expiries
 from txn.locks import Footprint, LockTable
 from txn.memory import Memory, identity_of, issue_time
 from txn.mvcc import INLINE_BYTES, Versions
 from txn.parts import Part
-from txn.plan import anchor_of, is_within
+from txn.plan import anchor_of, has_receipt, is_within
 from txn.spans import Span
 from txn.tables import Tables
 from txn.v1.commands_pb2 import (
@@ -36,11 +37,12 @@ from txn.v1.commands_pb2 import (
     Verdict,
     Vote,
 )
-from txn.v1.data_pb2 import Bundle, Failure, Op, Outcome, Reads, Write
+from txn.v1.data_pb2 import Bundle, Failure, Op, Outcome, Reads, Receipt, Result, Write
 
 _BATCH_BUDGET_BYTES = 32 * limits.MIB
 """A small command can have a big effect. This bounds the memory that one log entry can claim."""
 
+_EXPIRIES_PER_BATCH = 2000
 _AUDITS_KEPT = 4
 _SMALL_SPAN_ROWS = 1000
 _CHANGED = "changed after the transaction read it; run the transaction again"
@@ -52,6 +54,7 @@ _EXPIRED = Failure(
 class RangeMachine:
     def __init__(self, tables: Tables, state: MachineState) -> None:
         self.versions = Versions(tables)
+        self._tables = tables
         self._memory = Memory(tables.memory)
         self._load(state)
         self._released: list[bytes] = []
@@ -79,6 +82,7 @@ class RangeMachine:
         self.clock = state.clock
         """At or above every timestamp in this range. The next command gets a higher one."""
         self.busy_until = state.busy_until
+        self.expiries = Expiries(self._tables.expiries, self.span, state.last_expiry)
         self.history_horizon = state.history_horizon
         self.memory_horizon = state.memory_horizon
         self.locks: LockTable[Part] = LockTable()
@@ -102,6 +106,7 @@ class RangeMachine:
             size=self.versions.size,
             busy_until=self.busy_until,
             frozen=self.frozen,
+            last_expiry=self.expiries.last,
         )
 
     def rows(self) -> Iterator[tuple[str, bytes, bytes] | None]:
@@ -112,6 +117,8 @@ class RangeMachine:
     def apply(self, batch: Batch) -> list[Message | Exception]:
         if self.frozen:
             return [RangeChanged() for _ in batch.commands]
+        if not self._expire(batch.stamp - 1):
+            return [Postponed() for _ in batch.commands]
         self.history_horizon = max(self.history_horizon, batch.history_horizon)
         self.memory_horizon = max(self.memory_horizon, batch.memory_horizon)
         self._budget_bytes = _BATCH_BUDGET_BYTES
@@ -129,6 +136,13 @@ class RangeMachine:
         if answers:
             self.busy_until = self.clock
         return answers
+
+    def closed(self, promised: int = 0, span: Span | None = None) -> int:
+        """Nothing more will commit at or below this, if no entry is stamped up to `promised`."""
+        if (due := self.expiries.first_due(promised)) is not None:
+            promised = due - 1
+        parts = self.locks if span is None else self.locks.writers_in(span)
+        return min([max(self.clock, promised), *(p.prepared_at - 1 for p in parts if p.intents)])
 
     def take_released(self) -> list[bytes]:
         """The transactions whose locks have gone since the last call."""
@@ -163,6 +177,15 @@ class RangeMachine:
             if span.holds(written) or versions.changed_between(key, newest, since, until):
                 raise Refused(Failure.CONFLICT, f"a span {_CHANGED}")
 
+    def _expire(self, now: int) -> bool:
+        """Delete the keys that are due. False if there are more than one entry can take."""
+        due = (row for row in self.expiries.due(now) if not self.locks.is_held(row[1]))
+        page, earliest = list(islice(due, _EXPIRIES_PER_BATCH)), self.clock + 1
+        for expires_at, key in page:
+            self.clock = self.busy_until = max(earliest, expires_at)
+            self.versions.write(key, None, self.clock, self.clock)
+        return len(page) < _EXPIRIES_PER_BATCH
+
     def _write(self, write: Write) -> Outcome:
         request, anchor = identity_of(write), anchor_of(write)
         if not is_within(write, self.span):
@@ -182,7 +205,9 @@ class RangeMachine:
             evaluation = self._evaluate(write, enumerate(write.ops[:]))
         except Refused as refusal:
             return Outcome(failure=refusal.failure)
-        self._install(evaluation.writes, self.clock, self.clock)
+        if has_receipt(write):
+            _add_to_receipt(evaluation.writes, write.ops[0].key, evaluation.results)
+        self._install(evaluation.writes, evaluation.expiries, self.clock, self.clock)
         return Outcome(version=self.clock, results=evaluation.results)
 
     def _bundle(self, bundle: Bundle) -> Outcome:
@@ -233,7 +258,7 @@ class RangeMachine:
         self.check_locks(wanted)
         ops = zip(prepare.positions[:], prepare.write.ops[:], strict=True)
         evaluation = self._evaluate(prepare.write, ops)
-        part.intents = evaluation.writes
+        part.intents, part.expiries = evaluation.writes, evaluation.expiries
         part.vote.results.extend(evaluation.results)
         # A range deletion has become intents. Holding its span as read keeps new keys out.
         part.footprint = Footprint(
@@ -311,14 +336,25 @@ class RangeMachine:
     def _evaluate(self, write: Write, ops: Iterable[tuple[int, Op]]) -> Evaluation:
         if write.HasField("reads"):
             self.check_unchanged(write.reads, self.clock)
-        evaluation = Evaluation(self.versions)
+        evaluation = Evaluation(self.versions, self.clock)
         evaluation.run(ops)
         return evaluation
 
-    def _install(self, writes: dict[bytes, bytes | None], version: int, prepared_at: int) -> None:
+    def _install(
+        self,
+        writes: dict[bytes, bytes | None],
+        expiries: dict[bytes, int],
+        version: int,
+        prepared_at: int,
+    ) -> None:
         self._budget_bytes -= INLINE_BYTES * len(writes)
         for key, value in writes.items():
-            self.versions.write(key, value, version, prepared_at)
+            expires_at = expiries.get(key, 0)
+            self.versions.write(
+                queues.stamped(key, version), value, version, prepared_at, expires_at
+            )
+            if expires_at:
+                self.expiries.note(expires_at)
 
     def _install_members(
         self,
@@ -338,6 +374,8 @@ class RangeMachine:
             record.version = outcome.version
             record.versions.extend(outcome.versions)
             self._memory.remember(record.request, record.txn.anchor, outcome)
+            if record.has_receipt and (part := self._part_at(record.txn.id, record.txn.anchor)):
+                _add_to_receipt(part.intents, record.txn.anchor, outcome.results)
         else:
             del self.records[record.txn.id]
 
@@ -352,7 +390,7 @@ class RangeMachine:
             if version and part.vote.size:
                 self._install_members(part.intents, part.member_of, versions, part.prepared_at)
             elif version:
-                self._install(part.intents, version, part.prepared_at)
+                self._install(part.intents, part.expiries, version, part.prepared_at)
         outcome = Outcome(version=version)
         for place in {key, *[part.span.start for part in parts]}:
             self._memory.remember(txn_id, place, outcome)
@@ -375,3 +413,9 @@ class RangeMachine:
     def _check_holds(self, key: bytes) -> None:
         if not self.span.holds(key):
             raise RangeChanged
+
+
+def _add_to_receipt(
+    writes: dict[bytes, bytes | None], key: bytes, results: Iterable[Result]
+) -> None:
+    writes[key] = (writes[key] or b"") + Receipt(results=results).SerializeToString()

@@ -3,6 +3,7 @@
     latest     key             ->  the newest version
     history    timestamp, key  ->  the version that the write at `timestamp` replaced
     blobs      timestamp, key  ->  the value written at `timestamp`, if it is big
+    expiries   timestamp, key  ->  nothing; the newest version expires then
 
 A current read is one look-up, and a scan skips no old versions. A version's own timestamp leads to
 the one before it. History is in time order, so writing it appends, and what no reader needs any
@@ -22,8 +23,8 @@ from txn.tables import Tables
 INLINE_BYTES = 1024
 """Bigger values are stored apart, so that replacing or skipping one never means copying it."""
 
-_HEADER = struct.Struct(">QQQBB")  # timestamp, prepared at, number, kind, bytes of shortcuts
-_KIND_OFFSET = 24
+_HEADER = struct.Struct(">QQQQBB")  # the fields of Version
+_KIND_OFFSET = 32
 _INLINE, _BLOB, _DELETED = range(3)
 _FANOUT = 16
 _LENGTH_BYTES = 4
@@ -34,6 +35,7 @@ class Version(NamedTuple):
     timestamp: int
     prepared_at: int
     """By the clock of this range's leader. `timestamp` may come from another, faster one."""
+    expires_at: int
     number: int
     kind: int
     shortcuts_size: int
@@ -67,6 +69,7 @@ class Versions:
         self._latest = tables.latest
         self._history = tables.history
         self._blobs = tables.blobs
+        self._expiries = tables.expiries
 
     def newest(self, key: bytes) -> Version | None:
         record = self._latest.get(key)
@@ -76,16 +79,16 @@ class Versions:
         record = self._latest.get(key)
         return int.from_bytes(record[:8]) if record else 0
 
-    def current(self, key: bytes) -> tuple[bytes, int] | None:
-        """The value and its timestamp. It is `value` of `newest`, for the hottest path."""
+    def current(self, key: bytes) -> tuple[bytes, int, int] | None:
+        """The value, timestamp and expiry of `newest`, made quickly for the hottest path."""
         record = self._latest.get(key)
         if record is None:
             return None
-        timestamp, _, _, kind, size = _HEADER.unpack_from(record)
+        timestamp, _, expires_at, _, kind, size = _HEADER.unpack_from(record)
         if kind == _INLINE:
-            return record[_HEADER.size + size :], timestamp
+            return record[_HEADER.size + size :], timestamp, expires_at
         value = self.value(key, Version.decode(record))
-        return None if value is None else (value, timestamp)
+        return None if value is None else (value, timestamp, expires_at)
 
     def scan(self, span: Span, reverse: bool = False) -> Iterator[tuple[bytes, Version]]:
         """The newest version of each key, deletions included."""
@@ -97,7 +100,7 @@ class Versions:
         replaced_at = 0
         while version is not None and version.timestamp > at:
             replaced_at = min(t for t in (version.timestamp, *version.shortcuts) if t > at)
-            record = self._history.get(_in_time_order(replaced_at, key))
+            record = self._history.get(in_time_order(replaced_at, key))
             assert record is not None, "a read went below the history horizon"
             version = Version.decode(record) if record else None
         return version, replaced_at
@@ -111,30 +114,38 @@ class Versions:
         for moment, _ in self._history.scan((since + 1).to_bytes(8), (until + 1).to_bytes(8)):
             yield moment[8:]
 
+    def replacements(self, start: bytes, until: int) -> Iterator[tuple[bytes, bytes]]:
+        """The rows of `history` from a moment on and up to a timestamp, in any range."""
+        return self._history.scan(start, (until + 1).to_bytes(8))
+
     def value(self, key: bytes, version: Version | None) -> bytes | None:
         if version is None or version.kind == _DELETED:
             return None
         if version.kind == _INLINE:
             return version.record[_HEADER.size + version.shortcuts_size :]
-        blob = self._blobs.get(_in_time_order(version.timestamp, key))
+        blob = self._blobs.get(in_time_order(version.timestamp, key))
         assert blob is not None
         return blob
 
-    def write(self, key: bytes, value: bytes | None, timestamp: int, prepared_at: int) -> None:
+    def write(
+        self, key: bytes, value: bytes | None, timestamp: int, prepared_at: int, expires_at: int = 0
+    ) -> None:
         """Add a version. Deleting a key that is absent adds none."""
         old = self._latest.get(key) or b""
         old_kind, number, shortcuts = _DELETED, 0, b""
         if old:
-            old_timestamp, _, number, old_kind, size = _HEADER.unpack_from(old)
+            old_timestamp, _, old_expiry, number, old_kind, size = _HEADER.unpack_from(old)
             assert old_timestamp < timestamp, "versions must be written in order"
             shortcuts = old[_HEADER.size : _HEADER.size + size]
             if number % _FANOUT == 0:
                 shortcuts = _with_shortcut(shortcuts, number, old_timestamp)
+            if old_expiry:
+                self._expiries.delete(in_time_order(old_expiry, key))
             if old_kind == _INLINE:
                 self.size -= len(key) + len(old) - _HEADER.size - size
             else:
                 self.size -= Version.decode(old).weight(key)
-        moment = _in_time_order(timestamp, key)
+        moment = in_time_order(timestamp, key)
         if value is None:
             if old_kind == _DELETED:
                 return
@@ -146,7 +157,9 @@ class Versions:
         else:
             self.size += len(key) + len(value)
             kind = _INLINE
-        header = _HEADER.pack(timestamp, prepared_at, number + 1, kind, len(shortcuts))
+        if expires_at:
+            self._expiries.put(in_time_order(expires_at, key), b"")
+        header = _HEADER.pack(timestamp, prepared_at, expires_at, number + 1, kind, len(shortcuts))
         self._history.put(moment, old)
         self._latest.put(key, header + shortcuts + value)
 
@@ -154,9 +167,11 @@ class Versions:
         """Every row about the keys in `span`, with the name of its table."""
         for key, newest in self.scan(span):
             yield "latest", key, newest.record
+            if newest.expires_at:
+                yield "expiries", in_time_order(newest.expires_at, key), b""
             version: Version | None = newest
             while version is not None:
-                moment = _in_time_order(version.timestamp, key)
+                moment = in_time_order(version.timestamp, key)
                 if version.kind == _BLOB:
                     yield "blobs", moment, self.value(key, version) or b""
                 record = self._history.get(moment)
@@ -167,7 +182,9 @@ class Versions:
     def erase(self, key: bytes, newest: Version) -> None:
         """Forget a key without a trace in `latest`. Its history becomes unreachable."""
         if newest.kind == _BLOB:
-            self._blobs.delete(_in_time_order(newest.timestamp, key))
+            self._blobs.delete(in_time_order(newest.timestamp, key))
+        if newest.expires_at:
+            self._expiries.delete(in_time_order(newest.expires_at, key))
         self._latest.delete(key)
 
     def discard(self, moment: bytes, replaced: bytes) -> None:
@@ -181,7 +198,7 @@ class Versions:
             self._latest.delete(key)
 
 
-def _in_time_order(timestamp: int, key: bytes) -> bytes:
+def in_time_order(timestamp: int, key: bytes) -> bytes:
     return timestamp.to_bytes(8) + key
 
 

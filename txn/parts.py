@@ -1,6 +1,6 @@
 """What a prepared transaction holds in one range."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from txn.locks import Footprint, Holder
 from txn.spans import Span
@@ -16,6 +16,7 @@ class Part(Holder):
     intents: dict[bytes, bytes | None]
     member_of: dict[bytes, int]
     """For each intent of a bundle."""
+    expiries: dict[bytes, int] = field(default_factory=dict)
 
     @property
     def prepared_at(self) -> int:
@@ -31,7 +32,10 @@ class Part(Holder):
             txn=self.txn,
             span=self.span.message(),
             vote=self.vote,
-            intents=[Entry(key=key, value=value) for key, value in self.intents.items()],
+            intents=[
+                Entry(key=key, value=value, expires_at=self.expiries.get(key))
+                for key, value in self.intents.items()
+            ],
             reads=Reads(keys=list(self.footprint.reads), spans=spans),
             members=[self.member_of[key] for key in self.intents] if self.member_of else [],
         )
@@ -42,4 +46,7 @@ class Part(Holder):
         footprint = Footprint(intents, saved.reads.keys[:], [*map(Span.of, saved.reads.spans)])
         txn, span = saved.txn, Span.of(saved.span)
         member_of = dict(zip(intents, saved.members, strict=False))
-        return Part(txn.id, txn.age, footprint, span, txn.anchor, saved.vote, intents, member_of)
+        expiries = {e.key: e.expires_at for e in saved.intents if e.expires_at}
+        return Part(
+            txn.id, txn.age, footprint, span, txn.anchor, saved.vote, intents, member_of, expiries
+        )

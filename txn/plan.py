@@ -25,6 +25,10 @@ def anchor_of(write: Write) -> bytes:
     return ops[0].key
 
 
+def has_receipt(write: Write) -> bool:
+    return bool(write.ops) and write.ops[0].HasField("receipt")
+
+
 def is_within(write: Write, span: Span) -> bool:
     if write.HasField("bundle"):
         keys = write.bundle.keys[:] if write.bundle.size else write.bundle.keys[:1]
@@ -76,6 +80,7 @@ def cut_write(write: Write, txn: Txn, request: bytes, range_of: RangeOf) -> list
         first.record.participants.append(participant)
     first.record.txn.CopyFrom(txn)
     first.record.request = request
+    first.record.has_receipt = has_receipt(write)
     return list(shares.values())
 
 

@@ -15,9 +15,9 @@ The host calls these once the range has applied every write stamped at or below 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from txn import limits
+from txn import limits, queues
 from txn.clock import END_OF_TIME
-from txn.errors import Blocked, RangeChanged, Refused
+from txn.errors import Blocked, Overdue, RangeChanged, Refused
 from txn.machine import RangeMachine
 from txn.mvcc import Version, Versions
 from txn.parts import Part
@@ -27,7 +27,7 @@ from txn.v1.data_pb2 import Failure, Reads
 PAGE_BYTES = limits.MIB
 PAGE_ROWS = 2000
 
-Found = tuple[bytes, bytes | None, int]
+Found = tuple[bytes, bytes | None, Version]
 """A key, its value and its version."""
 
 
@@ -85,7 +85,7 @@ def get(
                 raise
             continue
         if version is not None and (value := machine.versions.value(key, version)) is not None:
-            found.append((key, value, version.timestamp))
+            found.append((key, value, version))
             size += len(value)
     if move_to:
         raise Uncertain(move_to)
@@ -94,18 +94,20 @@ def get(
 
 def get_each(
     machine: RangeMachine, keys: Sequence[bytes]
-) -> tuple[list[bytes], list[int], list[int]]:
-    """The newest values and their versions, and the positions of keys that were skipped."""
+) -> tuple[list[bytes], list[int], dict[int, int], list[int]]:
+    """The newest values, their versions, expiries by position, and the positions skipped."""
     versions, locks, (start, end) = machine.versions, machine.locks, machine.span
     values, stamps, skipped = [b""] * len(keys), [0] * len(keys), []
-    room = PAGE_BYTES
+    room, expiries = PAGE_BYTES, {}
     for position, key in enumerate(keys):
         if room <= 0 or not start <= key < end or (locks.holders and locks.writers_of(key)):
             skipped.append(position)
         elif current := versions.current(key):
-            values[position], stamps[position] = current
+            values[position], stamps[position], expires_at = current
+            if expires_at:
+                expiries[position] = expires_at
             room -= len(current[0])
-    return values, stamps, skipped
+    return values, stamps, expiries, skipped
 
 
 def scan(
@@ -121,12 +123,12 @@ def scan(
     for rows, (key, newest) in enumerate(versions.scan(owned, reverse), 1):
         version = newest if newest.timestamp <= at else versions.rewind(key, newest, at)[0]
         if version is not None and (value := versions.value(key, version)) is not None:
-            found.append((key, value, version.timestamp))
+            found.append((key, value, version))
             size += len(key) + len(value)
         if size >= PAGE_BYTES or rows >= PAGE_ROWS or 0 < limit <= len(found):
             covered = Span(key, owned.end) if reverse else Span(owned.start, after(key))
             break
-    _wait_for(machine.locks.writers_in(covered), at)
+    wait_for_writers(machine, queues.lock_span(covered, machine.span), at)
     return found, Span(span.start, covered.start) if reverse else Span(covered.end, span.end)
 
 
@@ -147,7 +149,7 @@ def history(
         if version is None or (version.is_deletion and version.timestamp < horizon):
             break
         value = versions.value(key, version)
-        found.append((key, value, version.timestamp))
+        found.append((key, value, version))
         size += len(value or b"")
         at = version.timestamp - 1
     return found, 0
@@ -161,8 +163,18 @@ def recheck(machine: RangeMachine, reads: Reads, at: int) -> None:
     for key in reads.keys:
         _wait_for(machine.locks.writers_of(key), at)
     for span in spans:
-        _wait_for(machine.locks.writers_in(span), at)
+        wait_for_writers(machine, span, at)
     machine.check_unchanged(reads, at)
+
+
+def wait_for_writers(machine: RangeMachine, span: Span, at: int) -> None:
+    _wait_for(machine.locks.writers_in(span), at)
+
+
+def check_not_overdue(machine: RangeMachine, at: int) -> None:
+    """Call before each read, with its timestamp or else the time when it arrived."""
+    if machine.clock < at and machine.expiries.first_due(at) is not None:
+        raise Overdue
 
 
 def expired(at: int) -> Refused:

@@ -30,6 +30,7 @@ def merge(left: MachineState, right: MachineState) -> MachineState:
         records=[*left.records, *right.records],
         size=left.size + right.size,
         busy_until=max(left.busy_until, right.busy_until),
+        last_expiry=max(left.last_expiry, right.last_expiry),
     )
 
 
@@ -42,6 +43,7 @@ def _within(state: MachineState, span: Span) -> MachineState:
         parts=_parts_within(state, span),
         records=[record for record in state.records if span.holds(record.txn.anchor)],
         busy_until=state.busy_until,
+        last_expiry=state.last_expiry,
     )
 
 

@@ -24,3 +24,4 @@ class Tables:
     history: Table
     blobs: Table
     memory: Table
+    expiries: Table

@@ -9,7 +9,14 @@ import click
 
 from kvstore import Entry
 from kvstore.cli import output
-from kvstore.cli.session import Command, NotFound, Session, escapes_option, parse_moment
+from kvstore.cli.session import (
+    Command,
+    NotFound,
+    Session,
+    escapes_option,
+    parse_moment,
+    parse_timeout,
+)
 from kvstore.text import quote
 from txn import limits
 
@@ -22,6 +29,9 @@ _at_option = click.option(
 _if_version_option = click.option(
     "--if-version", type=int, metavar="V", help="Only if the key is at version V; 0 means absent."
 )
+_once_option = click.option(
+    "--idempotency-key", metavar="K", help="A repeat with the same K changes nothing."
+)
 _start_option = click.option("--start", metavar="KEY", help="From this key on.")
 _end_option = click.option("--end", metavar="KEY", help="Up to but not including this key.")
 
@@ -29,25 +39,34 @@ _end_option = click.option("--end", metavar="KEY", help="Up to but not including
 @click.command(cls=Command)
 @click.argument("keys", nargs=-1, required=True, metavar="KEY...")
 @_at_option
+@click.option("--max-staleness", type=parse_timeout, metavar="T", help="Let any replica answer.")
 @click.option("--raw", is_flag=True, help="Write the value's exact bytes, to a file or a pipe.")
 @escapes_option
 @click.pass_obj
-def get(session: Session, keys: tuple[str, ...], at: int | datetime | None, raw: bool) -> None:
+def get(
+    session: Session,
+    keys: tuple[str, ...],
+    at: int | datetime | None,
+    max_staleness: float | None,
+    raw: bool,
+) -> None:
     """Print a key's value, or the values of several from one snapshot."""
-    session.forbid_in_transaction(at=at)
+    session.forbid_in_transaction(at=at, max_staleness=max_staleness)
     wanted, tx = [session.data(key) for key in keys], session.transaction
     if raw and (len(wanted) > 1 or session.json or sys.stdout.isatty()):
         raise click.UsageError("--raw writes one value, without --json, to a file or a pipe")
-    version = 0
+    if max_staleness and len(wanted) > 1:
+        raise click.UsageError("--max-staleness reads one key")
+    entry = None
     if tx is not None:
         values = tx.get_many(wanted)
     elif len(wanted) > 1:
         values = session.db.get_many(wanted, at=at)
     else:
-        entry = session.db.entry(wanted[0], at=at)
-        values, version = [entry.value if entry else None], entry.version if entry else 0
+        entry = session.db.entry(wanted[0], at=at, max_staleness=max_staleness)
+        values = [entry.value if entry else None]
 
-    found = [Entry(k, v, version) for k, v in zip(wanted, values, strict=True) if v is not None]
+    found = [entry or Entry(k, v, 0) for k, v in zip(wanted, values, strict=True) if v is not None]
     if len(wanted) > 1 and session.json:
         output.documents(map(_entry_in_json, found))
     elif len(wanted) > 1:
@@ -65,14 +84,22 @@ def get(session: Session, keys: tuple[str, ...], at: int | datetime | None, raw:
 @click.argument("key")
 @click.argument("value", required=False)
 @click.option("--file", metavar="FILE", help="Take the value from FILE; - is standard input.")
+@click.option("--ttl", type=parse_timeout, metavar="T", help="Delete it after this long.")
 @_if_version_option
+@_once_option
 @escapes_option
 @click.pass_obj
 def put(
-    session: Session, key: str, value: str | None, file: str | None, if_version: int | None
+    session: Session,
+    /,
+    key: str,
+    value: str | None,
+    file: str | None,
+    ttl: float | None,
+    **guards: Any,
 ) -> None:
     """Set a key's value."""
-    session.forbid_in_transaction(if_version=if_version)
+    session.forbid_in_transaction(**guards)
     if value is not None and file is None:
         data = session.data(value)
     elif file is not None and value is None:
@@ -80,9 +107,9 @@ def put(
     else:
         raise click.UsageError("give either a VALUE or --file")
     if session.transaction is not None:
-        session.transaction.put(session.data(key), data)
+        session.transaction.put(session.data(key), data, ttl=ttl)
     else:
-        report_version(session, session.db.put(session.data(key), data, if_version=if_version))
+        report_version(session, session.db.put(session.data(key), data, ttl=ttl, **guards))
 
 
 @click.command("del", cls=Command)
@@ -91,38 +118,49 @@ def put(
 @_start_option
 @_end_option
 @_if_version_option
+@_once_option
 @escapes_option
 @click.pass_obj
 def delete(
-    session: Session, /, key: str | None, if_version: int | None, **span: str | None
+    session: Session,
+    /,
+    key: str | None,
+    if_version: int | None,
+    idempotency_key: str | None,
+    **span: str | None,
 ) -> None:
     """Delete a key, or atomically a span of keys."""
-    session.forbid_in_transaction(if_version=if_version, **span)
+    session.forbid_in_transaction(if_version=if_version, idempotency_key=idempotency_key, **span)
     bounds = {name: session.data(bound) for name, bound in span.items() if bound is not None}
-    if key is None and bounds and if_version is None:
+    if key is None and bounds and if_version is None and idempotency_key is None:
         prefix, start, end = (bounds.get(name) for name in ("prefix", "start", "end"))
         count = session.db.delete_range(prefix, start=start, end=end)
         session.report(f"deleted {count:,} key{'' if count == 1 else 's'}", deleted=count)
     elif key is None or bounds:
-        raise click.UsageError("give either a KEY, or a span with --prefix, --start or --end")
+        raise click.UsageError("give either a KEY, or only a span with --prefix, --start or --end")
     elif session.transaction is not None:
         session.transaction.delete(session.data(key))
     else:
-        report_version(session, session.db.delete(session.data(key), if_version=if_version))
+        version = session.db.delete(
+            session.data(key), if_version=if_version, idempotency_key=idempotency_key
+        )
+        report_version(session, version)
 
 
 @click.command(cls=Command)
 @click.argument("key")
 @click.argument("amount", type=int)
 @click.option("--minimum", type=int, metavar="N", help="Fail if the sum would be below N.")
+@_once_option
 @escapes_option
 @click.pass_obj
-def add(session: Session, key: str, amount: int, minimum: int | None) -> None:
+def add(session: Session, /, key: str, amount: int, minimum: int | None, **once: Any) -> None:
     """Add to a number, and print the sum."""
+    session.forbid_in_transaction(**once)
     if session.transaction is not None:
         session.transaction.add(session.data(key), amount, minimum=minimum)
     else:
-        total = session.db.add(session.data(key), amount, minimum=minimum)
+        total = session.db.add(session.data(key), amount, minimum=minimum, **once)
         session.report(str(total), key=session.data(key), value=str(total))
 
 
@@ -177,7 +215,21 @@ def history(session: Session, key: str) -> None:
         output.table(["VERSION", "TIME", "VALUE"], rows)
 
 
-COMMANDS = [get, put, delete, add, scan, history]
+@click.command(cls=Command)
+@click.argument("topic")
+@click.argument("payload")
+@click.option("--key", help="Sinks keep the order of messages that share a key.")
+@escapes_option
+@click.pass_obj
+def publish(session: Session, topic: str, payload: str, key: str | None) -> None:
+    """Put a message on a topic."""
+    tx = session.transaction or session.db.transaction()
+    tx.publish(session.data(topic), session.data(payload), key=session.optional_data(key))
+    if session.transaction is None:
+        report_version(session, tx.commit())
+
+
+COMMANDS = [get, put, delete, add, scan, history, publish]
 
 
 def report_version(session: Session, version: int) -> None:
@@ -187,11 +239,17 @@ def report_version(session: Session, version: int) -> None:
 def _entry_in_json(entry: Entry) -> dict[str, object]:
     # A version exceeds 2^53, which is all that many JSON readers can hold.
     version = str(entry.version) if entry.version else None
-    return {"key": entry.key, "value": entry.value, "version": version}
+    fields: dict[str, object] = {"key": entry.key, "value": entry.value, "version": version}
+    if entry.expires_at is not None:
+        fields["expires_at"] = _iso(entry.expires_at)
+    return fields
 
 
 def _time_of(version: int) -> str:
-    time = datetime.fromtimestamp(version / 1e9, UTC)
+    return _iso(datetime.fromtimestamp(version / 1e9, UTC))
+
+
+def _iso(time: datetime) -> str:
     return time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 

@@ -6,12 +6,22 @@ import sys
 
 import click
 
-from kvstore.cli import admin, cluster, data, exits, shell, steering
+from kvstore.cli import admin, cluster, data, exits, following, locking, shell, steering
 from kvstore.cli.session import Session, parse_timeout
 
 
 @click.group(
-    commands=[*data.COMMANDS, *admin.COMMANDS, *steering.COMMANDS, cluster.serve, cluster.cluster],
+    commands=[
+        *data.COMMANDS,
+        *admin.COMMANDS,
+        *steering.COMMANDS,
+        following.watch,
+        following.cdc,
+        following.relay,
+        locking.lock,
+        cluster.serve,
+        cluster.cluster,
+    ],
     invoke_without_command=True,
     context_settings={"help_option_names": ["-h", "--help"]},
 )

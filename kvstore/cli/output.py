@@ -1,13 +1,10 @@
 """Tables for people and JSON for programs. Neither lets stored bytes steer a terminal."""
 
-import base64
-import json
 import sys
 from collections.abc import Iterable, Sequence
 from itertools import chain, islice
-from typing import Any
 
-from kvstore.text import escape
+from kvstore.text import escape, to_json
 
 _ROWS_MEASURED = 200
 _WIDEST_PADDING = 48
@@ -36,24 +33,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def document(value: object) -> None:
-    say(_dumps(value))
+    say(to_json(value))
 
 
 def documents(values: Iterable[object]) -> None:
     """A JSON list, streamed with one element to a line."""
     opening = "["
     for value in values:
-        sys.stdout.write(opening + _dumps(value))
+        sys.stdout.write(opening + to_json(value))
         opening = ",\n "
     say("[]" if opening == "[" else "]")
-
-
-def _dumps(value: object) -> str:
-    return json.dumps(value, default=_bytes_in_json)
-
-
-def _bytes_in_json(data: bytes) -> Any:
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return {"base64": base64.b64encode(data).decode()}

@@ -6,7 +6,7 @@ from functools import partial
 import click
 
 import kvstore
-from kvstore.cli import admin, data, exits, output, steering, words
+from kvstore.cli import admin, data, exits, following, output, steering, words
 from kvstore.cli.session import Command, Session
 from kvstore.textfile import read_lines
 
@@ -15,7 +15,10 @@ class _Leave(Exception):
     pass
 
 
-@click.group(commands=[*data.COMMANDS, *admin.COMMANDS, *steering.COMMANDS], add_help_option=False)
+@click.group(
+    commands=[*data.COMMANDS, *admin.COMMANDS, *steering.COMMANDS, following.watch],
+    add_help_option=False,
+)
 def commands() -> None:
     """Quote as in a Unix shell; $'\\xff' is any byte. Ctrl-C drops a line, and Ctrl-D leaves."""
 

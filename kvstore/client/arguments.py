@@ -9,7 +9,7 @@ from kvstore import validation
 from kvstore.errors import InvalidRequest
 from kvstore.text import parse_address
 from txn import limits
-from txn.clock import END_OF_TIME
+from txn.clock import END_OF_TIME, SECOND
 from txn.errors import Refused
 from txn.evaluate import TOO_BIG
 from txn.spans import Span
@@ -18,6 +18,7 @@ Data = bytes | str
 Moment = int | datetime
 
 DEFAULT_ENDPOINTS = ["127.0.0.1:7401", "127.0.0.1:7402", "127.0.0.1:7403"]
+_NAME_BYTES = 400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -110,6 +111,39 @@ def seconds(value: object) -> float:
     if not isinstance(value, int | float) or math.isnan(value) or value <= 0:
         raise InvalidRequest(f"a timeout must be a positive number of seconds, not {value!r}")
     return value
+
+
+def duration_ns(value: object, name: str) -> int:
+    """Zero for None."""
+    if value is None:
+        return 0
+    if isinstance(value, bool) or not (
+        isinstance(value, int | float) and 0 < value <= limits.TTL_SECONDS
+    ):
+        raise InvalidRequest(
+            f"{name} must be a positive number of seconds, up to 100 years: {value!r}"
+        )
+    return math.ceil(value * SECOND)
+
+
+def staleness_ns(value: object, at: Moment | None) -> int:
+    if value is not None and at is not None:
+        raise InvalidRequest("give either `at` or `max_staleness`")
+    if value == math.inf:
+        return END_OF_TIME
+    return duration_ns(value or None, "max_staleness")
+
+
+def name(given: object, what: str) -> bytes:
+    """Of a topic, a group, a lock or a feed."""
+    encoded = data(given, what)
+    if not 0 < len(encoded) <= _NAME_BYTES or 0 in encoded:
+        raise InvalidRequest(f"a {what} must be 1 to {_NAME_BYTES} bytes long, with no zero byte")
+    return encoded
+
+
+def time_of(version: int) -> datetime | None:
+    return _EPOCH + timedelta(microseconds=version // 1000) if version else None
 
 
 def span(prefix: Data | None, start: Data | None, end: Data | None) -> Span | None:

@@ -3,16 +3,22 @@
 import asyncio
 import inspect
 from collections.abc import Awaitable, Callable, Iterable
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 from kvstore import validation
 from kvstore.client import arguments, reading, values
 from kvstore.client.arguments import Data, Moment
+from kvstore.client.attempt import Attempt, Attempts
 from kvstore.client.bundles import Bundles
+from kvstore.client.idempotency import IdempotencyKey
+from kvstore.client.locking import Lock
 from kvstore.client.reading import Entries, ScanCursor, Snapshot
+from kvstore.client.records import Records
 from kvstore.client.session import Session
-from kvstore.client.transaction import Attempts, Transaction
+from kvstore.client.subscribing import Subscription
+from kvstore.client.transaction import Transaction
 from kvstore.client.values import Add, Check, Delete, Entry, Operation, Put, Result
+from kvstore.client.watching import Watch
 from kvstore.errors import Conflict, InvalidRequest
 from kvstore.net.grpc_aio import AioNetwork
 from kvstore.v1.kv_pb2 import Request
@@ -32,6 +38,8 @@ class Client:
     def __init__(self, session: Session, bundles: Bundles | None = None) -> None:
         self._session = session
         self._bundles = bundles or Bundles(session)
+        self.records = Records(session)
+        """For the parts of the library that keep their state in the store."""
 
     async def __aenter__(self) -> Self:
         return self
@@ -43,23 +51,34 @@ class Client:
         await self._session.close()
 
     async def get(
-        self, key: Data, *, at: Moment | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        *,
+        at: Moment | None = None,
+        max_staleness: float | None = None,
+        timeout: float | None = None,
     ) -> bytes | None:
-        """The value, or None."""
-        if at is None and (found := await self._bundles.read(arguments.key(key), timeout)):
+        """The value, or None. With `max_staleness`, any replica may answer."""
+        is_current = at is None and max_staleness is None
+        if is_current and (found := await self._bundles.read(arguments.key(key), timeout)):
             return found[1] if found[0] else None
-        entries = (await reading.get(self._session, key, arguments.moment(at), timeout)).entries
-        return entries[0].value if entries else None
+        entry = await self._read_alone(key, at, max_staleness, timeout)
+        return entry.value if entry else None
 
     async def entry(
-        self, key: Data, *, at: Moment | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        *,
+        at: Moment | None = None,
+        max_staleness: float | None = None,
+        timeout: float | None = None,
     ) -> Entry | None:
         """The value with its version, or None."""
-        key = arguments.key(key)
-        if at is None and (found := await self._bundles.read(key, timeout)):
-            return Entry(key, found[1], found[0]) if found[0] else None
-        entries = (await reading.get(self._session, key, arguments.moment(at), timeout)).entries
-        return Entry(entries[0].key, entries[0].value, entries[0].version) if entries else None
+        key, is_current = arguments.key(key), at is None and max_staleness is None
+        if is_current and (found := await self._bundles.read(key, timeout)):
+            version, value, expires_at = found
+            return Entry(key, value, version, arguments.time_of(expires_at)) if version else None
+        return await self._read_alone(key, at, max_staleness, timeout)
 
     async def get_many(
         self, keys: Iterable[Data], *, at: Moment | None = None, timeout: float | None = None
@@ -88,22 +107,37 @@ class Client:
         return reading.history(self._session, arguments.key(key), timeout)
 
     async def put(
-        self, key: Data, value: Data, *, if_version: int | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        value: Data,
+        *,
+        if_version: int | None = None,
+        ttl: float | None = None,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
     ) -> int:
         """Returns the version. `if_version=0` means "if absent"."""
         key, value = arguments.key(key), arguments.value(value)
-        if if_version is None and (done := await self._bundles.write(_PUT, key, value, timeout)):
+        is_plain = if_version is None and ttl is None and idempotency_key is None
+        if is_plain and (done := await self._bundles.write(_PUT, key, value, timeout)):
             return done[0]
-        return (await self._commit(_guarded(Put(key, value), if_version), timeout)).version
+        ops = _guarded(Put(key, value, ttl), if_version)
+        return (await self._commit(ops, idempotency_key, timeout)).version
 
     async def delete(
-        self, key: Data, *, if_version: int | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        *,
+        if_version: int | None = None,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
     ) -> int:
         """Returns the version, whether or not the key existed."""
-        key = arguments.key(key)
-        if if_version is None and (done := await self._bundles.write(_DELETE, key, b"", timeout)):
+        key, is_plain = arguments.key(key), if_version is None and idempotency_key is None
+        if is_plain and (done := await self._bundles.write(_DELETE, key, b"", timeout)):
             return done[0]
-        return (await self._commit(_guarded(Delete(key), if_version), timeout)).version
+        ops = _guarded(Delete(key), if_version)
+        return (await self._commit(ops, idempotency_key, timeout)).version
 
     async def delete_range(
         self,
@@ -124,17 +158,27 @@ class Client:
         return (await self._session.commit(request, timeout)).results[0].deleted
 
     async def add(
-        self, key: Data, amount: int, *, minimum: int | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        amount: int,
+        *,
+        minimum: int | None = None,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
     ) -> int:
         """Returns the new number. An absent key counts as 0."""
         key, digits = arguments.key(key), arguments.integer(amount, "amount").encode()
-        if minimum is None and (done := await self._bundles.write(_ADD, key, digits, timeout)):
+        is_plain = minimum is None and idempotency_key is None
+        if is_plain and (done := await self._bundles.write(_ADD, key, digits, timeout)):
             return int(done[1])
-        return int((await self._commit([Add(key, amount, minimum)], timeout)).results[0].value)
+        outcome = await self._commit([Add(key, amount, minimum)], idempotency_key, timeout)
+        return int(outcome.results[0].value)
 
-    async def atomic(self, *ops: Operation, timeout: float | None = None) -> Result:
+    async def atomic(
+        self, *ops: Operation, idempotency_key: Data | None = None, timeout: float | None = None
+    ) -> Result:
         """Runs the operations in order, all or none. It never raises Conflict."""
-        outcome = await self._commit(ops, timeout)
+        outcome = await self._commit(ops, idempotency_key, timeout)
         results: list[Any] = [None] * len(ops)
         for result in outcome.results:
             if result.HasField("value"):
@@ -147,34 +191,81 @@ class Client:
         fn: Callable[..., Awaitable[T]],
         *args: Any,
         strict: bool = False,
+        idempotency_key: Data | None = None,
         timeout: float | None = None,
     ) -> T:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
         attempts = Attempts(self._bundles, strict, timeout, asyncio.get_running_loop().time)
+        once = None if idempotency_key is None else IdempotencyKey(idempotency_key)
         while True:
             try:
-                async with attempts.begin() as tx:
+                async with Transaction(attempts.begin()) as tx:
+                    if once and (earlier := await once.recall(tx.attempt)):
+                        return cast(T, earlier[0])
                     running = fn(tx, *args)
                     if not inspect.isawaitable(running):
                         raise InvalidRequest("the asyncio client's transact takes an `async def`")
-                    return await running
+                    result = await running
+                    if once:
+                        once.remember(tx.attempt, result)
+                    return result
             except Conflict as conflict:
                 await asyncio.sleep(attempts.pause_after(conflict))
 
     def transaction(self, *, strict: bool = False, timeout: float | None = None) -> Transaction:
         """One attempt. Use it with `async with`, or end it with `commit` or `rollback`."""
-        return Transaction(self._bundles, strict, timeout)
+        return Transaction(Attempt(self._bundles, strict, timeout))
 
     def snapshot(self, at: Moment | None = None, *, timeout: float | None = None) -> Snapshot:
         """A read-only view of one version. Use it with `async with`."""
         return Snapshot(self._session, arguments.moment(at), timeout)
 
-    async def _commit(self, ops: Iterable[Operation], timeout: float | None) -> Outcome:
+    def watch(
+        self, prefix: Data = "", *, after: Moment | None = None, timeout: float | None = None
+    ) -> Watch:
+        """Each commit that changes keys with the prefix, in order, from now or from `after`."""
+        span = arguments.span(prefix, None, None)
+        assert span is not None
+        return Watch(self._session, span, arguments.moment(after), timeout)
+
+    def lock(self, name: Data, *, ttl: float = 10, timeout: float | None = None) -> Lock:
+        """Use it with `async with`. It waits for its turn for `timeout`, or else for ever."""
+        return Lock(self.records, arguments.name(name, "lock's name"), ttl, timeout)
+
+    def subscribe(
+        self,
+        topic: Data,
+        group: Data,
+        *,
+        ttl: float = 5,
+        max_attempts: int | None = 5,
+        ack_timeout: float = 60,
+        timeout: float | None = None,
+    ) -> Subscription:
+        """The topic's messages, at least once and in order. One consumer of a group gets them."""
+        store = Records(self._session, self._session.timeout(timeout))
+        return Subscription(store, topic, group, ttl, max_attempts, ack_timeout)
+
+    async def _read_alone(
+        self, key: Data, at: Moment | None, max_staleness: float | None, timeout: float | None
+    ) -> Entry | None:
+        staleness_ns = arguments.staleness_ns(max_staleness, at)
+        response = await reading.get(
+            self._session, key, arguments.moment(at), timeout, staleness_ns
+        )
+        return Entry.of(response.entries[0]) if response.entries else None
+
+    async def _commit(
+        self, ops: Iterable[Operation], idempotency_key: Data | None, timeout: float | None
+    ) -> Outcome:
         request = Request()
         request.commit.SetInParent()
         request.commit.ops.extend([values.encode(op) for op in ops])
         arguments.checked(validation.check_write, request.commit)
-        return await self._session.commit(request, timeout)
+        if idempotency_key is None:
+            return await self._session.commit(request, timeout)
+        store = Records(self._session, timeout)
+        return await IdempotencyKey(idempotency_key).commit(store, request.commit)
 
 
 def _guarded(op: Put | Delete, if_version: int | None) -> list[Operation]:

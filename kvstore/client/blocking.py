@@ -3,11 +3,15 @@
 import inspect
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
-from kvstore.client import arguments, asynchronous, reading, transaction
+from kvstore.client import arguments, asynchronous, transaction, watching
 from kvstore.client.arguments import Data, Moment
+from kvstore.client.attempt import Attempts
+from kvstore.client.blocking_streams import Lock, Subscription, Watch
+from kvstore.client.blocking_views import Snapshot, Transaction, iterate
 from kvstore.client.bundles import Bundles
+from kvstore.client.idempotency import IdempotencyKey
 from kvstore.client.loop_thread import LoopThread
 from kvstore.client.session import Session
 from kvstore.client.values import Entry, Operation, Result
@@ -26,89 +30,6 @@ def connect(endpoints: str | Iterable[str] | None = None, *, timeout: float = 10
     return Client(session, LoopThread(session.close))
 
 
-def _iterate(thread: LoopThread, entries: reading.Entries) -> Iterator[Entry]:
-    async def next_page() -> list[Entry] | None:
-        return await entries.next_page()
-
-    while (page := thread.run(next_page())) is not None:
-        yield from page
-
-
-class _View:
-    """The reads that snapshots and transactions share."""
-
-    def __init__(
-        self, inner: reading.Snapshot | transaction.Transaction, thread: LoopThread
-    ) -> None:
-        self._view = inner
-        self._thread = thread
-
-    def __enter__(self) -> Self:
-        return self
-
-    def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
-        return self._thread.run(self._view.get(key, timeout=timeout))
-
-    def get_many(self, keys: Iterable[Data], *, timeout: float | None = None) -> list[bytes | None]:
-        return self._thread.run(self._view.get_many(arguments.keys(keys), timeout=timeout))
-
-    def scan(
-        self,
-        prefix: Data = "",
-        *,
-        start: Data | None = None,
-        end: Data | None = None,
-        limit: int | None = None,
-        reverse: bool = False,
-        timeout: float | None = None,
-    ) -> Iterator[Entry]:
-        entries = self._view.scan(
-            prefix, start=start, end=end, limit=limit, reverse=reverse, timeout=timeout
-        )
-        return _iterate(self._thread, entries)
-
-
-class Snapshot(_View):
-    """The store at one version."""
-
-    def __init__(self, inner: reading.Snapshot, thread: LoopThread) -> None:
-        super().__init__(inner, thread)
-        self.version = thread.run(inner.__aenter__()).version
-
-    def __exit__(self, *exception: object) -> None:
-        pass
-
-
-class Transaction(_View):
-    """One attempt. Leaving its `with` block commits it, unless an exception is the reason."""
-
-    def __init__(self, inner: transaction.Transaction, thread: LoopThread) -> None:
-        super().__init__(inner, thread)
-        self._inner = inner
-
-    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
-        if error_type is None and self._inner.is_open:
-            self.commit()
-        self.rollback()
-
-    def put(self, key: Data, value: Data) -> None:
-        self._inner.put(key, value)
-
-    def delete(self, key: Data) -> None:
-        self._inner.delete(key)
-
-    def add(self, key: Data, amount: int, *, minimum: int | None = None) -> None:
-        """Done at commit and without reading the key, so that it causes no conflict."""
-        self._inner.add(key, amount, minimum=minimum)
-
-    def commit(self, *, timeout: float | None = None) -> int:
-        """The version that it wrote at, or if it wrote nothing, the one that it read at."""
-        return self._thread.run(self._inner.commit(timeout=timeout))
-
-    def rollback(self, *, timeout: float | None = None) -> None:
-        self._inner.is_open = False
-
-
 class Client:
     def __init__(self, session: Session, thread: LoopThread) -> None:
         self._bundles = Bundles(session)
@@ -125,16 +46,28 @@ class Client:
         self._thread.close()
 
     def get(
-        self, key: Data, *, at: Moment | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        *,
+        at: Moment | None = None,
+        max_staleness: float | None = None,
+        timeout: float | None = None,
     ) -> bytes | None:
-        """The value, or None."""
-        return self._thread.run(self._inner.get(key, at=at, timeout=timeout))
+        """The value, or None. With `max_staleness`, any replica may answer."""
+        call = self._inner.get(key, at=at, max_staleness=max_staleness, timeout=timeout)
+        return self._thread.run(call)
 
     def entry(
-        self, key: Data, *, at: Moment | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        *,
+        at: Moment | None = None,
+        max_staleness: float | None = None,
+        timeout: float | None = None,
     ) -> Entry | None:
         """The value with its version, or None."""
-        return self._thread.run(self._inner.entry(key, at=at, timeout=timeout))
+        call = self._inner.entry(key, at=at, max_staleness=max_staleness, timeout=timeout)
+        return self._thread.run(call)
 
     def get_many(
         self, keys: Iterable[Data], *, at: Moment | None = None, timeout: float | None = None
@@ -158,23 +91,46 @@ class Client:
         entries = self._inner.scan(
             prefix, start=start, end=end, limit=limit, reverse=reverse, at=at, timeout=timeout
         )
-        return _iterate(self._thread, entries)
+        return iterate(self._thread, entries)
 
     def history(self, key: Data, *, timeout: float | None = None) -> Iterator[Entry]:
         """The key's kept versions, newest first."""
-        return _iterate(self._thread, self._inner.history(key, timeout=timeout))
+        return iterate(self._thread, self._inner.history(key, timeout=timeout))
 
     def put(
-        self, key: Data, value: Data, *, if_version: int | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        value: Data,
+        *,
+        if_version: int | None = None,
+        ttl: float | None = None,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
     ) -> int:
         """Returns the version. `if_version=0` means "if absent"."""
-        return self._thread.run(self._inner.put(key, value, if_version=if_version, timeout=timeout))
+        call = self._inner.put(
+            key,
+            value,
+            if_version=if_version,
+            ttl=ttl,
+            idempotency_key=idempotency_key,
+            timeout=timeout,
+        )
+        return self._thread.run(call)
 
     def delete(
-        self, key: Data, *, if_version: int | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        *,
+        if_version: int | None = None,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
     ) -> int:
         """Returns the version, whether or not the key existed."""
-        return self._thread.run(self._inner.delete(key, if_version=if_version, timeout=timeout))
+        call = self._inner.delete(
+            key, if_version=if_version, idempotency_key=idempotency_key, timeout=timeout
+        )
+        return self._thread.run(call)
 
     def delete_range(
         self,
@@ -189,26 +145,50 @@ class Client:
         return self._thread.run(call)
 
     def add(
-        self, key: Data, amount: int, *, minimum: int | None = None, timeout: float | None = None
+        self,
+        key: Data,
+        amount: int,
+        *,
+        minimum: int | None = None,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
     ) -> int:
         """Returns the new number. An absent key counts as 0."""
-        return self._thread.run(self._inner.add(key, amount, minimum=minimum, timeout=timeout))
+        call = self._inner.add(
+            key, amount, minimum=minimum, idempotency_key=idempotency_key, timeout=timeout
+        )
+        return self._thread.run(call)
 
-    def atomic(self, *ops: Operation, timeout: float | None = None) -> Result:
+    def atomic(
+        self, *ops: Operation, idempotency_key: Data | None = None, timeout: float | None = None
+    ) -> Result:
         """Runs the operations in order, all or none. It never raises Conflict."""
-        return self._thread.run(self._inner.atomic(*ops, timeout=timeout))
+        call = self._inner.atomic(*ops, idempotency_key=idempotency_key, timeout=timeout)
+        return self._thread.run(call)
 
     def transact(
-        self, fn: Callable[..., T], *args: Any, strict: bool = False, timeout: float | None = None
+        self,
+        fn: Callable[..., T],
+        *args: Any,
+        strict: bool = False,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
     ) -> T:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
         if inspect.iscoroutinefunction(fn):
             raise InvalidRequest("an `async def` needs the client of kvstore.aio.connect")
-        attempts = transaction.Attempts(self._bundles, strict, timeout, time.monotonic)
+        attempts = Attempts(self._bundles, strict, timeout, time.monotonic)
+        once = None if idempotency_key is None else IdempotencyKey(idempotency_key)
         while True:
+            attempt = attempts.begin()
             try:
-                with Transaction(attempts.begin(), self._thread) as tx:
-                    return fn(tx, *args)
+                with Transaction(transaction.Transaction(attempt), self._thread) as tx:
+                    if once and (earlier := self._thread.run(once.recall(attempt))):
+                        return cast(T, earlier[0])
+                    result = fn(tx, *args)
+                    if once:
+                        once.remember(attempt, result)
+                    return result
             except Conflict as conflict:
                 time.sleep(attempts.pause_after(conflict))
 
@@ -219,3 +199,38 @@ class Client:
     def snapshot(self, at: Moment | None = None, *, timeout: float | None = None) -> Snapshot:
         """A read-only view of one version."""
         return Snapshot(self._inner.snapshot(at, timeout=timeout), self._thread)
+
+    def watch(
+        self, prefix: Data = "", *, after: Moment | None = None, timeout: float | None = None
+    ) -> Watch:
+        """Each commit that changes keys with the prefix, in order, from now or from `after`."""
+
+        async def start() -> watching.Watch:
+            return await self._inner.watch(prefix, after=after, timeout=timeout)
+
+        return Watch(self._thread.run(start()), self._thread)
+
+    def lock(self, name: Data, *, ttl: float = 10, timeout: float | None = None) -> Lock:
+        """Use it with `with`. It waits for its turn for `timeout`, or else for ever."""
+        return Lock(self._inner.lock(name, ttl=ttl, timeout=timeout), self._thread)
+
+    def subscribe(
+        self,
+        topic: Data,
+        group: Data,
+        *,
+        ttl: float = 5,
+        max_attempts: int | None = 5,
+        ack_timeout: float = 60,
+        timeout: float | None = None,
+    ) -> Subscription:
+        """The topic's messages, at least once and in order. One consumer of a group gets them."""
+        inner = self._inner.subscribe(
+            topic,
+            group,
+            ttl=ttl,
+            max_attempts=max_attempts,
+            ack_timeout=ack_timeout,
+            timeout=timeout,
+        )
+        return Subscription(inner, self._thread)

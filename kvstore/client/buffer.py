@@ -1,13 +1,14 @@
-"""A transaction's writes, until it commits."""
+"""A transaction's writes, until it commits. Keys begin with the byte of their key space."""
 
 from collections.abc import Collection
 from typing import NamedTuple
 
 from kvstore import validation
 from kvstore.client import arguments
-from kvstore.client.bundles import Change
+from kvstore.client.bundles import Row
 from kvstore.client.session import error_of
 from kvstore.client.values import Entry
+from kvstore.keyspace import SYSTEM, USER
 from txn.errors import Refused
 from txn.evaluate import add_to
 from txn.spans import Span
@@ -20,15 +21,16 @@ class Step(NamedTuple):
     action: Bundle.Action
     value: bytes
     """For an addition, the amount."""
-    minimum: int | None
+    minimum: int | None = None
+    ttl_ns: int = 0
 
     def op(self, key: bytes) -> Op:
         if self.action == _ADD:
             minimum = None if self.minimum is None else str(self.minimum)
             return Op(key=key, add=Op.Add(amount=self.value.decode(), minimum=minimum))
-        return (
-            Op(key=key, put=self.value) if self.action == _PUT else Op(key=key, delete=Op.Delete())
-        )
+        if self.action == _PUT:
+            return Op(key=key, put=self.value, ttl_ns=self.ttl_ns)
+        return Op(key=key, delete=Op.Delete())
 
 
 class WriteBuffer:
@@ -42,22 +44,23 @@ class WriteBuffer:
     def add(self, key: bytes, step: Step) -> None:
         """Past a limit it raises, and the buffer stays as it was."""
         earlier = self._steps.get(key, ())
-        count, size = self._count + 1, self._size + len(key) + len(step.value)
+        count, size = self._count + 1, self._size + len(key) - 1 + len(step.value)
         # An addition can fail, so it stays even if the key is overwritten afterwards.
         if earlier and _ADD not in (step.action, earlier[-1].action):
-            count, size, earlier = count - 1, size - len(key) - len(earlier[-1].value), earlier[:-1]
+            count, size = count - 1, size - (len(key) - 1 + len(earlier[-1].value))
+            earlier = earlier[:-1]
         arguments.checked(validation.check_write_totals, count, size)
         self._steps[key], self._count, self._size = (*earlier, step), count, size
 
     def ops(self) -> list[Op]:
         return [step.op(key) for key, steps in self._steps.items() for step in steps]
 
-    def changes(self, read: Collection[bytes], version: int) -> list[Change] | None:
+    def rows(self, read: Collection[bytes], version: int) -> list[Row] | None:
         """As the rows of a bundle, if they can be put that way."""
-        rows: list[Change] = []
+        rows: list[Row] = []
         for key, steps in self._steps.items():
-            action, value, minimum = steps[0]
-            if len(steps) > 1 or minimum is not None:
+            action, value, minimum, ttl_ns = steps[0]
+            if len(steps) > 1 or minimum is not None or ttl_ns or key[:1] not in (USER, SYSTEM):
                 return None
             rows.append((key, value, action, version if key in read else 0))
         return rows + [(key, b"", Bundle.READ, version) for key in read if key not in self._steps]
@@ -71,9 +74,9 @@ class WriteBuffer:
             return stored
         last_set = max((n for n, step in enumerate(steps) if step.action != _ADD), default=0)
         try:
-            for action, value, minimum in steps[last_set:]:
+            for action, value, minimum, _ in steps[last_set:]:
                 if action == _ADD:
-                    stored = add_to(key, stored, int(value), minimum)
+                    stored = add_to(key[1:], stored, int(value), minimum)
                 else:
                     stored = value if action == _PUT else None
         except Refused as refusal:
@@ -87,12 +90,12 @@ class WriteBuffer:
 
     def lay_over(self, stored: list[Entry], span: Span, reverse: bool) -> list[Entry]:
         """What a scan of `span` finds, given what the store holds there."""
-        own = [key for key in self._steps if span.start <= key and (not span.end or key < span.end)]
+        own = [key for key in self._steps if span.holds(key)]
         if not own:
             return stored
         entries = {entry.key: entry for entry in stored}
         for key in own:
-            before = entries.pop(key, None)
+            before = entries.pop(key[1:], None)
             if (value := self.value(key, before.value if before else None)) is not None:
-                entries[key] = Entry(key, value, 0)
+                entries[key[1:]] = Entry(key[1:], value, 0)
         return [entries[key] for key in sorted(entries, reverse=reverse)]

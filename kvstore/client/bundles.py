@@ -24,9 +24,11 @@ Call = TypeVar("Call")
 Answer = TypeVar("Answer")
 
 Versioned = tuple[int, bytes] | None
-"""A version with the value read or the sum. Version zero is an absent key. None is "skipped"."""
-Change = tuple[bytes, bytes, Bundle.Action, int]
-"""A key, a value, an action, and the version at which the key was read or else zero."""
+"""A version with the sum, if there is one. None is "skipped"."""
+Found = tuple[int, bytes, int] | None
+"""A version, a value and an expiry. Version zero is an absent key."""
+Row = tuple[bytes, bytes, Bundle.Action, int]
+"""A prefixed key, a value, an action, and the version at which the key was read or else zero."""
 
 
 class ReadPoint(NamedTuple):
@@ -36,8 +38,8 @@ class ReadPoint(NamedTuple):
     uncertainty: bytes | None = b""
     """An encoded Uncertainty, or None once the version is known to be late enough."""
 
-    def request(self, keys: Sequence[bytes]) -> Request:
-        request = Request()
+    def request(self, space: bytes, keys: Sequence[bytes]) -> Request:
+        request = Request(space=space)
         request.get.keys.extend(keys)
         request.get.at = self.version
         if self.uncertainty is not None:
@@ -131,7 +133,7 @@ class Bundles:
         self._commits = _Bundler(session, self._send_commits)
         self._shared_reads = _Bundler(session, self._send_shared_reads)
 
-    def read(self, key: bytes, timeout: float | None) -> Awaitable[Versioned]:
+    def read(self, key: bytes, timeout: float | None) -> Awaitable[Found]:
         return self._reads.add(self._range_number(key), key, 1, 0, timeout)
 
     def write(
@@ -142,30 +144,34 @@ class Bundles:
         )
 
     def read_at(
-        self, point: ReadPoint, keys: list[bytes], timeout: float | None
+        self, point: ReadPoint, space: bytes, keys: list[bytes], timeout: float | None
     ) -> Awaitable[SharedRead]:
         """For a transaction. Its version changes only if it had none."""
-        return self._shared_reads.add(point, (point, keys), len(keys), 0, timeout)
+        return self._shared_reads.add((point, space), (point, space, keys), len(keys), 0, timeout)
 
-    def commit(self, rows: list[Change], timeout: float | None) -> Awaitable[int | None]:
+    def commit(self, rows: list[Row], timeout: float | None) -> Awaitable[int | None]:
         """The transaction's version. Zero if it was skipped, and None if it was not even tried."""
         size = sum([len(row[1]) for row in rows])
         return self._commits.add(None, rows, len(rows), size, timeout)
 
-    async def _send_commits(self, members: list[list[Change]], deadline: float) -> list[int | None]:
+    async def _send_commits(self, members: list[list[Row]], deadline: float) -> list[int | None]:
         if len(members) > 1:
             rows = [(member, *row) for member, some in enumerate(members) for row in some]
             request = Request()
             request.commit.bundle.CopyFrom(bundle_of(rows, len(members)))
+            request.commit.prefixed = True
             with suppress(Error):  # each of them means "not applied"
                 return list((await self.session.settle(request, deadline, persist=False)).versions)
         return [None] * len(members)
 
-    async def _send_reads(self, keys: list[bytes], deadline: float) -> list[Versioned]:
+    async def _send_reads(self, keys: list[bytes], deadline: float) -> list[Found]:
         request = Request()
         request.get_each.keys.extend(keys)
         found = (await self.session.ask(keys[0], request, deadline)).get_each
-        answers: list[Versioned] = list(zip(found.versions[:], found.values[:], strict=True))
+        expiries = [0] * len(keys)
+        for position, expires_at in found.expiries.items():
+            expiries[position] = expires_at
+        answers: list[Found] = list(zip(found.versions[:], found.values[:], expiries, strict=True))
         for position in found.skipped:
             answers[position] = None
         return answers
@@ -183,10 +189,11 @@ class Bundles:
         return answers
 
     async def _send_shared_reads(
-        self, reads: list[tuple[ReadPoint, list[bytes]]], deadline: float
+        self, reads: list[tuple[ReadPoint, bytes, list[bytes]]], deadline: float
     ) -> list[SharedRead]:
-        point, keys = reads[0][0], list(dict.fromkeys(key for _, some in reads for key in some))
-        request = point.request(keys)
+        point, space, _ = reads[0]
+        keys = list(dict.fromkeys(key for _, _, some in reads for key in some))
+        request = point.request(space, keys)
         request.get.hurried = True
         response = (await self.session.ask(keys[0], request, deadline)).get
         values = {entry.key: entry.value for entry in response.entries}

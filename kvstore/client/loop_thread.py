@@ -26,6 +26,10 @@ class LoopThread:
         self._stop.atexit = False  # every acknowledged write is durable already
         self._thread.start()
 
+    @property
+    def is_open(self) -> bool:
+        return self._stop.alive
+
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         with self._lock:
             if not self._stop.alive or self._process != os.getpid():

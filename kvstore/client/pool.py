@@ -5,6 +5,7 @@ from bisect import bisect_right
 from itertools import count
 
 from kvstore.client.connection import Connection
+from kvstore.keyspace import USER
 from kvstore.net.streams import Network
 from kvstore.tasks import Signal, Tasks
 from kvstore.v1.kv_pb2 import BatchResponse, Topology
@@ -21,6 +22,7 @@ class Pool:
         self._cluster_id = b""
         self._addresses: dict[int, str] = {}
         self._starts = [b""]
+        self._user_starts = [b""]
         self._leaders = [0]  # for each start
         self._leader_of: dict[int, tuple[int, int]] = {}  # term and node, by range
         self._roster_edition = 0
@@ -29,11 +31,15 @@ class Pool:
         self._news = Signal()
 
     def range_number(self, key: bytes) -> int:
-        return bisect_right(self._starts, key) - 1
+        """Of a user's key."""
+        return bisect_right(self._user_starts, key)
 
     def pick(self, key: bytes, avoid: Connection | None = None) -> Connection | None:
-        """The leader if it is connected, or else any node, since all of them forward."""
-        leader = self._leaders[self.range_number(key)]
+        """The leader if it is connected, or else any node, since all of them forward.
+
+        `key` begins with the byte of its key space.
+        """
+        leader = self._leaders[bisect_right(self._starts, key) - 1]
         best = self._by_node.get(leader)
         if best is not None and best.is_ready and best is not avoid:
             return best
@@ -86,6 +92,7 @@ class Pool:
             r.range: max((r.term, r.leader), known.get(r.range, (0, 0))) for r in routes
         }
         self._starts = [route.start for route in routes]
+        self._user_starts = [start[1:] for start in self._starts if start.startswith(USER)]
         self._leaders = [self._leader_of[route.range][1] for route in routes]
 
 

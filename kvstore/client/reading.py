@@ -9,6 +9,7 @@ from kvstore.client.arguments import Data
 from kvstore.client.session import Session
 from kvstore.client.values import Entry
 from kvstore.errors import InvalidRequest
+from kvstore.keyspace import USER
 from kvstore.v1.kv_pb2 import BeginRequest, GetResponse, Request, ScanResponse
 from txn.spans import Span
 
@@ -38,7 +39,10 @@ class Entries:
 class ScanCursor:
     """How far a scan has come."""
 
-    def __init__(self, span: Span | None, limit: int | None, reverse: bool, at: int = 0) -> None:
+    def __init__(
+        self, span: Span | None, limit: int | None, reverse: bool, at: int = 0, space: bytes = USER
+    ) -> None:
+        self.space = space
         self.rest = span
         self.limit = arguments.limit(limit)
         self.reverse = bool(reverse)
@@ -50,7 +54,7 @@ class ScanCursor:
 
     async def fetch(self, session: Session, timeout: float | None) -> ScanResponse:
         assert self.rest is not None
-        request = Request()
+        request = Request(space=self.space)
         scan = request.scan
         scan.span.start, scan.span.end = self.rest
         scan.at, scan.limit, scan.reverse = self.at, self.limit or 0, self.reverse
@@ -67,18 +71,19 @@ class ScanCursor:
 
 
 def entries_of(page: ScanResponse) -> list[Entry]:
-    return [Entry(entry.key, entry.value, entry.version) for entry in page.entries]
+    return [*map(Entry.of, page.entries)]
 
 
 async def begin(session: Session, timeout: float | None) -> int:
     return (await session.read(b"", Request(begin=BeginRequest()), timeout)).begin.version
 
 
-async def get(session: Session, key: Data, at: int, timeout: float | None) -> GetResponse:
+async def get(
+    session: Session, key: Data, at: int, timeout: float | None, staleness_ns: int = 0
+) -> GetResponse:
     request, encoded = Request(), arguments.key(key)
     request.get.keys.append(encoded)
-    if at:
-        request.get.at = at
+    request.get.at, request.get.max_staleness_ns = at, staleness_ns
     return (await session.read(encoded, request, timeout)).get
 
 
@@ -134,7 +139,8 @@ def history(session: Session, key: bytes, timeout: float | None) -> Entries:
         page = (await session.read(key, request, timeout)).history
         at = page.next or None
         return [
-            Entry(key, e.value if e.HasField("value") else None, e.version) for e in page.entries
+            Entry.of(e) if e.HasField("value") else Entry(key, None, e.version)
+            for e in page.entries
         ]
 
     return Entries(next_page)

@@ -6,16 +6,18 @@ unanswered, only the remembered outcome may say "not applied".
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from itertools import count
 from random import Random
+from typing import Any
 
 from kvstore import errors
 from kvstore.client import arguments
 from kvstore.client.connection import Connection, NoResponse
 from kvstore.client.pacer import Pacer
 from kvstore.client.pool import Pool
+from kvstore.keyspace import USER
 from kvstore.net.streams import Network
 from kvstore.v1.kv_pb2 import Request, Response
 from txn.plan import anchor_of
@@ -36,7 +38,10 @@ _LEAST_USEFUL_SECONDS = 0.03
 
 
 def error_of(failure: Failure) -> errors.Error:
-    return _ERRORS.get(failure.code, errors.Error)(failure.message, failure.key or None)
+    error = _ERRORS.get(failure.code, errors.Error)(failure.message, failure.key or None)
+    if failure.space:
+        error.key, error.record = None, failure.space + failure.key
+    return error
 
 
 class InDoubt(Exception):
@@ -80,6 +85,20 @@ class Session:
         self._nonces = count(self.random.getrandbits(127))
         self.pacer = Pacer()
         self._closed = False
+        self._background: dict[asyncio.Task[None], None] = {}
+        self._ahead_of_writes: set[asyncio.Task[None]] = set()
+
+    def spawn(
+        self, work: Coroutine[Any, Any, None], *, ahead_of_writes: bool = False
+    ) -> asyncio.Task[None]:
+        """It is cancelled when the client closes, and can still make calls as it ends."""
+        task = asyncio.create_task(work)
+        self._background[task] = None
+        task.add_done_callback(self._background.pop)
+        if ahead_of_writes:
+            self._ahead_of_writes.add(task)
+            task.add_done_callback(self._ahead_of_writes.discard)
+        return task
 
     def timeout(self, given: float | None) -> float:
         return self._timeout if given is None else arguments.seconds(given)
@@ -112,7 +131,7 @@ class Session:
             self.pacer.arrive(era)
 
     async def ask(self, key: bytes, request: Request, deadline: float) -> Response:
-        journey = _Journey(deadline)
+        journey, key = _Journey(deadline), (request.space or USER) + key
         while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
             response = await connection.send(request, deadline)
             if isinstance(response, Response):
@@ -137,13 +156,18 @@ class Session:
         return await self._settle(request, request.resolve, journey, persist=True)
 
     async def close(self) -> None:
+        for task in self._background:
+            task.cancel()
+        await asyncio.gather(*self._background, return_exceptions=True)
         self._closed = True
         await self.pool.close()
 
     async def _settle(
         self, request: Request, write: Write, journey: _Journey, persist: bool
     ) -> Outcome:
-        key = anchor_of(write)
+        key = anchor_of(write) if write.prefixed else USER + anchor_of(write)
+        if self._ahead_of_writes:
+            await asyncio.wait(self._ahead_of_writes, timeout=_left(journey))
         while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
             if not journey.in_doubt:
                 write.issued_at = self.pool.cluster_time()

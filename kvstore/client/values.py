@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from kvstore.client import arguments
 from kvstore.client.arguments import Data
 from kvstore.errors import InvalidRequest
+from txn.v1 import data_pb2
 from txn.v1.data_pb2 import Op
 
 
@@ -18,6 +19,25 @@ class Entry(NamedTuple):
     version: int
     """Zero for a write of the transaction that is reading it."""
     expires_at: datetime | None = None
+
+    @staticmethod
+    def of(entry: data_pb2.Entry) -> "Entry":
+        expiry = arguments.time_of(expires_at) if (expires_at := entry.expires_at) else None
+        return Entry(entry.key, entry.value, entry.version, expiry)
+
+
+class Change(NamedTuple):
+    key: bytes
+    old: bytes | None
+    """None if the key was absent."""
+    new: bytes | None
+    """None for a deletion."""
+
+
+class Commit(NamedTuple):
+    version: int
+    changes: list[Change]
+    """In the order of their keys."""
 
 
 class Result(NamedTuple):
@@ -35,6 +55,7 @@ class Get:
 class Put:
     key: Data
     value: Data
+    ttl: float | None = None
 
 
 @dataclass(frozen=True)
@@ -72,8 +93,8 @@ def encode(operation: Operation) -> Op:
         raise InvalidRequest(f"atomic takes Get, Put, Delete, Add and Check, not {name}")
     op = Op(key=arguments.key(operation.key))
     match operation:
-        case Put(_, value):
-            op.put = arguments.value(value)
+        case Put(_, value, ttl):
+            op.put, op.ttl_ns = arguments.value(value), arguments.duration_ns(ttl, "ttl")
         case Get():
             op.get.SetInParent()
         case Delete():

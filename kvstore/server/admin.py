@@ -143,9 +143,13 @@ class Admin:
         key = keyspace.USER + request.key
         pair = self._atlas.route_before(key), self._atlas.route_of(key)
         for route in pair if pair[1].span.start == key else ():
-            if down := [node for node in route.descriptor.replicas if not self._peers.is_up(node)]:
-                message = f"a merge needs every replica of both ranges, and node {down[0]} is down"
-                raise Refused(Failure.CONDITION_FAILED, message)
+            for node in route.descriptor.replicas:
+                if not self._peers.is_up(node) or self._peers.is_full(node):
+                    state = "full" if self._peers.is_up(node) else "down"
+                    message = (
+                        f"a merge needs every replica of both ranges, and node {node} is {state}"
+                    )
+                    raise Refused(Failure.CONDITION_FAILED, message)
         news = await self._router.call_owner(key, Condemn(), RangeNews, errand)
         self._atlas.learn(news)
         if news.range.span.start != key:

@@ -79,11 +79,10 @@ class Atlas:
             if news.HasField("report") and news.term >= route.term and news.report != route.report:
                 route.report = _detached(news.report)
                 self.revision += 1
-        if news.term >= max(route.term, 1) and (news.leader, news.term) != (
-            route.leader,
-            route.term,
-        ):
-            route.leader, route.term = news.leader, news.term
+        # A term counts only with its leader. A candidate's may never reach the others.
+        heard = news.leader, news.term if news.leader else route.term
+        if news.term >= max(route.term, 1) and heard != (route.leader, route.term):
+            route.leader, route.term = heard
             self.touch()
 
     def touch(self) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from google.protobuf.message import DecodeError, Message
 
-from kvstore import keyspace, oneof
+from kvstore import oneof
 from kvstore.net.outbox import Outbox
 from kvstore.net.streams import Disconnected, Stream
 from kvstore.server.admission import Admission, weight_of
@@ -70,11 +70,8 @@ class BatchDoor:
             roster_edition=nodes.roster.edition,
         )
         for route in self._atlas.routes:
-            if keyspace.USER_SPAN.covers(route.span):
-                start = keyspace.outer_span(route.span).start
-                topology.routes.add(
-                    start=start, leader=route.leader, term=route.term, range=route.id
-                )
+            start = route.span.start
+            topology.routes.add(start=start, leader=route.leader, term=route.term, range=route.id)
         return topology
 
 
@@ -119,7 +116,7 @@ class _Conversation:
             result = Failure(code=Failure.UNAVAILABLE, message="the node is stopping")
         else:
             errand = Errand.lasting(min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
-            result = await door.gateway.serve(kind, getattr(request, kind), errand)
+            result = await door.gateway.serve(kind, getattr(request, kind), errand, request.space)
         if self._outbox.size >= _MAX_UNSENT_BYTES and not isinstance(result, Failure):
             code = Failure.OUTCOME_UNKNOWN if isinstance(result, Outcome) else Failure.UNAVAILABLE
             result = Failure(code=code, message="the client has too many responses left to read")

@@ -45,7 +45,8 @@ class Custody:
         states = self._state.replicas()
         for state in states:
             if state.HasField("unerased"):
-                await self._finish(state)
+                log.info("finishing the interrupted work on range %d", state.range.id)
+                await self._finish(state)  # a crash would bring it here again, so no checkpoint
         for state in states:
             if state.dropped:
                 self._replicas.bury(state.range.id, state.range.span.start, state.range.generation)
@@ -113,6 +114,9 @@ class Custody:
             state.installing = True
             state.unerased.CopyFrom(span.message())
             await self._finish(state)
+            # Raft may drop its log only once the state that replaces it is on disk.
+            while not await self._checkpoints.attempt():
+                await asyncio.sleep(_INTERVAL_SECONDS)
             if old is not None:
                 old.restore(state)
             else:
@@ -157,12 +161,9 @@ class Custody:
             await self._pause()
             if chunk.last:
                 break
-        is_snapshot, state.installing = state.installing, False
+        state.installing = False
         state.ClearField("unerased")
         self._state.put_replica(state)
-        # Raft may drop its log only once the state that replaces it is on disk.
-        while is_snapshot and not await self._checkpoints.attempt():
-            await asyncio.sleep(_INTERVAL_SECONDS)
 
     async def _erase(self, span: Span) -> None:
         """What is left in the other tables is out of reach, and is collected in its time."""

@@ -175,3 +175,4 @@ class Driver:
                 log.error("the disk is full; refusing writes until there is room")
             else:
                 log.info("the disk has room again")
+        self._peers.report_disk(is_full=self.disk_is_full)

@@ -7,7 +7,6 @@ leaders. Any node can do this for any request; a client that picks the leader on
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from random import Random
 from typing import Any
 
 from google.protobuf.message import Message
@@ -16,6 +15,9 @@ from kvstore import keyspace, validation
 from kvstore.keyspace import USER
 from kvstore.server.atlas import Atlas
 from kvstore.server.clock import NodeClock
+from kvstore.server.feeds import Feeds
+from kvstore.server.intake import Intake, move_reads_in
+from kvstore.server.range_reads import RangeReads
 from kvstore.server.router import Router, as_refusal
 from kvstore.server.timestamps import Timestamps
 from kvstore.text import quote
@@ -33,21 +35,21 @@ from kvstore.v1.kv_pb2 import (
     ScanRequest,
     ScanResponse,
     Uncertainty,
+    WatchRequest,
+    WatchResponse,
 )
 from kvstore.v1.peer_pb2 import Coordinate
 from kvstore.validation import invalid
-from txn.clock import SECOND
+from txn import feed
 from txn.coordinator import Coordinator, Errand, gather
 from txn.errors import RangeChanged, Refused
-from txn.memory import NONCE_BYTES, identity_of
+from txn.memory import identity_of
 from txn.plan import anchor_of, cut_reads
-from txn.spans import merged
 from txn.v1.commands_pb2 import Done, Settle
-from txn.v1.data_pb2 import Failure, Outcome, Reads, Write
+from txn.v1.data_pb2 import Failure, Outcome, Write
 
 _RANGES_PER_GET = 8
 """With a page from each, this bounds the size of an answer."""
-_IDENTITY_LEAD_NS = 60 * SECOND
 
 
 class Gateway:
@@ -59,7 +61,9 @@ class Gateway:
         coordinator: Coordinator,
         clock: NodeClock,
         timestamps: Timestamps,
-        random: Random,
+        intake: Intake,
+        reads: RangeReads,
+        feeds: Feeds,
     ) -> None:
         self._node = node
         self._atlas = atlas
@@ -67,22 +71,33 @@ class Gateway:
         self._coordinator = coordinator
         self._clock = clock
         self._timestamps = timestamps
-        self._random = random
+        self._intake = intake
+        self._reads = reads
+        self._feeds = feeds
         self._kinds: dict[str, Callable[[Any, Errand], Awaitable[Message]]] = {
             "begin": self._begin,
-            "get": self._get,
             "get_each": self._get_each,
-            "scan": self._scan,
             "history": self._history,
             "recheck": self._recheck,
             "commit": self._commit,
             "resolve": self._resolve,
         }
+        self._kinds_with_space: dict[str, Callable[[Any, bytes, Errand], Awaitable[Message]]] = {
+            "get": self._get,
+            "scan": self._scan,
+            "watch": self._watch,
+        }
 
-    async def serve(self, kind: str, request: Message, errand: Errand) -> Message:
+    async def serve(
+        self, kind: str, request: Message, errand: Errand, space: bytes = b""
+    ) -> Message:
         """The response, or a Failure. `request` is used up. This must not be cancelled."""
         try:
-            response = await self._kinds[kind](request, errand)
+            if kind in self._kinds:
+                response = await self._kinds[kind](request, errand)
+            else:
+                validation.check_space(space or USER)
+                response = await self._kinds_with_space[kind](request, space or USER, errand)
         except Exception as error:
             refusal = as_refusal(error, errand)
             if errand.in_doubt and kind in ("commit", "resolve"):
@@ -95,10 +110,15 @@ class Gateway:
     async def _begin(self, request: BeginRequest, errand: Errand) -> BeginResponse:
         return BeginResponse(version=await self._timestamps.fresh())
 
-    async def _get(self, request: GetRequest, errand: Errand) -> GetResponse:
+    async def _get(self, request: GetRequest, space: bytes, errand: Errand) -> GetResponse:
         keys = request.keys[:]
         validation.check_keys(keys)
-        keys = [USER + key for key in keys]
+        keys = [space + key for key in keys]
+        if request.max_staleness_ns and not request.at and not request.HasField("uncertainty"):
+            closed = min(map(self._reads.closed_here, keys), default=0)
+            now = self._clock.now()
+            if closed >= max(now - request.max_staleness_ns, self._reads.horizon(now), 1):
+                request.at = min(closed, now)
         if request.HasField("uncertainty") and not request.at:
             request.at = await self._timestamps.own()
             request.uncertainty.limit = self._clock.upper_bound()
@@ -134,6 +154,8 @@ class Gateway:
         return response
 
     async def _get_share(self, keys: list[bytes], whole: GetRequest, errand: Errand) -> GetResponse:
+        if not whole.HasField("uncertainty") and (answer := self._reads.get_here(keys, whole.at)):
+            return answer
         share = GetRequest(
             keys=keys, at=whole.at, uncertainty=_uncertainty_of(whole), hurried=whole.hurried
         )
@@ -149,16 +171,29 @@ class Gateway:
         inner = GetEachRequest(keys=[USER + key for key in keys])
         return await self._router.call_owner(USER + keys[0], inner, GetEachResponse, errand)
 
-    async def _scan(self, request: ScanRequest, errand: Errand) -> ScanResponse:
+    async def _scan(self, request: ScanRequest, space: bytes, errand: Errand) -> ScanResponse:
         validation.check_bounds(request.span.start, request.span.end)
-        span = keyspace.inner_span(request.span.start, request.span.end)
+        span = keyspace.inner_span(request.span.start, request.span.end, space)
         request.span.start, request.span.end = span
         request.at = await self._timestamps.reach(request.at)
         while not span.is_empty:
             key = self._atlas.route_before(span.end).span.start if request.reverse else span.start
             with suppress(RangeChanged):
-                return await self._router.call(key, request, ScanResponse, errand)
+                here = self._reads.scan_here(key, request)
+                return here or await self._router.call(key, request, ScanResponse, errand)
         return ScanResponse(version=request.at)
+
+    async def _watch(self, request: WatchRequest, space: bytes, errand: Errand) -> WatchResponse:
+        validation.check_bounds(request.span.start, request.span.end)
+        validation.check_bounds(request.resume_key, b"")
+        span = keyspace.inner_span(request.span.start, request.span.end, space)
+        if span.is_empty:
+            raise invalid("the span to watch ends before it starts")
+        after = await self._timestamps.reach(request.after)
+        if not request.after:
+            return WatchResponse(through=after)
+        start = feed.moment_after(after) + (request.resume_key and space + request.resume_key)
+        return await self._feeds.next(span, start, request.eager, errand)
 
     async def _history(self, request: HistoryRequest, errand: Errand) -> HistoryResponse:
         validation.check_key(request.key)
@@ -167,8 +202,8 @@ class Gateway:
         return await self._router.call_owner(USER + request.key, request, HistoryResponse, errand)
 
     async def _recheck(self, request: RecheckRequest, errand: Errand) -> RecheckResponse:
-        validation.check_reads(request.reads)
-        _move_in(request.reads)
+        validation.check_reads(request.reads, request.prefixed)
+        move_reads_in(request.reads, request.prefixed)
         at = await self._timestamps.reach(request.at)
         if request.reads.version > at:
             raise invalid("`at` is below the version of `reads`")
@@ -182,7 +217,7 @@ class Gateway:
                 return RecheckResponse()
 
     async def _commit(self, write: Write, errand: Errand) -> Outcome:
-        self._admit(write)
+        self._intake.admit(write)
         is_empty = _is_empty(write)
         if is_empty or write.HasField("reads"):
             read_at = await self._timestamps.reach(write.reads.version)
@@ -203,34 +238,13 @@ class Gateway:
     async def _resolve(self, write: Write, errand: Errand) -> Outcome:
         if not write.nonce or _is_empty(write):
             raise invalid("only a write with operations and an identity can be resolved")
-        self._admit(write)
+        self._intake.admit(write)
         failure = Failure(code=Failure.WITHDRAWN, message="the write was withdrawn unapplied")
         settle = Settle(request=identity_of(write), anchor=anchor_of(write), failure=failure)
         outcome = await self._router.call_owner(settle.anchor, settle, Outcome, errand)
         if write.strict and outcome.version:
             await self._clock.wait_until_past(outcome.version)
         return outcome
-
-    def _admit(self, write: Write) -> None:
-        validation.check_write(write)
-        if not write.nonce and not write.issued_at:
-            write.issued_at, write.nonce = self._clock.now(), self._random.randbytes(NONCE_BYTES)
-        elif len(write.nonce) != NONCE_BYTES:
-            raise invalid(f"an identity is `issued_at` and a `nonce` of {NONCE_BYTES} bytes")
-        elif write.issued_at > self._clock.now() + _IDENTITY_LEAD_NS:
-            raise Refused(Failure.IDENTITY_EXPIRED, "`issued_at` is in the future")
-        if write.HasField("bundle"):
-            write.bundle.keys[:] = [USER + key for key in write.bundle.keys[:]]
-        for op in write.ops[:]:
-            if op.HasField("delete_range"):
-                span = keyspace.inner_span(op.key, op.delete_range.end)
-                if span.is_empty:
-                    raise invalid("the span to delete ends before it starts")
-                op.key, op.delete_range.end = span
-            else:
-                op.key = USER + op.key
-        if write.HasField("reads"):
-            _move_in(write.reads)
 
 
 def _uncertainty_of(request: GetRequest) -> Uncertainty | None:
@@ -241,18 +255,10 @@ def _is_empty(write: Write) -> bool:
     return not (write.ops or write.HasField("bundle"))
 
 
-def _move_in(reads: Reads) -> None:
-    """Into the inner key space."""
-    if not reads.version and (reads.keys or reads.spans):
-        raise invalid("`reads` needs the version that they were read at")
-    reads.keys[:] = [USER + key for key in reads.keys[:]]
-    if spans := [keyspace.inner_span(span.start, span.end) for span in reads.spans[:]]:
-        del reads.spans[:]
-        reads.spans.extend([span.message() for span in merged(spans)])
-
-
 def _explain(failure: Failure) -> Failure:
     if failure.key:
-        failure.key = failure.key[1:]
-        failure.message = f"key {quote(failure.key)}: {failure.message}"
+        failure.space, failure.key = failure.key[:1], failure.key[1:]
+        if failure.space == USER:
+            failure.ClearField("space")
+            failure.message = f"key {quote(failure.key)}: {failure.message}"
     return failure

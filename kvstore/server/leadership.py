@@ -18,6 +18,7 @@ from google.protobuf.message import Message
 
 from kvstore import oneof
 from kvstore.server.meter import Meter
+from kvstore.server.retention import Retention
 from kvstore.storage.entries import encode_reshape, members_of
 from kvstore.tasks import Signal
 from kvstore.v1.stored_pb2 import Reshape
@@ -46,11 +47,6 @@ class NotLeader(Exception):
     """The request should go elsewhere. Its errand says whether it may have had an effect."""
 
 
-class Retention(NamedTuple):
-    history_ns: int
-    memory_ns: int
-
-
 class _Proposal(NamedTuple):
     command: bytes
     """Encoded as a Batch of one, so that joining several makes a longer Batch."""
@@ -77,13 +73,15 @@ class Leadership:
         """At or above every timestamp that earlier leaders gave out."""
         self.pinned = False
         """An operator put the leader here, so placement leaves it."""
+        self.progressed = Signal()
+        """An entry has been applied, or the term has ended."""
         self._clock = clock
         self._wake = wake
         self._loop = asyncio.get_running_loop()
         self._ended = False
         self._is_urgent = False
         """The queue holds a command that should not wait for company."""
-        self._wants_horizons = False
+        self._wants_entry = False
         self._queue: deque[_Proposal] = deque()
         self._proposed: dict[int, list[_Proposal]] = {}  # by log index
         self._writing: dict[int, set[bytes] | None] = {}  # likewise; None stands for any key
@@ -136,10 +134,25 @@ class Leadership:
             and progress.match >= max(1, self.leader.commit - KEEPING_UP_ENTRIES)
         )
 
-    def advance_horizons(self) -> None:
-        """Have an entry made even if there is no command for it."""
-        self._wants_horizons = True
-        self._hurry()
+    def mark_time(self) -> None:
+        """Have an entry made even if there is no command for it. Horizons and expiries need one."""
+        self._wants_entry = self._is_urgent = True
+        self._wake()
+
+    async def await_entry(self, errand: Errand) -> None:
+        """Have an entry made, and return when it or another has been applied."""
+        if errand.seconds_left < -_STUCK_SECONDS:
+            raise Refused(Failure.UNAVAILABLE, "expired keys are still being deleted")
+        if not self._writing:
+            self.mark_time()
+        await self.progressed.wait(0.1)
+        self.check_serving()
+
+    def check_serving(self) -> None:
+        if self._ended:
+            raise NotLeader
+        if self.machine.frozen:
+            raise RangeChanged  # its left neighbour may have absorbed it, and taken writes since
 
     def last_write_to(self, keys: list[bytes] | None) -> int:
         """The index of the last entry in flight that may write one of `keys`, or any key."""
@@ -151,10 +164,7 @@ class Leadership:
     async def confirm_read(self, also_applied: int = 0) -> None:
         """Return once a quorum has confirmed this leader, and all committed writes are applied."""
         await self._confirm(also_applied)
-        if self._ended:
-            raise NotLeader
-        if self.machine.frozen:
-            raise RangeChanged  # its left neighbour may have absorbed it, and taken writes since
+        self.check_serving()
 
     async def _confirm(self, also_applied: int) -> None:
         round, index = self.leader.begin_read()
@@ -178,7 +188,7 @@ class Leadership:
 
     def flush(self, retention: Retention) -> None:
         """Turn the waiting commands into one log entry."""
-        is_due = self._wants_horizons or (self._queue and (self._is_urgent or self._releases))
+        is_due = self._wants_entry or (self._queue and (self._is_urgent or self._releases))
         if not is_due or self.leader.handing_over:
             return
         proposals: list[_Proposal] = []
@@ -187,22 +197,23 @@ class Leadership:
             proposals.append(self._queue.popleft())
             size += len(proposals[-1].command)
             timestamps += proposals[-1].timestamps
-        stamp = self._clock.reserve(timestamps)
+        stamp = self._clock.reserve(max(1, timestamps))
         header = Batch(
             stamp=stamp,
-            history_horizon=max(0, stamp - retention.history_ns),
-            memory_horizon=max(0, stamp - retention.memory_ns),
+            history_horizon=retention.history_horizon(stamp),
+            memory_horizon=retention.memory_horizon(stamp),
         )
         data = b"".join([header.SerializeToString(), *[p.command for p in proposals]])
         index = self.leader.propose(data)
         self._proposed[index] = proposals
         self._writing[index] = _keys_written([p.footprint for p in proposals])
-        self._is_urgent = self._wants_horizons = False
+        self._is_urgent = self._wants_entry = False
         if self._queue:
             self._hurry()
 
     def on_applied(self, index: int, answers: list[Message | Exception]) -> None:
         self._writing.pop(index, None)
+        self.progressed.notify()
         if proposals := self._proposed.pop(index, None):
             for proposal, answer in zip(proposals, answers, strict=True):
                 if not proposal.answer.done():
@@ -240,6 +251,7 @@ class Leadership:
 
     def end(self) -> None:
         self._ended = True
+        self.progressed.notify()
         self._turn_away_expired(math.inf)
         for release in self._releases.values():
             release.notify()
@@ -257,7 +269,7 @@ class Leadership:
         answer, data = self._loop.create_future(), batch.SerializeToString()
         timestamps = 1 + _members_of(command)
         self._queue.append(_Proposal(data, footprint, timestamps, errand, answer, self._expiry()))
-        if not _can_wait(command):
+        if self.leader.is_resting or not _can_wait(command):
             self._hurry()
         return answer
 

@@ -48,6 +48,7 @@ class Link:
         self.is_stranger = False
         """A node of another cluster answers at the address."""
         self.down_since = clock.monotonic()
+        self.peer_is_full = self.own_disk_is_full = False
         self.peers_edition = 0
         """Of its roster, as last heard."""
         self._cluster_id = cluster_id
@@ -128,6 +129,7 @@ class Link:
                 header.ping = self._pinged_at = self._clock.monotonic()
             self._ping_due, self._pong = False, 0
             header.clock, header.wall = self._clock.now(), self._clock.wall()
+            header.disk_is_full = self.own_disk_is_full
             header.roster_edition = self._nodes.roster.edition
             if self.peers_edition < header.roster_edition:
                 content += Envelope(roster=self._nodes.roster).SerializeToString()

@@ -16,18 +16,22 @@ from kvstore.server.atlas import Atlas
 from kvstore.server.batch_door import BatchDoor
 from kvstore.server.checkpoints import Checkpoints
 from kvstore.server.clock import NodeClock
+from kvstore.server.closed_time import ClosedTime
 from kvstore.server.custody import Custody
 from kvstore.server.driver import Driver
+from kvstore.server.feeds import Feeds
 from kvstore.server.founding import Founding, cluster_id_of
 from kvstore.server.gateway import Gateway
 from kvstore.server.host import Host
-from kvstore.server.leadership import Retention
+from kvstore.server.intake import Intake
 from kvstore.server.nodes import Nodes
 from kvstore.server.peers import Listeners, Peers
+from kvstore.server.range_reads import RangeReads
 from kvstore.server.range_service import RangeService
 from kvstore.server.registry import Registry
 from kvstore.server.replica import Surroundings
 from kvstore.server.replicas import Replicas
+from kvstore.server.retention import Retention
 from kvstore.server.router import Router
 from kvstore.server.snapshots import SnapshotReceiver, SnapshotSender
 from kvstore.server.staffing import Staffing
@@ -43,13 +47,11 @@ from kvstore.storage.directory import DataDirectory
 from kvstore.tasks import Tasks
 from kvstore.v1.peer_pb2 import Touch, Vacate
 from kvstore.v1.stored_pb2 import Charter, Member
-from txn.clock import SECOND
 from txn.coordinator import Coordinator
 from txn.memory import NONCE_BYTES, identity
 
 T = TypeVar("T")
 
-_LEAST_MEMORY_SECONDS = 60
 _DRAIN_SECONDS = 1.0
 _LAST_ANSWERS_SECONDS = 0.2
 
@@ -184,7 +186,6 @@ class Node:
         checkpoints = self._checkpoints = Checkpoints(directory, replicas)
         sender = SnapshotSender(replicas, checkpoints, host.network, peers, tasks)
         driver = self._driver = Driver(replicas, directory, clock, peers, checkpoints, sender.send)
-        memory = max(config.history, _LEAST_MEMORY_SECONDS)
         replicas.around = Surroundings(
             node=self.id,
             config=config,
@@ -192,11 +193,12 @@ class Node:
             atlas=atlas,
             clock=clock.hybrid,
             random=host.random,
-            retention=Retention(round(config.history * SECOND), round(memory * SECOND)),
+            retention=Retention(config),
             is_up=peers.is_up,
             on_work=driver.on_work,
             on_news=herald.on_news,
         )
+        self._closed_time = ClosedTime(replicas, peers)
         self._custody = Custody(replicas, checkpoints, driver)
         self._receiver = SnapshotReceiver(cluster_id, replicas, self._custody, checkpoints)
 
@@ -218,6 +220,7 @@ class Node:
             on_lacking=sender.on_lacking,
             on_call=router.on_call,
             on_news=atlas.learn,
+            on_closing=self._closed_time.on_closing,
             on_up=on_up,
             on_down=driver.on_node_down,
             on_output=driver.wake,
@@ -231,7 +234,11 @@ class Node:
             router, lambda: identity(clock.now(), random.randbytes(NONCE_BYTES)), tasks.spawn
         )
         timestamps = Timestamps(clock, peers, self._directory.log)
-        self.gateway = Gateway(self.id, atlas, router, coordinator, clock, timestamps, random)
+        intake, reads = Intake(self._config, clock, random), RangeReads(replicas, self._closed_time)
+        feeds = Feeds(router, clock, replicas.around.retention, tasks)
+        self.gateway = Gateway(
+            self.id, atlas, router, coordinator, clock, timestamps, intake, reads, feeds
+        )
         self._door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)
         service = RangeService(replicas, self._driver, coordinator)
 
@@ -245,10 +252,10 @@ class Node:
         self.staffing = Staffing(registry, placer, atlas, peers, self._host.network)
 
         router.handlers = {Touch: timestamps.on_touch, Vacate: self._custody.vacate}
-        for part in service, self.admin, self._herald, splitter, merger, self._mover:
+        for part in service, reads, self.admin, self._herald, splitter, merger, self._mover:
             router.handlers.update(part.handlers())
         return [
             *(Sweeper(replicas, router, coordinator, tasks).run, self._herald.run),
-            *(collector.collect_history, collector.collect_memory),
-            *(splitter.run, merger.run, placer.run),
+            *(collector.collect_history, collector.collect_memory, collector.expire_keys),
+            *(splitter.run, merger.run, placer.run, self._closed_time.run),
         ]

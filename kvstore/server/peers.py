@@ -15,7 +15,7 @@ from kvstore.server.host import Host
 from kvstore.server.link import Link
 from kvstore.server.nodes import Nodes, ids_of
 from kvstore.tasks import Tasks
-from kvstore.v1.peer_pb2 import Call, Envelope, Introduction, Lacking, RangeNews
+from kvstore.v1.peer_pb2 import Call, Closing, Envelope, Introduction, Lacking, RangeNews
 from kvstore.v1.stored_pb2 import Member
 from raft import Message
 from txn.clock import SECOND
@@ -27,6 +27,7 @@ class Listeners:
     on_lacking: Callable[[int, int], None]
     on_call: Callable[[Link, Call], None]
     on_news: Callable[[RangeNews], None]
+    on_closing: Callable[[int, Closing], None]
     on_up: Callable[[int], None]
     on_down: Callable[[int], None]
     on_output: Callable[[], None]
@@ -44,6 +45,7 @@ class Peers:
         self._host = host
         self._clock = clock
         self._tasks = tasks
+        self._disk_is_full = False
         self.links: dict[int, Link] = {}
         self._running: dict[int, asyncio.Task[None]] = {}
 
@@ -70,6 +72,16 @@ class Peers:
     def is_up(self, node: int) -> bool:
         return node == self.me or (node in self.links and self.links[node].is_up)
 
+    def is_full(self, node: int) -> bool:
+        if node == self.me:
+            return self._disk_is_full
+        return node in self.links and self.links[node].peer_is_full
+
+    def report_disk(self, *, is_full: bool) -> None:
+        self._disk_is_full = is_full
+        for link in self.links.values():
+            link.own_disk_is_full = is_full
+
     def seconds_down(self, node: int) -> float:
         if self.is_up(node) or node not in self.links:
             return 0
@@ -87,6 +99,11 @@ class Peers:
         for link in self.links.values():
             if link.is_up and only_to in (None, link.peer):
                 link.send(Envelope.NEWS_FIELD_NUMBER, news)
+
+    def broadcast(self, closing: Closing) -> None:
+        for link in self.links.values():
+            if link.is_up:
+                link.send(Envelope.CLOSINGS_FIELD_NUMBER, closing)
 
     def flush(self) -> None:
         for link in self.links.values():
@@ -112,7 +129,7 @@ class Peers:
             link.abandon_calls()  # their answers may have been on this stream
 
     def _open(self, link: Link, envelope: Envelope, is_new: bool) -> None:
-        link.peers_edition = envelope.roster_edition
+        link.peers_edition, link.peer_is_full = envelope.roster_edition, envelope.disk_is_full
         if envelope.ping:
             link.on_ping(envelope.ping)
         if envelope.pong:
@@ -128,6 +145,8 @@ class Peers:
             self.listeners.on_lacking(lacking.range, link.peer)
         for news in envelope.news:
             self.listeners.on_news(news)
+        for closing in envelope.closings:
+            self.listeners.on_closing(link.peer, closing)
         for answer in envelope.answers:
             link.on_answer(answer.id, answer)
         # A call is run at most once, or the answer "nothing happened" could not be trusted.

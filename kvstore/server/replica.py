@@ -9,8 +9,9 @@ from random import Random
 
 from kvstore.config import Config
 from kvstore.server.atlas import Atlas
-from kvstore.server.leadership import Leadership, Retention
+from kvstore.server.leadership import Leadership
 from kvstore.server.meter import Meter
+from kvstore.server.retention import Retention
 from kvstore.storage.checksum import Corrupt
 from kvstore.storage.directory import DataDirectory
 from kvstore.storage.entries import decode_reshape, members_of
@@ -19,6 +20,7 @@ from kvstore.v1.peer_pb2 import RangeNews
 from kvstore.v1.stored_pb2 import RangeDescriptor, ReplicaState, Reshape
 from raft import EntryId, Leader, Message, Raft, Settings, Work
 from raft.candidate import Candidate
+from raft.messages import Append
 from txn.clock import HybridClock
 from txn.machine import RangeMachine
 from txn.spans import Span
@@ -66,6 +68,8 @@ class Replica:
         self.paused = False
         """Nothing may be applied, because a range that it may absorb is installing."""
         self.is_retired = False
+        self.promised = 0
+        """No entry after those applied is stamped at or below this."""
         self.sending: dict[int, int] = {}
         """By node, the bytes sent of each snapshot that is due or under way."""
         self._known_leader: tuple[int | None, int] = (None, 0)
@@ -110,6 +114,13 @@ class Replica:
         )
 
     def step(self, message: Message) -> None:
+        is_held_up = self.installing or self.paused
+        if (
+            is_held_up
+            and self.raft.log.tail_bytes > _MAX_UNAPPLIED_BYTES
+            and isinstance(message, Append)
+        ):
+            return  # they would gather in memory
         self.raft.step(message)
         self._after_input()
 

@@ -87,7 +87,7 @@ class SnapshotSender:
         return not (lacking and has_answered)
 
     async def _watch(self, node: int) -> None:
-        while self._peers.is_up(node):
+        while self._peers.is_up(node) and not self._peers.is_full(node):
             await asyncio.sleep(0.1)
         raise Disconnected
 

@@ -20,7 +20,7 @@ from kvstore.v1.admin_pb2 import (
     TransferRequest,
     VerifyRequest,
 )
-from kvstore.v1.kv_pb2 import BeginRequest, GetRequest, HistoryRequest, ScanRequest
+from kvstore.v1.kv_pb2 import BeginRequest, GetRequest, HistoryRequest, ScanRequest, WatchRequest
 from txn.coordinator import Errand
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure, Outcome, Write
@@ -55,6 +55,7 @@ class UnaryDoor:
             "/kvstore.v1.KV/Resolve": self._unary(Write, self._gateway("resolve")),
             "/kvstore.v1.KV/Scan": grpc.unary_stream_rpc_method_handler(self._scan),
             "/kvstore.v1.KV/History": grpc.unary_stream_rpc_method_handler(self._history),
+            "/kvstore.v1.KV/Watch": grpc.unary_stream_rpc_method_handler(self._watch),
             "/kvstore.v1.Admin/Status": self._unary(StatusRequest, self._admin("status")),
             "/kvstore.v1.Admin/Transfer": self._unary(TransferRequest, self._admin("transfer")),
             "/kvstore.v1.Admin/Verify": self._unary(VerifyRequest, self._admin("verify")),
@@ -105,6 +106,14 @@ class UnaryDoor:
             if not page.next:
                 return
             request.at = page.next
+
+    async def _watch(self, data: bytes, context: Context) -> AsyncIterator[bytes]:
+        request = await _parse(WatchRequest, data, context)
+        while True:
+            page = await self._run(self._gateway("watch"), request, len(data), context)
+            yield page.SerializeToString()
+            request.after, request.resume_key = page.through, page.resume_key
+            request.eager = bool(page.changes)
 
     async def _run(self, serve: _Serve, request: Message, size: int, context: Context) -> Any:
         node = self._node

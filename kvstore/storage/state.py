@@ -19,7 +19,7 @@ from kvstore.storage.disk import Changes, Database, View
 from kvstore.v1.stored_pb2 import ReplicaState
 from txn.tables import Tables
 
-TABLES = ("meta", "replicas", "latest", "history", "blobs", "memory", "staged")
+TABLES = ("meta", "replicas", "latest", "history", "blobs", "memory", "expiries", "staged")
 _ROW_OVERHEAD_BYTES = 150
 _SLICE_ROWS = 1000
 _SLICE_BYTES = 1 << 20
@@ -144,4 +144,6 @@ class StateStore:
 
 
 def range_tables(table: Callable[[str], BufferedTable]) -> Tables:
-    return Tables(table("latest"), table("history"), table("blobs"), table("memory"))
+    return Tables(
+        table("latest"), table("history"), table("blobs"), table("memory"), table("expiries")
+    )

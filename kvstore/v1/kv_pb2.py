@@ -25,13 +25,15 @@ _sym_db = _symbol_database.Default()
 from txn.v1 import data_pb2 as txn_dot_v1_dot_data__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13kvstore/v1/kv.proto\x12\nkvstore.v1\x1a\x11txn/v1/data.proto\"\x0e\n\x0c\x42\x65ginRequest\" \n\rBeginResponse\x12\x0f\n\x07version\x18\x01 \x01(\x04\"\x7f\n\x0bUncertainty\x12\r\n\x05limit\x18\x01 \x01(\x04\x12\x35\n\x08observed\x18\x02 \x03(\x0b\x32#.kvstore.v1.Uncertainty.Observation\x1a*\n\x0bObservation\x12\x0c\n\x04node\x18\x01 \x01(\r\x12\r\n\x05\x63lock\x18\x02 \x01(\x04\"e\n\nGetRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\x12\n\n\x02\x61t\x18\x02 \x01(\x04\x12,\n\x0buncertainty\x18\x03 \x01(\x0b\x32\x17.kvstore.v1.Uncertainty\x12\x0f\n\x07hurried\x18\x04 \x01(\x08\"|\n\x0bGetResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12,\n\x0buncertainty\x18\x03 \x01(\x0b\x32\x17.kvstore.v1.Uncertainty\x12\x0e\n\x06unread\x18\x04 \x03(\x0c\"\x1e\n\x0eGetEachRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\"D\n\x0fGetEachResponse\x12\x0e\n\x06values\x18\x01 \x03(\x0c\x12\x10\n\x08versions\x18\x02 \x03(\x06\x12\x0f\n\x07skipped\x18\x03 \x03(\r\"U\n\x0bScanRequest\x12\x1a\n\x04span\x18\x01 \x01(\x0b\x32\x0c.txn.v1.Span\x12\n\n\x02\x61t\x18\x02 \x01(\x04\x12\r\n\x05limit\x18\x03 \x01(\x04\x12\x0f\n\x07reverse\x18\x04 \x01(\x08\"[\n\x0cScanResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x1a\n\x04rest\x18\x03 \x01(\x0b\x32\x0c.txn.v1.Span\")\n\x0eHistoryRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\n\n\x02\x61t\x18\x02 \x01(\x04\"?\n\x0fHistoryResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0c\n\x04next\x18\x02 \x01(\x04\":\n\x0eRecheckRequest\x12\x1c\n\x05reads\x18\x01 \x01(\x0b\x32\r.txn.v1.Reads\x12\n\n\x02\x61t\x18\x02 \x01(\x04\"\x11\n\x0fRecheckResponse\"\xfe\x02\n\x07Request\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x13\n\x0bpatience_ms\x18\x02 \x01(\r\x12)\n\x05\x62\x65gin\x18\x03 \x01(\x0b\x32\x18.kvstore.v1.BeginRequestH\x00\x12%\n\x03get\x18\x04 \x01(\x0b\x32\x16.kvstore.v1.GetRequestH\x00\x12\'\n\x04scan\x18\x05 \x01(\x0b\x32\x17.kvstore.v1.ScanRequestH\x00\x12-\n\x07history\x18\x06 \x01(\x0b\x32\x1a.kvstore.v1.HistoryRequestH\x00\x12-\n\x07recheck\x18\x07 \x01(\x0b\x32\x1a.kvstore.v1.RecheckRequestH\x00\x12\x1f\n\x06\x63ommit\x18\x08 \x01(\x0b\x32\r.txn.v1.WriteH\x00\x12 \n\x07resolve\x18\t \x01(\x0b\x32\r.txn.v1.WriteH\x00\x12.\n\x08get_each\x18\n \x01(\x0b\x32\x1a.kvstore.v1.GetEachRequestH\x00\x42\x06\n\x04kind\"\xf5\x02\n\x08Response\x12\n\n\x02id\x18\x01 \x01(\x04\x12\"\n\x07\x66\x61ilure\x18\x02 \x01(\x0b\x32\x0f.txn.v1.FailureH\x00\x12*\n\x05\x62\x65gin\x18\x03 \x01(\x0b\x32\x19.kvstore.v1.BeginResponseH\x00\x12&\n\x03get\x18\x04 \x01(\x0b\x32\x17.kvstore.v1.GetResponseH\x00\x12(\n\x04scan\x18\x05 \x01(\x0b\x32\x18.kvstore.v1.ScanResponseH\x00\x12.\n\x07history\x18\x06 \x01(\x0b\x32\x1b.kvstore.v1.HistoryResponseH\x00\x12.\n\x07recheck\x18\x07 \x01(\x0b\x32\x1b.kvstore.v1.RecheckResponseH\x00\x12\"\n\x07outcome\x18\x08 \x01(\x0b\x32\x0f.txn.v1.OutcomeH\x00\x12/\n\x08get_each\x18\t \x01(\x0b\x32\x1b.kvstore.v1.GetEachResponseH\x00\x42\x06\n\x04kind\"5\n\x0c\x42\x61tchRequest\x12%\n\x08requests\x18\x01 \x03(\x0b\x32\x13.kvstore.v1.Request\"o\n\rBatchResponse\x12\'\n\tresponses\x18\x01 \x03(\x0b\x32\x14.kvstore.v1.Response\x12\r\n\x05\x63lock\x18\x02 \x01(\x06\x12&\n\x08topology\x18\x03 \x01(\x0b\x32\x14.kvstore.v1.Topology\"\x9f\x02\n\x08Topology\x12\x12\n\ncluster_id\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\x12\x36\n\taddresses\x18\x03 \x03(\x0b\x32#.kvstore.v1.Topology.AddressesEntry\x12*\n\x06routes\x18\x04 \x03(\x0b\x32\x1a.kvstore.v1.Topology.Route\x12\x16\n\x0eroster_edition\x18\x05 \x01(\x04\x1a\x43\n\x05Route\x12\r\n\x05start\x18\x01 \x01(\x0c\x12\x0e\n\x06leader\x18\x02 \x01(\r\x12\x0c\n\x04term\x18\x03 \x01(\x04\x12\r\n\x05range\x18\x04 \x01(\x04\x1a\x30\n\x0e\x41\x64\x64ressesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x32\x94\x03\n\x02KV\x12<\n\x05\x42\x65gin\x12\x18.kvstore.v1.BeginRequest\x1a\x19.kvstore.v1.BeginResponse\x12\x36\n\x03Get\x12\x16.kvstore.v1.GetRequest\x1a\x17.kvstore.v1.GetResponse\x12;\n\x04Scan\x12\x17.kvstore.v1.ScanRequest\x1a\x18.kvstore.v1.ScanResponse0\x01\x12\x44\n\x07History\x12\x1a.kvstore.v1.HistoryRequest\x1a\x1b.kvstore.v1.HistoryResponse0\x01\x12(\n\x06\x43ommit\x12\r.txn.v1.Write\x1a\x0f.txn.v1.Outcome\x12)\n\x07Resolve\x12\r.txn.v1.Write\x1a\x0f.txn.v1.Outcome\x12@\n\x05\x42\x61tch\x12\x18.kvstore.v1.BatchRequest\x1a\x19.kvstore.v1.BatchResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13kvstore/v1/kv.proto\x12\nkvstore.v1\x1a\x11txn/v1/data.proto\"\x0e\n\x0c\x42\x65ginRequest\" \n\rBeginResponse\x12\x0f\n\x07version\x18\x01 \x01(\x04\"\x7f\n\x0bUncertainty\x12\r\n\x05limit\x18\x01 \x01(\x04\x12\x35\n\x08observed\x18\x02 \x03(\x0b\x32#.kvstore.v1.Uncertainty.Observation\x1a*\n\x0bObservation\x12\x0c\n\x04node\x18\x01 \x01(\r\x12\r\n\x05\x63lock\x18\x02 \x01(\x04\"\x7f\n\nGetRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\x12\n\n\x02\x61t\x18\x02 \x01(\x04\x12,\n\x0buncertainty\x18\x03 \x01(\x0b\x32\x17.kvstore.v1.Uncertainty\x12\x0f\n\x07hurried\x18\x04 \x01(\x08\x12\x18\n\x10max_staleness_ns\x18\x05 \x01(\x04\"|\n\x0bGetResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12,\n\x0buncertainty\x18\x03 \x01(\x0b\x32\x17.kvstore.v1.Uncertainty\x12\x0e\n\x06unread\x18\x04 \x03(\x0c\"\x1e\n\x0eGetEachRequest\x12\x0c\n\x04keys\x18\x01 \x03(\x0c\"\xb2\x01\n\x0fGetEachResponse\x12\x0e\n\x06values\x18\x01 \x03(\x0c\x12\x10\n\x08versions\x18\x02 \x03(\x06\x12\x0f\n\x07skipped\x18\x03 \x03(\r\x12;\n\x08\x65xpiries\x18\x04 \x03(\x0b\x32).kvstore.v1.GetEachResponse.ExpiriesEntry\x1a/\n\rExpiriesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x06:\x02\x38\x01\"U\n\x0bScanRequest\x12\x1a\n\x04span\x18\x01 \x01(\x0b\x32\x0c.txn.v1.Span\x12\n\n\x02\x61t\x18\x02 \x01(\x04\x12\r\n\x05limit\x18\x03 \x01(\x04\x12\x0f\n\x07reverse\x18\x04 \x01(\x08\"[\n\x0cScanResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x1a\n\x04rest\x18\x03 \x01(\x0b\x32\x0c.txn.v1.Span\")\n\x0eHistoryRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\n\n\x02\x61t\x18\x02 \x01(\x04\"?\n\x0fHistoryResponse\x12\x1e\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\r.txn.v1.Entry\x12\x0c\n\x04next\x18\x02 \x01(\x04\"\\\n\x0cWatchRequest\x12\x1a\n\x04span\x18\x01 \x01(\x0b\x32\x0c.txn.v1.Span\x12\r\n\x05\x61\x66ter\x18\x02 \x01(\x04\x12\x12\n\nresume_key\x18\x03 \x01(\x0c\x12\r\n\x05\x65\x61ger\x18\x04 \x01(\x08\"U\n\rWatchResponse\x12\x1f\n\x07\x63hanges\x18\x01 \x03(\x0b\x32\x0e.txn.v1.Change\x12\x0f\n\x07through\x18\x02 \x01(\x04\x12\x12\n\nresume_key\x18\x03 \x01(\x0c\"L\n\x0eRecheckRequest\x12\x1c\n\x05reads\x18\x01 \x01(\x0b\x32\r.txn.v1.Reads\x12\n\n\x02\x61t\x18\x02 \x01(\x04\x12\x10\n\x08prefixed\x18\x03 \x01(\x08\"\x11\n\x0fRecheckResponse\"\xb8\x03\n\x07Request\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x13\n\x0bpatience_ms\x18\x02 \x01(\r\x12)\n\x05\x62\x65gin\x18\x03 \x01(\x0b\x32\x18.kvstore.v1.BeginRequestH\x00\x12%\n\x03get\x18\x04 \x01(\x0b\x32\x16.kvstore.v1.GetRequestH\x00\x12\'\n\x04scan\x18\x05 \x01(\x0b\x32\x17.kvstore.v1.ScanRequestH\x00\x12-\n\x07history\x18\x06 \x01(\x0b\x32\x1a.kvstore.v1.HistoryRequestH\x00\x12-\n\x07recheck\x18\x07 \x01(\x0b\x32\x1a.kvstore.v1.RecheckRequestH\x00\x12\x1f\n\x06\x63ommit\x18\x08 \x01(\x0b\x32\r.txn.v1.WriteH\x00\x12 \n\x07resolve\x18\t \x01(\x0b\x32\r.txn.v1.WriteH\x00\x12.\n\x08get_each\x18\n \x01(\x0b\x32\x1a.kvstore.v1.GetEachRequestH\x00\x12)\n\x05watch\x18\x0c \x01(\x0b\x32\x18.kvstore.v1.WatchRequestH\x00\x12\r\n\x05space\x18\x0b \x01(\x0c\x42\x06\n\x04kind\"\xa1\x03\n\x08Response\x12\n\n\x02id\x18\x01 \x01(\x04\x12\"\n\x07\x66\x61ilure\x18\x02 \x01(\x0b\x32\x0f.txn.v1.FailureH\x00\x12*\n\x05\x62\x65gin\x18\x03 \x01(\x0b\x32\x19.kvstore.v1.BeginResponseH\x00\x12&\n\x03get\x18\x04 \x01(\x0b\x32\x17.kvstore.v1.GetResponseH\x00\x12(\n\x04scan\x18\x05 \x01(\x0b\x32\x18.kvstore.v1.ScanResponseH\x00\x12.\n\x07history\x18\x06 \x01(\x0b\x32\x1b.kvstore.v1.HistoryResponseH\x00\x12.\n\x07recheck\x18\x07 \x01(\x0b\x32\x1b.kvstore.v1.RecheckResponseH\x00\x12\"\n\x07outcome\x18\x08 \x01(\x0b\x32\x0f.txn.v1.OutcomeH\x00\x12/\n\x08get_each\x18\t \x01(\x0b\x32\x1b.kvstore.v1.GetEachResponseH\x00\x12*\n\x05watch\x18\n \x01(\x0b\x32\x19.kvstore.v1.WatchResponseH\x00\x42\x06\n\x04kind\"5\n\x0c\x42\x61tchRequest\x12%\n\x08requests\x18\x01 \x03(\x0b\x32\x13.kvstore.v1.Request\"o\n\rBatchResponse\x12\'\n\tresponses\x18\x01 \x03(\x0b\x32\x14.kvstore.v1.Response\x12\r\n\x05\x63lock\x18\x02 \x01(\x06\x12&\n\x08topology\x18\x03 \x01(\x0b\x32\x14.kvstore.v1.Topology\"\x9f\x02\n\x08Topology\x12\x12\n\ncluster_id\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\x12\x36\n\taddresses\x18\x03 \x03(\x0b\x32#.kvstore.v1.Topology.AddressesEntry\x12*\n\x06routes\x18\x04 \x03(\x0b\x32\x1a.kvstore.v1.Topology.Route\x12\x16\n\x0eroster_edition\x18\x05 \x01(\x04\x1a\x43\n\x05Route\x12\r\n\x05start\x18\x01 \x01(\x0c\x12\x0e\n\x06leader\x18\x02 \x01(\r\x12\x0c\n\x04term\x18\x03 \x01(\x04\x12\r\n\x05range\x18\x04 \x01(\x04\x1a\x30\n\x0e\x41\x64\x64ressesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x32\xd4\x03\n\x02KV\x12<\n\x05\x42\x65gin\x12\x18.kvstore.v1.BeginRequest\x1a\x19.kvstore.v1.BeginResponse\x12\x36\n\x03Get\x12\x16.kvstore.v1.GetRequest\x1a\x17.kvstore.v1.GetResponse\x12;\n\x04Scan\x12\x17.kvstore.v1.ScanRequest\x1a\x18.kvstore.v1.ScanResponse0\x01\x12\x44\n\x07History\x12\x1a.kvstore.v1.HistoryRequest\x1a\x1b.kvstore.v1.HistoryResponse0\x01\x12>\n\x05Watch\x12\x18.kvstore.v1.WatchRequest\x1a\x19.kvstore.v1.WatchResponse0\x01\x12(\n\x06\x43ommit\x12\r.txn.v1.Write\x1a\x0f.txn.v1.Outcome\x12)\n\x07Resolve\x12\r.txn.v1.Write\x1a\x0f.txn.v1.Outcome\x12@\n\x05\x42\x61tch\x12\x18.kvstore.v1.BatchRequest\x1a\x19.kvstore.v1.BatchResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'kvstore.v1.kv_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_GETEACHRESPONSE_EXPIRIESENTRY']._loaded_options = None
+  _globals['_GETEACHRESPONSE_EXPIRIESENTRY']._serialized_options = b'8\001'
   _globals['_TOPOLOGY_ADDRESSESENTRY']._loaded_options = None
   _globals['_TOPOLOGY_ADDRESSESENTRY']._serialized_options = b'8\001'
   _globals['_BEGINREQUEST']._serialized_start=54
@@ -43,39 +45,45 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_UNCERTAINTY_OBSERVATION']._serialized_start=189
   _globals['_UNCERTAINTY_OBSERVATION']._serialized_end=231
   _globals['_GETREQUEST']._serialized_start=233
-  _globals['_GETREQUEST']._serialized_end=334
-  _globals['_GETRESPONSE']._serialized_start=336
-  _globals['_GETRESPONSE']._serialized_end=460
-  _globals['_GETEACHREQUEST']._serialized_start=462
-  _globals['_GETEACHREQUEST']._serialized_end=492
-  _globals['_GETEACHRESPONSE']._serialized_start=494
-  _globals['_GETEACHRESPONSE']._serialized_end=562
-  _globals['_SCANREQUEST']._serialized_start=564
-  _globals['_SCANREQUEST']._serialized_end=649
-  _globals['_SCANRESPONSE']._serialized_start=651
-  _globals['_SCANRESPONSE']._serialized_end=742
-  _globals['_HISTORYREQUEST']._serialized_start=744
-  _globals['_HISTORYREQUEST']._serialized_end=785
-  _globals['_HISTORYRESPONSE']._serialized_start=787
-  _globals['_HISTORYRESPONSE']._serialized_end=850
-  _globals['_RECHECKREQUEST']._serialized_start=852
-  _globals['_RECHECKREQUEST']._serialized_end=910
-  _globals['_RECHECKRESPONSE']._serialized_start=912
-  _globals['_RECHECKRESPONSE']._serialized_end=929
-  _globals['_REQUEST']._serialized_start=932
-  _globals['_REQUEST']._serialized_end=1314
-  _globals['_RESPONSE']._serialized_start=1317
-  _globals['_RESPONSE']._serialized_end=1690
-  _globals['_BATCHREQUEST']._serialized_start=1692
-  _globals['_BATCHREQUEST']._serialized_end=1745
-  _globals['_BATCHRESPONSE']._serialized_start=1747
-  _globals['_BATCHRESPONSE']._serialized_end=1858
-  _globals['_TOPOLOGY']._serialized_start=1861
-  _globals['_TOPOLOGY']._serialized_end=2148
-  _globals['_TOPOLOGY_ROUTE']._serialized_start=2031
-  _globals['_TOPOLOGY_ROUTE']._serialized_end=2098
-  _globals['_TOPOLOGY_ADDRESSESENTRY']._serialized_start=2100
-  _globals['_TOPOLOGY_ADDRESSESENTRY']._serialized_end=2148
-  _globals['_KV']._serialized_start=2151
-  _globals['_KV']._serialized_end=2555
+  _globals['_GETREQUEST']._serialized_end=360
+  _globals['_GETRESPONSE']._serialized_start=362
+  _globals['_GETRESPONSE']._serialized_end=486
+  _globals['_GETEACHREQUEST']._serialized_start=488
+  _globals['_GETEACHREQUEST']._serialized_end=518
+  _globals['_GETEACHRESPONSE']._serialized_start=521
+  _globals['_GETEACHRESPONSE']._serialized_end=699
+  _globals['_GETEACHRESPONSE_EXPIRIESENTRY']._serialized_start=652
+  _globals['_GETEACHRESPONSE_EXPIRIESENTRY']._serialized_end=699
+  _globals['_SCANREQUEST']._serialized_start=701
+  _globals['_SCANREQUEST']._serialized_end=786
+  _globals['_SCANRESPONSE']._serialized_start=788
+  _globals['_SCANRESPONSE']._serialized_end=879
+  _globals['_HISTORYREQUEST']._serialized_start=881
+  _globals['_HISTORYREQUEST']._serialized_end=922
+  _globals['_HISTORYRESPONSE']._serialized_start=924
+  _globals['_HISTORYRESPONSE']._serialized_end=987
+  _globals['_WATCHREQUEST']._serialized_start=989
+  _globals['_WATCHREQUEST']._serialized_end=1081
+  _globals['_WATCHRESPONSE']._serialized_start=1083
+  _globals['_WATCHRESPONSE']._serialized_end=1168
+  _globals['_RECHECKREQUEST']._serialized_start=1170
+  _globals['_RECHECKREQUEST']._serialized_end=1246
+  _globals['_RECHECKRESPONSE']._serialized_start=1248
+  _globals['_RECHECKRESPONSE']._serialized_end=1265
+  _globals['_REQUEST']._serialized_start=1268
+  _globals['_REQUEST']._serialized_end=1708
+  _globals['_RESPONSE']._serialized_start=1711
+  _globals['_RESPONSE']._serialized_end=2128
+  _globals['_BATCHREQUEST']._serialized_start=2130
+  _globals['_BATCHREQUEST']._serialized_end=2183
+  _globals['_BATCHRESPONSE']._serialized_start=2185
+  _globals['_BATCHRESPONSE']._serialized_end=2296
+  _globals['_TOPOLOGY']._serialized_start=2299
+  _globals['_TOPOLOGY']._serialized_end=2586
+  _globals['_TOPOLOGY_ROUTE']._serialized_start=2469
+  _globals['_TOPOLOGY_ROUTE']._serialized_end=2536
+  _globals['_TOPOLOGY_ADDRESSESENTRY']._serialized_start=2538
+  _globals['_TOPOLOGY_ADDRESSESENTRY']._serialized_end=2586
+  _globals['_KV']._serialized_start=2589
+  _globals['_KV']._serialized_end=3057
 # @@protoc_insertion_point(module_scope)

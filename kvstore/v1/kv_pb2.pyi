@@ -33,16 +33,18 @@ class Uncertainty(_message.Message):
     def __init__(self, limit: _Optional[int] = ..., observed: _Optional[_Iterable[_Union[Uncertainty.Observation, _Mapping]]] = ...) -> None: ...
 
 class GetRequest(_message.Message):
-    __slots__ = ("keys", "at", "uncertainty", "hurried")
+    __slots__ = ("keys", "at", "uncertainty", "hurried", "max_staleness_ns")
     KEYS_FIELD_NUMBER: _ClassVar[int]
     AT_FIELD_NUMBER: _ClassVar[int]
     UNCERTAINTY_FIELD_NUMBER: _ClassVar[int]
     HURRIED_FIELD_NUMBER: _ClassVar[int]
+    MAX_STALENESS_NS_FIELD_NUMBER: _ClassVar[int]
     keys: _containers.RepeatedScalarFieldContainer[bytes]
     at: int
     uncertainty: Uncertainty
     hurried: bool
-    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., at: _Optional[int] = ..., uncertainty: _Optional[_Union[Uncertainty, _Mapping]] = ..., hurried: _Optional[bool] = ...) -> None: ...
+    max_staleness_ns: int
+    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., at: _Optional[int] = ..., uncertainty: _Optional[_Union[Uncertainty, _Mapping]] = ..., hurried: _Optional[bool] = ..., max_staleness_ns: _Optional[int] = ...) -> None: ...
 
 class GetResponse(_message.Message):
     __slots__ = ("entries", "version", "uncertainty", "unread")
@@ -63,14 +65,23 @@ class GetEachRequest(_message.Message):
     def __init__(self, keys: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class GetEachResponse(_message.Message):
-    __slots__ = ("values", "versions", "skipped")
+    __slots__ = ("values", "versions", "skipped", "expiries")
+    class ExpiriesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: int
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[int] = ...) -> None: ...
     VALUES_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_FIELD_NUMBER: _ClassVar[int]
     SKIPPED_FIELD_NUMBER: _ClassVar[int]
+    EXPIRIES_FIELD_NUMBER: _ClassVar[int]
     values: _containers.RepeatedScalarFieldContainer[bytes]
     versions: _containers.RepeatedScalarFieldContainer[int]
     skipped: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, values: _Optional[_Iterable[bytes]] = ..., versions: _Optional[_Iterable[int]] = ..., skipped: _Optional[_Iterable[int]] = ...) -> None: ...
+    expiries: _containers.ScalarMap[int, int]
+    def __init__(self, values: _Optional[_Iterable[bytes]] = ..., versions: _Optional[_Iterable[int]] = ..., skipped: _Optional[_Iterable[int]] = ..., expiries: _Optional[_Mapping[int, int]] = ...) -> None: ...
 
 class ScanRequest(_message.Message):
     __slots__ = ("span", "at", "limit", "reverse")
@@ -110,20 +121,44 @@ class HistoryResponse(_message.Message):
     next: int
     def __init__(self, entries: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., next: _Optional[int] = ...) -> None: ...
 
+class WatchRequest(_message.Message):
+    __slots__ = ("span", "after", "resume_key", "eager")
+    SPAN_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    RESUME_KEY_FIELD_NUMBER: _ClassVar[int]
+    EAGER_FIELD_NUMBER: _ClassVar[int]
+    span: _data_pb2.Span
+    after: int
+    resume_key: bytes
+    eager: bool
+    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., after: _Optional[int] = ..., resume_key: _Optional[bytes] = ..., eager: _Optional[bool] = ...) -> None: ...
+
+class WatchResponse(_message.Message):
+    __slots__ = ("changes", "through", "resume_key")
+    CHANGES_FIELD_NUMBER: _ClassVar[int]
+    THROUGH_FIELD_NUMBER: _ClassVar[int]
+    RESUME_KEY_FIELD_NUMBER: _ClassVar[int]
+    changes: _containers.RepeatedCompositeFieldContainer[_data_pb2.Change]
+    through: int
+    resume_key: bytes
+    def __init__(self, changes: _Optional[_Iterable[_Union[_data_pb2.Change, _Mapping]]] = ..., through: _Optional[int] = ..., resume_key: _Optional[bytes] = ...) -> None: ...
+
 class RecheckRequest(_message.Message):
-    __slots__ = ("reads", "at")
+    __slots__ = ("reads", "at", "prefixed")
     READS_FIELD_NUMBER: _ClassVar[int]
     AT_FIELD_NUMBER: _ClassVar[int]
+    PREFIXED_FIELD_NUMBER: _ClassVar[int]
     reads: _data_pb2.Reads
     at: int
-    def __init__(self, reads: _Optional[_Union[_data_pb2.Reads, _Mapping]] = ..., at: _Optional[int] = ...) -> None: ...
+    prefixed: bool
+    def __init__(self, reads: _Optional[_Union[_data_pb2.Reads, _Mapping]] = ..., at: _Optional[int] = ..., prefixed: _Optional[bool] = ...) -> None: ...
 
 class RecheckResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Request(_message.Message):
-    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve", "get_each")
+    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve", "get_each", "watch", "space")
     ID_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
@@ -134,6 +169,8 @@ class Request(_message.Message):
     COMMIT_FIELD_NUMBER: _ClassVar[int]
     RESOLVE_FIELD_NUMBER: _ClassVar[int]
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
+    WATCH_FIELD_NUMBER: _ClassVar[int]
+    SPACE_FIELD_NUMBER: _ClassVar[int]
     id: int
     patience_ms: int
     begin: BeginRequest
@@ -144,10 +181,12 @@ class Request(_message.Message):
     commit: _data_pb2.Write
     resolve: _data_pb2.Write
     get_each: GetEachRequest
-    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., get_each: _Optional[_Union[GetEachRequest, _Mapping]] = ...) -> None: ...
+    watch: WatchRequest
+    space: bytes
+    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., get_each: _Optional[_Union[GetEachRequest, _Mapping]] = ..., watch: _Optional[_Union[WatchRequest, _Mapping]] = ..., space: _Optional[bytes] = ...) -> None: ...
 
 class Response(_message.Message):
-    __slots__ = ("id", "failure", "begin", "get", "scan", "history", "recheck", "outcome", "get_each")
+    __slots__ = ("id", "failure", "begin", "get", "scan", "history", "recheck", "outcome", "get_each", "watch")
     ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
@@ -157,6 +196,7 @@ class Response(_message.Message):
     RECHECK_FIELD_NUMBER: _ClassVar[int]
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
+    WATCH_FIELD_NUMBER: _ClassVar[int]
     id: int
     failure: _data_pb2.Failure
     begin: BeginResponse
@@ -166,7 +206,8 @@ class Response(_message.Message):
     recheck: RecheckResponse
     outcome: _data_pb2.Outcome
     get_each: GetEachResponse
-    def __init__(self, id: _Optional[int] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanResponse, _Mapping]] = ..., history: _Optional[_Union[HistoryResponse, _Mapping]] = ..., recheck: _Optional[_Union[RecheckResponse, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., get_each: _Optional[_Union[GetEachResponse, _Mapping]] = ...) -> None: ...
+    watch: WatchResponse
+    def __init__(self, id: _Optional[int] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanResponse, _Mapping]] = ..., history: _Optional[_Union[HistoryResponse, _Mapping]] = ..., recheck: _Optional[_Union[RecheckResponse, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., get_each: _Optional[_Union[GetEachResponse, _Mapping]] = ..., watch: _Optional[_Union[WatchResponse, _Mapping]] = ...) -> None: ...
 
 class BatchRequest(_message.Message):
     __slots__ = ("requests",)

@@ -31,7 +31,7 @@ class SnapshotPiece(_message.Message):
     def __init__(self, cluster_id: _Optional[bytes] = ..., chunk: _Optional[_Union[_stored_pb2.SnapshotChunk, _Mapping]] = ...) -> None: ...
 
 class Envelope(_message.Message):
-    __slots__ = ("cluster_id", "sender", "sequence", "clock", "wall", "ping", "pong", "raft", "calls", "answers", "news", "lacking", "roster_edition", "roster")
+    __slots__ = ("cluster_id", "sender", "sequence", "clock", "wall", "ping", "pong", "raft", "calls", "answers", "news", "lacking", "roster_edition", "roster", "closings", "disk_is_full")
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     SENDER_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -46,6 +46,8 @@ class Envelope(_message.Message):
     LACKING_FIELD_NUMBER: _ClassVar[int]
     ROSTER_EDITION_FIELD_NUMBER: _ClassVar[int]
     ROSTER_FIELD_NUMBER: _ClassVar[int]
+    CLOSINGS_FIELD_NUMBER: _ClassVar[int]
+    DISK_IS_FULL_FIELD_NUMBER: _ClassVar[int]
     cluster_id: bytes
     sender: int
     sequence: int
@@ -60,7 +62,23 @@ class Envelope(_message.Message):
     lacking: _containers.RepeatedCompositeFieldContainer[Lacking]
     roster_edition: int
     roster: _stored_pb2.Roster
-    def __init__(self, cluster_id: _Optional[bytes] = ..., sender: _Optional[int] = ..., sequence: _Optional[int] = ..., clock: _Optional[int] = ..., wall: _Optional[int] = ..., ping: _Optional[int] = ..., pong: _Optional[int] = ..., raft: _Optional[_Iterable[_Union[RaftMessage, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ..., answers: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., news: _Optional[_Iterable[_Union[RangeNews, _Mapping]]] = ..., lacking: _Optional[_Iterable[_Union[Lacking, _Mapping]]] = ..., roster_edition: _Optional[int] = ..., roster: _Optional[_Union[_stored_pb2.Roster, _Mapping]] = ...) -> None: ...
+    closings: _containers.RepeatedCompositeFieldContainer[Closing]
+    disk_is_full: bool
+    def __init__(self, cluster_id: _Optional[bytes] = ..., sender: _Optional[int] = ..., sequence: _Optional[int] = ..., clock: _Optional[int] = ..., wall: _Optional[int] = ..., ping: _Optional[int] = ..., pong: _Optional[int] = ..., raft: _Optional[_Iterable[_Union[RaftMessage, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ..., answers: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., news: _Optional[_Iterable[_Union[RangeNews, _Mapping]]] = ..., lacking: _Optional[_Iterable[_Union[Lacking, _Mapping]]] = ..., roster_edition: _Optional[int] = ..., roster: _Optional[_Union[_stored_pb2.Roster, _Mapping]] = ..., closings: _Optional[_Iterable[_Union[Closing, _Mapping]]] = ..., disk_is_full: _Optional[bool] = ...) -> None: ...
+
+class Closing(_message.Message):
+    __slots__ = ("clock", "ranges", "terms", "lasts", "feed_floor")
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
+    RANGES_FIELD_NUMBER: _ClassVar[int]
+    TERMS_FIELD_NUMBER: _ClassVar[int]
+    LASTS_FIELD_NUMBER: _ClassVar[int]
+    FEED_FLOOR_FIELD_NUMBER: _ClassVar[int]
+    clock: int
+    ranges: _containers.RepeatedScalarFieldContainer[int]
+    terms: _containers.RepeatedScalarFieldContainer[int]
+    lasts: _containers.RepeatedScalarFieldContainer[int]
+    feed_floor: int
+    def __init__(self, clock: _Optional[int] = ..., ranges: _Optional[_Iterable[int]] = ..., terms: _Optional[_Iterable[int]] = ..., lasts: _Optional[_Iterable[int]] = ..., feed_floor: _Optional[int] = ...) -> None: ...
 
 class Lacking(_message.Message):
     __slots__ = ("range",)
@@ -175,6 +193,26 @@ class Touch(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class ReadChanges(_message.Message):
+    __slots__ = ("span", "start", "until")
+    SPAN_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    UNTIL_FIELD_NUMBER: _ClassVar[int]
+    span: _data_pb2.Span
+    start: bytes
+    until: int
+    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., start: _Optional[bytes] = ..., until: _Optional[int] = ...) -> None: ...
+
+class Changes(_message.Message):
+    __slots__ = ("changes", "end", "more")
+    CHANGES_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    MORE_FIELD_NUMBER: _ClassVar[int]
+    changes: _containers.RepeatedCompositeFieldContainer[_data_pb2.Change]
+    end: bytes
+    more: bool
+    def __init__(self, changes: _Optional[_Iterable[_Union[_data_pb2.Change, _Mapping]]] = ..., end: _Optional[bytes] = ..., more: _Optional[bool] = ...) -> None: ...
+
 class Inquire(_message.Message):
     __slots__ = ("key",)
     KEY_FIELD_NUMBER: _ClassVar[int]
@@ -240,7 +278,7 @@ class Absorb(_message.Message):
     def __init__(self, range: _Optional[_Union[_stored_pb2.RangeDescriptor, _Mapping]] = ..., ready: _Optional[bool] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer", "get_each", "audit", "digest", "inquire", "describe", "split", "condemn", "change_replicas", "vacate", "merge", "await_frozen", "absorb")
+    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer", "get_each", "audit", "digest", "inquire", "describe", "split", "condemn", "change_replicas", "vacate", "merge", "await_frozen", "absorb", "read_changes")
     ID_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
@@ -274,6 +312,7 @@ class Call(_message.Message):
     MERGE_FIELD_NUMBER: _ClassVar[int]
     AWAIT_FROZEN_FIELD_NUMBER: _ClassVar[int]
     ABSORB_FIELD_NUMBER: _ClassVar[int]
+    READ_CHANGES_FIELD_NUMBER: _ClassVar[int]
     id: int
     key: bytes
     patience_ms: int
@@ -307,7 +346,8 @@ class Call(_message.Message):
     merge: Merge
     await_frozen: AwaitFrozen
     absorb: Absorb
-    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ..., audit: _Optional[_Union[_commands_pb2.Audit, _Mapping]] = ..., digest: _Optional[_Union[DigestRequest, _Mapping]] = ..., inquire: _Optional[_Union[Inquire, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., split: _Optional[_Union[Split, _Mapping]] = ..., condemn: _Optional[_Union[Condemn, _Mapping]] = ..., change_replicas: _Optional[_Union[ChangeReplicas, _Mapping]] = ..., vacate: _Optional[_Union[Vacate, _Mapping]] = ..., merge: _Optional[_Union[Merge, _Mapping]] = ..., await_frozen: _Optional[_Union[AwaitFrozen, _Mapping]] = ..., absorb: _Optional[_Union[Absorb, _Mapping]] = ...) -> None: ...
+    read_changes: ReadChanges
+    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ..., audit: _Optional[_Union[_commands_pb2.Audit, _Mapping]] = ..., digest: _Optional[_Union[DigestRequest, _Mapping]] = ..., inquire: _Optional[_Union[Inquire, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., split: _Optional[_Union[Split, _Mapping]] = ..., condemn: _Optional[_Union[Condemn, _Mapping]] = ..., change_replicas: _Optional[_Union[ChangeReplicas, _Mapping]] = ..., vacate: _Optional[_Union[Vacate, _Mapping]] = ..., merge: _Optional[_Union[Merge, _Mapping]] = ..., await_frozen: _Optional[_Union[AwaitFrozen, _Mapping]] = ..., absorb: _Optional[_Union[Absorb, _Mapping]] = ..., read_changes: _Optional[_Union[ReadChanges, _Mapping]] = ...) -> None: ...
 
 class NotLeader(_message.Message):
     __slots__ = ()
@@ -318,7 +358,7 @@ class RangeChanged(_message.Message):
     def __init__(self) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest", "news")
+    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest", "news", "changes")
     ID_FIELD_NUMBER: _ClassVar[int]
     IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
@@ -335,6 +375,7 @@ class Answer(_message.Message):
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
     DIGEST_FIELD_NUMBER: _ClassVar[int]
     NEWS_FIELD_NUMBER: _ClassVar[int]
+    CHANGES_FIELD_NUMBER: _ClassVar[int]
     id: int
     in_doubt: bool
     failure: _data_pb2.Failure
@@ -351,4 +392,5 @@ class Answer(_message.Message):
     get_each: _kv_pb2.GetEachResponse
     digest: _admin_pb2.ReplicaDigest
     news: RangeNews
-    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ..., news: _Optional[_Union[RangeNews, _Mapping]] = ...) -> None: ...
+    changes: Changes
+    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ..., news: _Optional[_Union[RangeNews, _Mapping]] = ..., changes: _Optional[_Union[Changes, _Mapping]] = ...) -> None: ...

@@ -188,3 +188,29 @@ def test_the_demo_passes_and_leaves_nothing(tmp_path):
     assert done.returncode == 0, done.out + done.err
     assert "SIGKILL" in done.out and "OK: all 900 balances match" in done.out
     assert os.listdir(tmp_path) == []
+
+
+def test_watch_ttl_and_idempotency_keys(cluster, db):
+    start = db.put("other", "")
+    script = "put ann $'\\x1b[2J' --ttl 100ms\n" + "add amy 1 --idempotency-key once\n" * 2
+    assert cluster.kvctl(stdin=script).out.splitlines()[1:] == ["1", "1"]
+    lines = cluster.kvctl("watch", "an", "--after", start, "--limit", 2).out.splitlines()
+    assert [line.partition(" ")[2] for line in lines] == ["put ann $'\\x1b[2J'", "del ann"]
+    commit = json.loads(cluster.kvctl("--json", "watch", "am", "--after", start, "--limit", 1).out)
+    assert commit["changes"] == [{"key": "amy", "old": None, "new": "1"}]
+
+
+def test_lock_runs_a_command_with_a_token_and_passes_its_status_on(cluster, db):
+    done = cluster.kvctl("lock", "job", "--", "sh", "-c", "echo $KVSTORE_LOCK_TOKEN; exit 7")
+    assert (done.returncode, done.err) == (7, "")
+    with db.lock("job", timeout=5) as lock:
+        assert lock.token > int(done.out)
+        assert cluster.kvctl("lock", "job", "--wait", "0.2", "--", "true").returncode == 3
+    missing = cluster.kvctl("lock", "job", "--", "no-such-command")
+    assert missing.returncode == 2 and "no-such-command: No such file" in missing.err
+
+
+def test_lock_stops_its_command_when_the_lock_is_lost(cluster):
+    freeze_kvctl = "kill -STOP $PPID; sleep 1.5; kill -CONT $PPID; exec sleep 100"
+    done = cluster.kvctl("lock", "lost", "--ttl", "1s", "--", "sh", "-c", freeze_kvctl)
+    assert done.returncode == 1 and "lock 'lost' was lost" in done.err

@@ -20,7 +20,7 @@ import click
 
 import kvstore
 from kvstore.net.ports import free_addresses
-from tests.harness import workloads
+from tests.harness import feed_workloads, workloads
 from tests.harness.processes import Cluster, eventually
 
 _SKEW_MS = 110
@@ -89,7 +89,7 @@ class Chaos:
         random, cluster = self._random, self.cluster
         loads = [
             kind(f"r{number}{kind.__name__}", Random(random.random()), lambda text: None)
-            for kind in workloads.ALL
+            for kind in workloads.ALL + feed_workloads.ALL
         ]
         clients = [kvstore.aio.connect(cluster.endpoints, timeout=t) for t in (0.5, 3, 10)]
         stop = asyncio.Event()

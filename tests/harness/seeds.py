@@ -21,17 +21,17 @@ from unittest.mock import patch
 import click
 
 from kvstore.client import pacer
-from kvstore.server import checkpoints, custody, meter, node, replica, snapshots
+from kvstore.server import checkpoints, custody, leadership, meter, replica, retention, snapshots
 from kvstore.server.upkeep import merger, placer
 from raft import Raft
-from tests.harness import workloads
+from tests.harness import feed_workloads, workloads
 from tests.harness.monitors import RaftMonitor
 from tests.harness.nemesis import Nemesis
 from tests.harness.operator import Operator
 from tests.harness.settling import check_settles
 from tests.harness.simulation import Simulation
 from tests.harness.virtual_loop import current_process
-from txn import coordinator, machine, mvcc, reads, reshape
+from txn import coordinator, feed, machine, mvcc, reads, reshape
 
 RARE_PATHS = {
     "recovery": (coordinator.Coordinator, "_probe"),
@@ -43,6 +43,7 @@ RARE_PATHS = {
     "dropped replica": (custody.Custody, "_drop"),
     "collected version": (mvcc.Versions, "discard"),
     "uncertainty": (reads.Uncertain, "__init__"),
+    "read of an overdue key": (leadership.Leadership, "await_entry"),
     "bundled commit": (machine.RangeMachine, "_prepare_bundle"),
 }
 
@@ -152,11 +153,14 @@ def _small_limits(random):
         patch.object(machine, "_SMALL_SPAN_ROWS", 1),
         patch.object(mvcc, "INLINE_BYTES", 3),
         patch.object(reads, "PAGE_ROWS", 5),
+        patch.object(feed, "PAGE_BYTES", 1),
+        patch.object(feed, "_PAGE_ROWS", 7),
+        patch.object(machine, "_EXPIRIES_PER_BATCH", 1),
         patch.object(pacer, "_FEW", 1),
         patch.object(custody, "_PAGE_ROWS", 2),
         patch.object(meter, "SUSTAINED_SECONDS", 1),
         patch.object(meter, "COLD_SECONDS", 1),
-        patch.object(node, "_LEAST_MEMORY_SECONDS", 4),
+        patch.object(retention, "_LEAST_MEMORY_SECONDS", 4),
         patch.object(placer, "_INTERVAL_SECONDS", 0.05),
     ]
     return [change for change in changes if random.random() < 0.5]
@@ -188,7 +192,7 @@ async def _scenario(sim, random, monitor, counts):
     if wild_clocks:
         kinds = [workloads.Registers, partial(workloads.Counters, across_ranges=False)]
     else:
-        kinds = random.sample(workloads.ALL, random.choice([1, 1, 2, 3]))
+        kinds = random.sample(workloads.ALL + feed_workloads.ALL, random.choice([1, 2, 2, 3]))
     loads = [kind(f"w{n}", sim.new_random(), sim.note) for n, kind in enumerate(kinds)]
     clients = Clients(sim, loads)
     nemesis = Nemesis(sim, monitor, clients, wild_clocks)

@@ -101,6 +101,11 @@ def test_a_learner_whose_node_goes_down_is_given_up():
     assert plan(nodes_in("abcd", down=[4]), ranges) == [Step(1, Action.REMOVE, 4)]
 
 
+def test_a_learner_whose_disk_fills_is_given_up():
+    nodes = nodes_in("abcd") | {4: Node("d", is_full=True)}
+    assert plan(nodes, ranges_on((1, 2, 3), learners=(4,))) == [Step(1, Action.REMOVE, 4)]
+
+
 def test_ranges_are_brought_together_and_then_merged():
     ranges = ranges_on((1, 2, 3), (4, 5, 6))
     ranges[1] = ranges[1]._replace(joins_left=True)
@@ -130,7 +135,7 @@ def test_a_new_cluster_is_at_rest():
         ("abc", [1], 2, None),
         ("abc", [3], 2, "range 1 would lack a majority while node 3 is down"),
         ("abcd", [3], 3, None),
-        ("abcd", [4], 3, "range 1 would have nowhere to go while node 4 is down"),
+        ("abcd", [4], 3, "range 1 has nowhere to go: the other nodes are down or full"),
         ("abcd", [1, 2], 3, "range 1 would lack a majority while nodes 1, 2 are down"),
     ],
 )

@@ -109,3 +109,23 @@ async def test_a_leader_that_cannot_commit_keeps_nobody_waiting_for_ever(sim):
     assert sim.machines[1].node.admission.weight == 0
     assert sim.replicas_of(b"a")[1].raft.log.tail_bytes < 20 << 20
     assert await db.get("ann") == b"1"
+
+
+@scenario(log_retention=0)
+async def test_a_node_starts_with_half_a_snapshot_on_a_full_disk(sim, monkeypatch):
+    db, victim = sim.connect(), sim.machines[3]
+    await sim.place(ann=1)
+    victim.crash()
+    await asyncio.sleep(2)
+    await db.put("ann", "missed")
+    await asyncio.sleep(3)
+
+    async def checkpoint_and_fill(custody):
+        await custody._checkpoints.attempt()
+        victim.disk.nearly_full = True
+
+    with monkeypatch.context() as patches:
+        patches.setattr("kvstore.server.custody.Custody._pause", checkpoint_and_fill)
+        victim.start()
+        await sim.until(lambda: victim.disk.nearly_full)
+    await restart(sim, 3)

@@ -1,15 +1,15 @@
 import asyncio
-from collections import Counter
 
 import pytest
 
 from kvstore import Put
 from kvstore.v1.admin_pb2 import AddNodeRequest, NodeRequest
 from kvstore.v1.kv_pb2 import BeginRequest
+from kvstore.v1.peer_pb2 import Envelope
 from kvstore.v1.stored_pb2 import ReplicaState
 from tests.harness.fake_disk import FakeDisk
 from tests.harness.settling import check_settles
-from tests.sim.scenario import restart, scenario, serve
+from tests.sim.scenario import cut, restart, scenario, serve
 from txn.errors import Refused
 
 
@@ -64,7 +64,7 @@ async def test_the_replicas_of_a_dead_node_are_rebuilt_and_it_gets_its_share_on_
     await asyncio.sleep(15)
     assert homes(sim) == [[2, 3, 4]] * 4
     sim.machines[1].start()
-    await sim.until(lambda: Counter(id for home in homes(sim) for id in home)[1] == 3)
+    await sim.until(lambda: sum(1 in home for home in homes(sim)[1:]) == 2)
     await check_settles(sim)
 
 
@@ -157,8 +157,56 @@ async def test_a_snapshot_sees_every_commit_while_ranges_have_fewer_voters_than_
 
 @scenario(nodes=4)
 async def test_a_drained_node_still_knows_who_leads(sim):
-    await sim.connect().put("ann", "1")
+    await asyncio.sleep(1)
     await sim.change("drain_node", NodeRequest(id=1))
     node = sim.machines[1].node
     await sim.until(lambda: not node.replicas)
     assert all(route.leader for route in node.atlas.routes)
+
+
+def bystander(sim, *busy):
+    """A voter of the first range of user keys that leads neither range 0 nor any of `busy`."""
+    placer = next(m.id for m in sim.serving() if (r := m.node.replicas.get(0)) and r.leadership)
+    return next(id for id in sim.ranges()[1].replicas if id not in (placer, *busy))
+
+
+@scenario(nodes=4, splits=(), dead_after=5)
+async def test_a_node_that_stood_in_vain_and_lost_its_replica_still_finds_the_leader(sim):
+    await asyncio.sleep(2)
+    leader = sim.leader_of(b"ann")
+    loser, replica = bystander(sim, leader), sim.replicas_of(b"ann")[leader]
+    for other in sim.machines:
+        cut(sim, loser, other)
+    replica.leadership.leader.hand_over(loser)
+    replica.wake()
+    await asyncio.sleep(0.2)
+    sim.isolate(loser)
+    assert sim.replicas_of(b"ann")[loser].raft.term > replica.raft.term
+    await sim.until(lambda: loser not in sim.ranges()[1].replicas)
+    sim.network.cut.clear()
+    route_of = sim.machines[loser].node.atlas.route_of
+    await sim.until(lambda: route_of(b"uann").leader == leader, seconds=1)
+
+
+@scenario(nodes=4, splits=())
+async def test_a_leader_with_a_full_disk_can_be_drained(sim):
+    await asyncio.sleep(2)
+    await sim.place(ann=(full := bystander(sim)))
+    sim.machines[full].disk.nearly_full = True
+    await asyncio.wait_for(sim.change("drain_node", NodeRequest(id=full)), 10)
+
+
+@scenario(splits=(b"c", b"f", b"i", b"l"), dead_after=5)
+async def test_a_learner_whose_disk_fills_holds_up_no_repair(sim):
+    full = sim.new_machine()
+
+    def fill(sender, receiver, data):
+        if any(full.id in news.range.learners for news in Envelope.FromString(data).news):
+            full.disk.nearly_full = True
+
+    sim.network.taps.append(fill)
+    await sim.add(full)
+    await sim.until(lambda: full.disk.nearly_full)
+    await sim.add()
+    sim.machines[3].crash()
+    await sim.until(lambda: not any(3 in home for home in homes(sim)))

@@ -11,6 +11,7 @@ from kvstore.v1.stored_pb2 import RangeDescriptor
 from tests.harness.settling import check_settles
 from tests.sim.scenario import leader_state, record_calls, restart, scenario, serve
 from txn.coordinator import Errand
+from txn.v1.commands_pb2 import Forget
 from txn.v1.data_pb2 import Failure, Op, Write
 
 
@@ -202,7 +203,7 @@ async def test_a_busy_range_is_split_until_every_node_has_a_share(sim):
     for _ in range(600):
         await db.get_many([f"k/{sim.random.randrange(1000):03}" for _ in range(100)])
         await asyncio.sleep(0.1)
-    assert len(starts(sim)) == 3
+    assert len(starts(sim)) in (3, 4)  # the two halves may decide at the same time
     assert {sim.leader_of(start) for start in starts(sim)} == {1, 2, 3}
 
 
@@ -234,3 +235,25 @@ async def test_a_request_wakes_a_range_whose_resting_leader_has_hung(sim):
     sim.machines[1].disk.sync_seconds = 1000
     await asyncio.sleep(5)
     assert await sim.connect(2).add("ann", 1) == 1
+
+
+@scenario()
+async def test_a_command_that_may_wait_for_a_tick_does_not_wait_for_one_in_a_resting_range(sim):
+    await sim.place(ann=1)
+    await asyncio.sleep(3)
+    replica = sim.replicas_of(b"ann")[1]
+    assert replica.is_asleep
+    forgetting = replica.leadership.submit(Forget(), Errand.lasting(1))
+    await asyncio.wait_for(sim.machines[1].process.spawn(forgetting), 1)
+
+
+@scenario(splits=(b"m",))
+async def test_a_merge_that_keeps_failing_does_not_keep_its_range_frozen(sim, monkeypatch):
+    await sim.place(ann=1, zoe=2)
+    monkeypatch.setattr(sim.machines[3].node._checkpoints, "attempt", lambda: asyncio.sleep(3.5))
+    merging = asyncio.ensure_future(sim.merge(b"m"))
+    frozen = 0
+    for _ in range(600):
+        await asyncio.sleep(0.1)
+        frozen += leader_state(sim, b"zoe").frozen
+    assert 0 < frozen < 150 and not merging.done()

@@ -26,18 +26,20 @@ class Participant(_message.Message):
     def __init__(self, key: _Optional[bytes] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ...) -> None: ...
 
 class Record(_message.Message):
-    __slots__ = ("txn", "request", "participants", "version", "versions")
+    __slots__ = ("txn", "request", "participants", "version", "versions", "has_receipt")
     TXN_FIELD_NUMBER: _ClassVar[int]
     REQUEST_FIELD_NUMBER: _ClassVar[int]
     PARTICIPANTS_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    HAS_RECEIPT_FIELD_NUMBER: _ClassVar[int]
     txn: Txn
     request: bytes
     participants: _containers.RepeatedCompositeFieldContainer[Participant]
     version: int
     versions: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., request: _Optional[bytes] = ..., participants: _Optional[_Iterable[_Union[Participant, _Mapping]]] = ..., version: _Optional[int] = ..., versions: _Optional[_Iterable[int]] = ...) -> None: ...
+    has_receipt: bool
+    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., request: _Optional[bytes] = ..., participants: _Optional[_Iterable[_Union[Participant, _Mapping]]] = ..., version: _Optional[int] = ..., versions: _Optional[_Iterable[int]] = ..., has_receipt: _Optional[bool] = ...) -> None: ...
 
 class Prepare(_message.Message):
     __slots__ = ("txn", "participant", "write", "positions", "record")
@@ -186,7 +188,7 @@ class PreparedPart(_message.Message):
     def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., vote: _Optional[_Union[Vote, _Mapping]] = ..., intents: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., reads: _Optional[_Union[_data_pb2.Reads, _Mapping]] = ..., members: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class MachineState(_message.Message):
-    __slots__ = ("span", "clock", "history_horizon", "memory_horizon", "parts", "records", "size", "busy_until", "frozen")
+    __slots__ = ("span", "clock", "history_horizon", "memory_horizon", "parts", "records", "size", "busy_until", "frozen", "last_expiry")
     SPAN_FIELD_NUMBER: _ClassVar[int]
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     HISTORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
@@ -196,6 +198,7 @@ class MachineState(_message.Message):
     SIZE_FIELD_NUMBER: _ClassVar[int]
     BUSY_UNTIL_FIELD_NUMBER: _ClassVar[int]
     FROZEN_FIELD_NUMBER: _ClassVar[int]
+    LAST_EXPIRY_FIELD_NUMBER: _ClassVar[int]
     span: _data_pb2.Span
     clock: int
     history_horizon: int
@@ -205,4 +208,5 @@ class MachineState(_message.Message):
     size: int
     busy_until: int
     frozen: bool
-    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., clock: _Optional[int] = ..., history_horizon: _Optional[int] = ..., memory_horizon: _Optional[int] = ..., parts: _Optional[_Iterable[_Union[PreparedPart, _Mapping]]] = ..., records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ..., size: _Optional[int] = ..., busy_until: _Optional[int] = ..., frozen: _Optional[bool] = ...) -> None: ...
+    last_expiry: int
+    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., clock: _Optional[int] = ..., history_horizon: _Optional[int] = ..., memory_horizon: _Optional[int] = ..., parts: _Optional[_Iterable[_Union[PreparedPart, _Mapping]]] = ..., records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ..., size: _Optional[int] = ..., busy_until: _Optional[int] = ..., frozen: _Optional[bool] = ..., last_expiry: _Optional[int] = ...) -> None: ...

@@ -16,17 +16,41 @@ class Span(_message.Message):
     def __init__(self, start: _Optional[bytes] = ..., end: _Optional[bytes] = ...) -> None: ...
 
 class Entry(_message.Message):
-    __slots__ = ("key", "value", "version")
+    __slots__ = ("key", "value", "version", "expires_at")
     KEY_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     value: bytes
     version: int
-    def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ..., version: _Optional[int] = ...) -> None: ...
+    expires_at: int
+    def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ..., version: _Optional[int] = ..., expires_at: _Optional[int] = ...) -> None: ...
+
+class Change(_message.Message):
+    __slots__ = ("key", "old", "new", "version")
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    OLD_FIELD_NUMBER: _ClassVar[int]
+    NEW_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    old: bytes
+    new: bytes
+    version: int
+    def __init__(self, key: _Optional[bytes] = ..., old: _Optional[bytes] = ..., new: _Optional[bytes] = ..., version: _Optional[int] = ...) -> None: ...
+
+class Receipt(_message.Message):
+    __slots__ = ("fingerprint", "note", "results")
+    FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
+    NOTE_FIELD_NUMBER: _ClassVar[int]
+    RESULTS_FIELD_NUMBER: _ClassVar[int]
+    fingerprint: bytes
+    note: bytes
+    results: _containers.RepeatedCompositeFieldContainer[Result]
+    def __init__(self, fingerprint: _Optional[bytes] = ..., note: _Optional[bytes] = ..., results: _Optional[_Iterable[_Union[Result, _Mapping]]] = ...) -> None: ...
 
 class Op(_message.Message):
-    __slots__ = ("key", "get", "put", "delete", "add", "check", "delete_range")
+    __slots__ = ("key", "get", "put", "delete", "add", "check", "delete_range", "receipt", "ttl_ns")
     class Get(_message.Message):
         __slots__ = ()
         def __init__(self) -> None: ...
@@ -41,12 +65,14 @@ class Op(_message.Message):
         minimum: str
         def __init__(self, amount: _Optional[str] = ..., minimum: _Optional[str] = ...) -> None: ...
     class Check(_message.Message):
-        __slots__ = ("version", "value")
+        __slots__ = ("version", "value", "alive")
         VERSION_FIELD_NUMBER: _ClassVar[int]
         VALUE_FIELD_NUMBER: _ClassVar[int]
+        ALIVE_FIELD_NUMBER: _ClassVar[int]
         version: int
         value: bytes
-        def __init__(self, version: _Optional[int] = ..., value: _Optional[bytes] = ...) -> None: ...
+        alive: bool
+        def __init__(self, version: _Optional[int] = ..., value: _Optional[bytes] = ..., alive: _Optional[bool] = ...) -> None: ...
     class DeleteRange(_message.Message):
         __slots__ = ("end",)
         END_FIELD_NUMBER: _ClassVar[int]
@@ -59,6 +85,8 @@ class Op(_message.Message):
     ADD_FIELD_NUMBER: _ClassVar[int]
     CHECK_FIELD_NUMBER: _ClassVar[int]
     DELETE_RANGE_FIELD_NUMBER: _ClassVar[int]
+    RECEIPT_FIELD_NUMBER: _ClassVar[int]
+    TTL_NS_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     get: Op.Get
     put: bytes
@@ -66,7 +94,9 @@ class Op(_message.Message):
     add: Op.Add
     check: Op.Check
     delete_range: Op.DeleteRange
-    def __init__(self, key: _Optional[bytes] = ..., get: _Optional[_Union[Op.Get, _Mapping]] = ..., put: _Optional[bytes] = ..., delete: _Optional[_Union[Op.Delete, _Mapping]] = ..., add: _Optional[_Union[Op.Add, _Mapping]] = ..., check: _Optional[_Union[Op.Check, _Mapping]] = ..., delete_range: _Optional[_Union[Op.DeleteRange, _Mapping]] = ...) -> None: ...
+    receipt: Receipt
+    ttl_ns: int
+    def __init__(self, key: _Optional[bytes] = ..., get: _Optional[_Union[Op.Get, _Mapping]] = ..., put: _Optional[bytes] = ..., delete: _Optional[_Union[Op.Delete, _Mapping]] = ..., add: _Optional[_Union[Op.Add, _Mapping]] = ..., check: _Optional[_Union[Op.Check, _Mapping]] = ..., delete_range: _Optional[_Union[Op.DeleteRange, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., ttl_ns: _Optional[int] = ...) -> None: ...
 
 class Reads(_message.Message):
     __slots__ = ("version", "keys", "spans")
@@ -105,7 +135,7 @@ class Bundle(_message.Message):
     def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., values: _Optional[_Iterable[bytes]] = ..., actions: _Optional[_Iterable[_Union[Bundle.Action, str]]] = ..., size: _Optional[int] = ..., members: _Optional[_Iterable[int]] = ..., read_at: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Write(_message.Message):
-    __slots__ = ("ops", "reads", "issued_at", "nonce", "age", "strict", "bundle")
+    __slots__ = ("ops", "reads", "issued_at", "nonce", "age", "strict", "bundle", "prefixed")
     OPS_FIELD_NUMBER: _ClassVar[int]
     READS_FIELD_NUMBER: _ClassVar[int]
     ISSUED_AT_FIELD_NUMBER: _ClassVar[int]
@@ -113,6 +143,7 @@ class Write(_message.Message):
     AGE_FIELD_NUMBER: _ClassVar[int]
     STRICT_FIELD_NUMBER: _ClassVar[int]
     BUNDLE_FIELD_NUMBER: _ClassVar[int]
+    PREFIXED_FIELD_NUMBER: _ClassVar[int]
     ops: _containers.RepeatedCompositeFieldContainer[Op]
     reads: Reads
     issued_at: int
@@ -120,7 +151,8 @@ class Write(_message.Message):
     age: int
     strict: bool
     bundle: Bundle
-    def __init__(self, ops: _Optional[_Iterable[_Union[Op, _Mapping]]] = ..., reads: _Optional[_Union[Reads, _Mapping]] = ..., issued_at: _Optional[int] = ..., nonce: _Optional[bytes] = ..., age: _Optional[int] = ..., strict: _Optional[bool] = ..., bundle: _Optional[_Union[Bundle, _Mapping]] = ...) -> None: ...
+    prefixed: bool
+    def __init__(self, ops: _Optional[_Iterable[_Union[Op, _Mapping]]] = ..., reads: _Optional[_Union[Reads, _Mapping]] = ..., issued_at: _Optional[int] = ..., nonce: _Optional[bytes] = ..., age: _Optional[int] = ..., strict: _Optional[bool] = ..., bundle: _Optional[_Union[Bundle, _Mapping]] = ..., prefixed: _Optional[bool] = ...) -> None: ...
 
 class Result(_message.Message):
     __slots__ = ("op", "value", "deleted")
@@ -133,7 +165,7 @@ class Result(_message.Message):
     def __init__(self, op: _Optional[int] = ..., value: _Optional[bytes] = ..., deleted: _Optional[int] = ...) -> None: ...
 
 class Failure(_message.Message):
-    __slots__ = ("code", "message", "key")
+    __slots__ = ("code", "message", "key", "space")
     class Code(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         CODE_UNSPECIFIED: _ClassVar[Failure.Code]
@@ -159,10 +191,12 @@ class Failure(_message.Message):
     CODE_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]
+    SPACE_FIELD_NUMBER: _ClassVar[int]
     code: Failure.Code
     message: str
     key: bytes
-    def __init__(self, code: _Optional[_Union[Failure.Code, str]] = ..., message: _Optional[str] = ..., key: _Optional[bytes] = ...) -> None: ...
+    space: bytes
+    def __init__(self, code: _Optional[_Union[Failure.Code, str]] = ..., message: _Optional[str] = ..., key: _Optional[bytes] = ..., space: _Optional[bytes] = ...) -> None: ...
 
 class Outcome(_message.Message):
     __slots__ = ("version", "results", "failure", "versions")

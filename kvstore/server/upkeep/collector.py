@@ -1,4 +1,4 @@
-"""Collects this node's garbage, and keeps the horizons of idle ranges moving until none is left."""
+"""Collects this node's garbage, and has entries made in idle ranges where time alone must act."""
 
 import asyncio
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from txn.garbage import Sweep
 from txn.machine import RangeMachine
 
 _INTERVAL_SECONDS = 0.5
+_EXPIRY_SECONDS = 0.1
 _STEPS = 8
 """An idle range's horizon moves in this many steps for each retention time."""
 _MARGIN_NS = 3 * SECOND // 2
@@ -23,16 +24,28 @@ class Collector:
         self._custody = custody
         self._checkpoints = checkpoints
 
+    async def expire_keys(self) -> None:
+        while True:
+            await asyncio.sleep(_EXPIRY_SECONDS)
+            now = self._around.clock.now()
+            for replica, leadership in self._replicas.led():
+                if replica.machine.expiries.first_due(now) is not None and leadership.is_idle:
+                    leadership.mark_time()
+
     async def collect_history(self) -> None:
-        sweep = Sweep.of_history(self._around.directory.state.tables)
-        await self._run(sweep, self._around.retention.history_ns, lambda m: m.history_horizon)
+        sweep, kept = Sweep.of_history(self._around.directory.state.tables), self._around.retention
+        await self._run(sweep, kept.history_ns, kept.history_horizon, lambda m: m.history_horizon)
 
     async def collect_memory(self) -> None:
-        sweep = Sweep.of_memory(self._around.directory.state.tables)
-        await self._run(sweep, self._around.retention.memory_ns, lambda m: m.memory_horizon)
+        sweep, kept = Sweep.of_memory(self._around.directory.state.tables), self._around.retention
+        await self._run(sweep, kept.memory_ns, kept.memory_horizon, lambda m: m.memory_horizon)
 
     async def _run(
-        self, sweep: Sweep, retention_ns: int, horizon: Callable[[RangeMachine], int]
+        self,
+        sweep: Sweep,
+        retention_ns: int,
+        horizon_at: Callable[[int], int],
+        horizon: Callable[[RangeMachine], int],
     ) -> None:
         def horizon_of(key: bytes) -> int:
             replica = self._replicas.at(key)
@@ -45,10 +58,10 @@ class Collector:
             if clock.now() - started_over > retention_ns:
                 started_over = clock.now()
                 sweep.start_over()
-            overdue = clock.now() - retention_ns - retention_ns // _STEPS
+            overdue = horizon_at(clock.now()) - retention_ns // _STEPS
             for replica, leadership in self._replicas.led():
                 if horizon(replica.machine) < min(overdue, replica.machine.busy_until):
-                    leadership.advance_horizons()
+                    leadership.mark_time()
             # By then the horizon of every healthy range has passed.
             until, has_more = max(0, overdue - _MARGIN_NS), True
             while has_more and not self._around.directory.disk.is_full():

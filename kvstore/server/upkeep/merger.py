@@ -15,6 +15,7 @@ brings their clocks along, so the merged range writes above all that the right o
 import asyncio
 import logging
 from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 from google.protobuf.message import Message
 
@@ -35,6 +36,7 @@ from txn.v1.data_pb2 import Failure
 
 _INTERVAL_SECONDS = 0.2
 _STEP_SECONDS = 1.0
+_LONGEST_PAUSE_SECONDS = 300
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +51,8 @@ class Merger:
         self._checkpoints = checkpoints
         self._tasks = tasks
         self._finishing: set[int] = set()
+        self._thawed: WeakKeyDictionary[Replica, tuple[float, float]] = WeakKeyDictionary()
+        """When its last merge was called off, and how long it is spared another."""
 
     def handlers(self) -> dict[type[Message], Handler]:
         return {
@@ -84,7 +88,8 @@ class Merger:
         is_ready = not members.learners and all(
             map(leadership.keeps_up, leadership.leader.followers)
         )
-        if not (is_beside and may_go and is_ready):
+        is_spared = asyncio.get_running_loop().time() < sum(self._thawed.get(replica, ()))
+        if is_spared or not (is_beside and may_go and is_ready):
             raise Refused(Failure.UNAVAILABLE, f"range {replica.id} is not ready to be merged")
         step = next_step(replica)
         step.range.freeze.left_id, step.range.freeze.left_generation = left.id, left.generation
@@ -112,6 +117,9 @@ class Merger:
     async def _thaw(self, frozen: RangeDescriptor) -> None:
         key, errand = frozen.span.start, Errand.lasting(_STEP_SECONDS)
         replica, leadership = await settled(self._replicas, key, errand, frozen.generation)
+        _, pause = self._thawed.get(replica, (0, _STEP_SECONDS))
+        now = asyncio.get_running_loop().time()
+        self._thawed[replica] = now, min(3 * pause, _LONGEST_PAUSE_SECONDS)
         await leadership.reshape(next_step(replica, thawing=True))
         log.info("called off the merge of range %d", replica.id)
 

@@ -22,8 +22,11 @@ class Node(NamedTuple):
     is_up: bool = True
     is_wanted: bool = True
     """It is neither draining nor dead."""
-    is_refusing: bool = False
-    """It has just turned a replica away, for lack of room."""
+    is_full: bool = False
+
+    @property
+    def takes_replicas(self) -> bool:
+        return self.is_up and self.is_wanted and not self.is_full
 
 
 class Range(NamedTuple):
@@ -69,11 +72,7 @@ class Spread:
         return sum(self.nodes[other].zone == zone for other in members if other != node)
 
     def best_addition(self, members: Collection[int], model: Collection[int] = ()) -> int | None:
-        free = [
-            id
-            for id, node in self.nodes.items()
-            if id not in members and node.is_up and node.is_wanted and not node.is_refusing
-        ]
+        free = [id for id, node in self.nodes.items() if id not in members and node.takes_replicas]
         return min(
             free,
             key=lambda id: (id not in model, self.crowding(id, members), self.counts[id], id),
@@ -122,13 +121,12 @@ def obstacle_to_draining(
     node: int, nodes: Mapping[int, Node], ranges: Sequence[Range]
 ) -> str | None:
     """Why its replicas cannot all be moved away. `ranges` want what they would without it."""
-    spread = Spread({id: n._replace(is_refusing=False) for id, n in nodes.items()}, Counter())
+    spread = Spread(nodes, Counter())
     for range in (range for range in ranges if node in range.voters):
         rest = [voter for voter in range.voters if voter != node]
         if len(rest) < range.wanted:
             if (heir := spread.best_addition(range.voters)) is None:
-                down = [id for id, n in nodes.items() if not n.is_up and id not in range.voters]
-                return f"range {range.id} would have nowhere to go while {_names(down)} down"
+                return f"range {range.id} has nowhere to go: the other nodes are down or full"
             rest.append(heir)
         for voters in range.voters, rest:
             down = [voter for voter in voters if not nodes[voter].is_up]
@@ -157,7 +155,13 @@ class _Plan:
 
     def steps(self) -> list[Step]:
         steps = []
-        for rule in self._finish_move, self._repair, self._merge, self._even_out:
+        for rule in (
+            self._leave_full_disk,
+            self._finish_move,
+            self._repair,
+            self._merge,
+            self._even_out,
+        ):
             for range in self._ranges:
                 if range.id not in self._busy and (step := rule(range)):
                     self._busy.add(range.id)
@@ -174,17 +178,26 @@ class _Plan:
     def _is_sound(self, range: Range) -> bool:
         nodes = [self._nodes[id] for id in range.voters]
         is_settled = len(range.voters) == range.wanted and not range.learners
-        return bool(range.leader) and is_settled and all(n.is_up and n.is_wanted for n in nodes)
+        return bool(range.leader) and is_settled and all(node.takes_replicas for node in nodes)
 
     def _model_for(self, range: Range) -> tuple[int, ...]:
         return self._pairs[range.id].voters if range.id in self._pairs else ()
+
+    def _leave_full_disk(self, range: Range) -> Step | None:
+        """A leader that cannot checkpoint has no snapshot to give a newcomer."""
+        if self._nodes[range.leader].is_full:
+            staying = [id for id in range.voters if self._nodes[id].is_wanted]
+            heirs = [id for id in self._heirs(range) if not self._nodes[id].is_full]
+            if heirs and (range.learners or len(staying) < range.wanted):
+                return Step(range.id, Action.HAND_OVER, heirs[0])
+        return None
 
     def _finish_move(self, range: Range) -> Step | None:
         if not range.learners and len(range.voters) <= range.wanted:
             return None
         self._moves += 1
         for learner in range.learners:
-            if not (self._nodes[learner].is_up and self._nodes[learner].is_wanted):
+            if not self._nodes[learner].takes_replicas:
                 return Step(range.id, Action.REMOVE, learner)
         members = range.voters + range.learners
         if len(members) > range.wanted:
@@ -223,7 +236,7 @@ class _Plan:
             return None
         for newcomer in sorted(self._nodes, key=lambda id: (spread.counts[id], id)):
             node = self._nodes[newcomer]
-            if newcomer in voters or node.is_refusing or not (node.is_up and node.is_wanted):
+            if newcomer in voters or not node.takes_replicas:
                 continue
             leaver = spread.best_removal(range, (*voters, newcomer))
             rest = [id for id in voters if id != leaver]
@@ -258,7 +271,7 @@ class _Plan:
             Counter(r.leader for r in counted if r.is_hot),
         )
         for range in sorted(counted, key=lambda range: not range.is_hot):
-            heirs = [id for id in self._heirs(range) if self._nodes[id].is_wanted]
+            heirs = [id for id in self._heirs(range) if self._nodes[id].takes_replicas]
             if range.is_pinned or range.id in self._busy or not heirs:
                 continue
             heat = hot if range.is_hot else Counter[int]()

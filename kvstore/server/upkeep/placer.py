@@ -18,11 +18,9 @@ from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, HandOver, Merge, Range
 from kvstore.v1.stored_pb2 import Member, RangeDescriptor, Roster
 from txn.coordinator import Errand, gather
 from txn.errors import RangeChanged, Refused
-from txn.v1.data_pb2 import Failure
 
 _INTERVAL_SECONDS = 0.5
 _STEP_SECONDS = 1.0
-_REFUSAL_SECONDS = 3.0
 _CHANGES = {
     Action.ADD_LEARNER: ChangeReplicas.ADD_LEARNER,
     Action.PROMOTE: ChangeReplicas.PROMOTE,
@@ -41,7 +39,6 @@ class Placer:
         self._nodes = peers.nodes
         self._router = router
         self._registry = registry
-        self._refusing_until: dict[int, float] = {}
         self._at_rest: object = None  # what it knew when there was last nothing to do
 
     async def run(self) -> None:
@@ -54,13 +51,12 @@ class Placer:
         return self._peers.seconds_down(node) > self._config.dead_after
 
     def view_of_nodes(self, roster: Roster) -> dict[int, placement.Node]:
-        now = asyncio.get_running_loop().time()
         return {
             member.id: placement.Node(
                 zone=zone_of(member),
                 is_up=self._peers.is_up(member.id),
                 is_wanted=member.standing == Member.ACTIVE and not self.is_dead(member.id),
-                is_refusing=now < self._refusing_until.get(member.id, 0),
+                is_full=self._peers.is_full(member.id),
             )
             for member in roster.members
         }
@@ -140,12 +136,7 @@ class Placer:
             request = ChangeReplicas(generation=generation, change=change, node=step.node)
         try:
             news = await self._router.call(key, request, RangeNews, Errand.lasting(_STEP_SECONDS))
-        except RangeChanged:
-            return False
-        except Refused as refusal:
-            if step.action is Action.ADD_LEARNER and refusal.failure.code == Failure.STORAGE_FULL:
-                now = asyncio.get_running_loop().time()
-                self._refusing_until[step.node] = now + _REFUSAL_SECONDS
+        except (Refused, RangeChanged):
             return False
         self._atlas.learn(news)
         if step.action is Action.MERGE:

@@ -7,7 +7,7 @@ from itertools import islice
 
 from google.protobuf.message import Message
 
-from kvstore.keyspace import LAST_RANGE_ID
+from kvstore.keyspace import ROOT_SPAN
 from kvstore.server.leadership import NotLeader
 from kvstore.server.nodes import Nodes
 from kvstore.server.registry import Registry
@@ -18,6 +18,7 @@ from kvstore.server.upkeep.reshaping import next_step, settled
 from kvstore.text import quote
 from kvstore.v1.peer_pb2 import RangeNews, Split
 from kvstore.v1.stored_pb2 import RangeDescriptor
+from txn import queues
 from txn.coordinator import Errand
 from txn.errors import RangeChanged, Refused
 from txn.mvcc import Versions
@@ -83,11 +84,13 @@ class Splitter:
         if key is None:
             self._indivisible[replica.id] = replica.machine.versions.size
             return
+        if ROOT_SPAN.holds(key) or not queues.may_begin_range(key, replica.machine.closed()):
+            raise RangeChanged
         left_size = replica.machine.versions.size * left_bytes // max(1, all_bytes)
         new_id = await self._registry.new_range_id(errand)
 
         replica, leadership = await settled(self._replicas, key, errand)
-        if replica.span != span or key <= max(span.start, LAST_RANGE_ID):
+        if replica.span != span or key <= span.start:
             raise RangeChanged
         step = next_step(replica)
         step.left_size = left_size

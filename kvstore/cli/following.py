@@ -1,0 +1,159 @@
+"""Commands that follow what is committed, until they are stopped."""
+
+import asyncio
+import logging
+import signal
+import sys
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import datetime
+from itertools import islice
+from typing import TypeVar
+
+import click
+
+import kvstore
+from kvstore.cli import output
+from kvstore.cli.session import (
+    Command,
+    NotFound,
+    OutputClosed,
+    Session,
+    escapes_option,
+    parse_moment,
+)
+from kvstore.client import arguments
+from kvstore.text import quote
+
+T = TypeVar("T")
+
+_SINKS = "-, file:PATH, http(s)://..., kafka://HOST:PORT/TOPIC or nats://HOST:PORT/SUBJECT."
+
+
+@click.command(cls=Command)
+@click.argument("prefix", default="")
+@click.option("--after", type=parse_moment, metavar="WHEN", help="A version or a time, not now.")
+@click.option("--limit", type=click.IntRange(min=0), metavar="N", help="Stop after N commits.")
+@escapes_option
+@click.pass_obj
+def watch(session: Session, prefix: str, after: int | datetime | None, limit: int | None) -> None:
+    """Print each commit that changes keys with a prefix."""
+    for commit in islice(session.db.watch(session.data(prefix), after=after), limit):
+        if session.json:
+            changes = [change._asdict() for change in commit.changes]
+            output.document({"version": str(commit.version), "changes": changes})
+        else:
+            for key, _, new in commit.changes:
+                what = (
+                    f"del {output.show(key)}"
+                    if new is None
+                    else f"put {output.show(key)} {output.show(new)}"
+                )
+                output.say(f"{commit.version} {what}")
+        sys.stdout.flush()
+
+
+@click.command(cls=Command)
+@click.argument("prefix", required=False)
+@click.option("--name", metavar="N", help="The feed, whose position the store keeps.")
+@click.option("--to", metavar="URL", help=_SINKS)
+@click.option("--list", "listing", is_flag=True, help="Only list the feeds.")
+@click.option("--drop", is_flag=True, help="Only forget the feed, and let its old versions go.")
+@escapes_option
+@click.pass_obj
+def cdc(
+    session: Session,
+    prefix: str | None,
+    name: str | None,
+    to: str | None,
+    listing: bool,
+    drop: bool,
+) -> None:
+    """Send a prefix's keys, and then its changes, to a sink."""
+    from kvstore.relays.cdc import Feed
+    from kvstore.relays.sinks import open_sink
+
+    given = prefix is not None, name is not None, to is not None, listing, drop
+    if given == (False, False, False, True, False):
+        _list_feeds(session)
+    elif name is not None and given == (False, True, False, False, True):
+        feed = session.data(name)
+        existed = _run(session, lambda db: Feed(db, feed).drop(session.timeout + 5))
+        if existed is None:
+            raise click.Abort
+        if not existed:
+            raise NotFound(f"there is no feed {quote(feed)}")
+        session.report(f"dropped feed {quote(feed)}", dropped=feed)
+    elif name is not None and to is not None and not (listing or drop):
+        sink, feed, keys = open_sink(to), session.data(name), session.data(prefix or "")
+        _run(session, lambda db: Feed(db, feed).run(keys, sink))
+    else:
+        raise click.UsageError("give PREFIX --name N --to URL, or --list, or --name N --drop")
+
+
+@click.command(cls=Command)
+@click.option("--topic", required=True, metavar="T")
+@click.option("--to", required=True, metavar="URL", help=_SINKS)
+@click.option("--group", default="relay", show_default=True, help="Give each sink its own.")
+@click.pass_obj
+def relay(session: Session, topic: str, to: str, group: str) -> None:
+    """Forward a topic's messages to a sink."""
+    from kvstore.relays.sinks import open_sink
+    from kvstore.relays.topic import relay as forward
+
+    sink = open_sink(to)
+    _run(session, lambda db: forward(db, session.data(topic), session.data(group), sink))
+
+
+def _list_feeds(session: Session) -> None:
+    from kvstore.relays.cdc import feeds
+
+    async def describe(db: kvstore.aio.Client) -> list[dict[str, object]]:
+        now = (await db.snapshot()).version
+        return [
+            {
+                "name": name,
+                "prefix": position.prefix,
+                "state": "snapshot" if position.HasField("snapshot_from") else "changes",
+                "position": str(position.version),
+                "behind_s": max(0, round((now - position.version) / 1e9)),
+            }
+            async for name, position in feeds(db)
+        ]
+
+    found = _run(session, describe) or []
+    if session.json:
+        output.documents(found)
+    else:
+        header = ["NAME", "PREFIX", "STATE", "POSITION", "BEHIND_S"]
+        output.table(header, (list(feed.values()) for feed in found))
+
+
+def _run(session: Session, work: Callable[[kvstore.aio.Client], Awaitable[T]]) -> T | None:
+    """None if SIGTERM or SIGINT has ended it. Its lock is then released at once."""
+    from kvstore.relays.sinks.lines import ReaderGone
+
+    async def main() -> T | None:
+        task, loop = asyncio.current_task(), asyncio.get_running_loop()
+        assert task is not None
+        for number in signal.SIGTERM, signal.SIGINT:
+            loop.add_signal_handler(number, task.cancel)
+        endpoints = arguments.endpoints(session.endpoints)
+        with suppress(asyncio.CancelledError):
+            async with kvstore.aio.connect(endpoints, timeout=session.timeout) as db:
+                await db.snapshot()  # a cluster that is not there at the start is an error
+                return await work(db)
+        return None
+
+    handler = logging.StreamHandler()
+    handler.addFilter(logging.Filter("kvstore"))  # we report the brokers' errors in our own words
+    logging.basicConfig(
+        level=logging.INFO,
+        format="%(asctime)s %(levelname)-7s %(message)s",
+        datefmt="%Y-%m-%d %H:%M:%S",
+        handlers=[handler],
+    )
+    try:
+        return asyncio.run(main())
+    except ReaderGone:
+        raise OutputClosed from None

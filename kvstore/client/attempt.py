@@ -1,0 +1,220 @@
+"""One attempt at an optimistic, serializable transaction, over any key spaces.
+
+All its reads are at one version, and it notes what they covered. Its writes wait here. `commit`
+sends both, and the cluster applies the writes if nothing that was read has changed. Until then the
+cluster knows nothing of the transaction, so one that is abandoned holds nothing.
+
+A read may come back at a higher version, because it met a write that could have been acknowledged
+before the transaction began. The transaction follows it up if its earlier reads still hold there.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+from kvstore import validation
+from kvstore.client import arguments, reading
+from kvstore.client.buffer import WriteBuffer
+from kvstore.client.bundles import Bundles, ReadPoint, Row
+from kvstore.client.reading import Entries, ScanCursor
+from kvstore.client.values import Entry
+from kvstore.errors import ConditionFailed, Conflict, InvalidRequest
+from kvstore.keyspace import inner_span
+from kvstore.v1.kv_pb2 import GetResponse, RecheckRequest, Request
+from txn.spans import Span
+from txn.v1.data_pb2 import Op, Reads
+
+_SHAREABLE_KEYS = 16
+_BUNDLED_ATTEMPTS = 3
+"""After that its keys are probably hot, and it does better to wait in line for them."""
+
+
+class Attempt:
+    def __init__(
+        self, bundles: Bundles, strict: bool, timeout: float | None, age: int = 0, number: int = 0
+    ) -> None:
+        self._bundles = bundles
+        self.session = session = bundles.session
+        self._strict = bool(strict)
+        self._timeout = session.timeout(timeout)
+        self._number = number
+        """Counted from 1 under `transact`, and otherwise zero."""
+        self.age = age
+        """The version at which its first attempt began. Older transactions go first."""
+        self._point = ReadPoint()
+        self._read_keys: dict[bytes, None] = {}
+        self._read_spans: dict[ScanCursor, Span] = {}
+        self._reading = asyncio.Lock()  # a read can move the version, so reads take turns
+        self.writes = WriteBuffer()
+        self.requirements: dict[bytes, str] = {}
+        """Records that must be alive at the commit, each with what it means if one is not."""
+        self.receipt: Op | None = None
+        self.is_committed_by_caller = False
+        """`transact` has a receipt to add, so its function must not commit."""
+        self.is_open = True
+
+    def begin_call(self, timeout: float | None = None) -> float:
+        if not self.is_open:
+            raise InvalidRequest("the transaction has ended; begin another")
+        return self._timeout if timeout is None else timeout
+
+    async def get_many(
+        self, space: bytes, keys: list[bytes], timeout: float | None
+    ) -> list[bytes | None]:
+        seconds = self.begin_call(timeout)
+        async with self._reading:
+            needed = [key for key in keys if not self.writes.decides(space + key)]
+            stored = await self._read(space, needed, seconds)
+        return [self.writes.value(space + key, stored.get(key)) for key in keys]
+
+    def scan(self, cursor: ScanCursor, timeout: float | None) -> Entries:
+        writes = self.writes.copy()
+        self.begin_call(timeout)
+        return Entries(lambda: self._next_page(cursor, writes, timeout))
+
+    async def commit(self, timeout: float | None = None) -> int:
+        seconds = self.begin_call(timeout)
+        if self.is_committed_by_caller:
+            raise InvalidRequest("with an idempotency key, leave the commit to `transact`")
+        self.is_open = False
+        async with self._reading:
+            if self._point.version and not (self._has_ops or self._strict):
+                return self._point.version
+            if rows := self._as_bundle_member():
+                deadline = self.session.deadline(seconds)
+                if version := await self._bundles.commit(rows, seconds):
+                    return version
+                if version == 0 and self._number and self._read_keys:
+                    # Most likely so, and running it again is cheaper than finding out.
+                    raise Conflict("another transaction got in the way; run this one again")
+                seconds = max(deadline - asyncio.get_running_loop().time(), 0.001)
+            try:
+                return (await self.session.commit(self._request(), seconds)).version
+            except ConditionFailed as failure:
+                if failure.record in self.requirements:
+                    raise ConditionFailed(self.requirements[failure.record]) from None
+                raise
+
+    @property
+    def _has_ops(self) -> bool:
+        return bool(self.writes or self.requirements or self.receipt)
+
+    def _request(self) -> Request:
+        request = Request()
+        write = request.commit
+        write.ops.extend([self.receipt] if self.receipt else [])
+        write.ops.extend([Op(key=key, check=Op.Check(alive=True)) for key in self.requirements])
+        write.ops.extend(self.writes.ops())
+        write.age, write.strict, write.prefixed = self.age, self._strict, True
+        if self._point.version:
+            write.reads.CopyFrom(
+                self._reads() if self._has_ops else Reads(version=self._point.version)
+            )
+        return request
+
+    def _as_bundle_member(self) -> list[Row] | None:
+        is_plain = not (self._strict or self._read_spans or self.requirements or self.receipt)
+        is_small = len(self._read_keys) + len(self.writes) <= _SHAREABLE_KEYS
+        if self.writes and is_plain and is_small and self._number <= _BUNDLED_ATTEMPTS:
+            return self.writes.rows(self._read_keys, self._point.version)
+        return None
+
+    def _reads(self) -> Reads:
+        spans = [span.message() for span in self._read_spans.values()]
+        size = sum(map(len, self._read_keys)) - len(self._read_keys)
+        arguments.checked(validation.check_read_totals, len(self._read_keys) + len(spans), size)
+        return Reads(version=self._point.version, keys=list(self._read_keys), spans=spans)
+
+    async def _read(self, space: bytes, keys: list[bytes], timeout: float) -> dict[bytes, bytes]:
+        found = {}
+        if 0 < len(keys) <= _SHAREABLE_KEYS:
+            shared = await self._bundles.read_at(self._point, space, keys, timeout)
+            self._stand_at(shared.point)
+            self._read_keys.update({space + key: None for key in keys if key not in shared.unread})
+            found = {key: shared.values[key] for key in keys if key in shared.values}
+            keys = [key for key in keys if key in shared.unread]
+        if keys:
+            found |= await reading.get_all(keys, lambda some: self._fetch(space, some, timeout))
+        return found
+
+    async def _fetch(self, space: bytes, keys: list[bytes], timeout: float) -> GetResponse:
+        response = (await self.session.read(keys[0], self._point.request(space, keys), timeout)).get
+        await self._move_up(self._point.after(response), timeout)
+        unread = set(response.unread)
+        self._read_keys.update({space + key: None for key in keys if key not in unread})
+        return response
+
+    async def _move_up(self, point: ReadPoint, timeout: float) -> None:
+        if point.version != self._point.version and (self._read_keys or self._read_spans):
+            await self._recheck(self._reads(), point.version, timeout)
+        self._stand_at(point)
+
+    def _stand_at(self, point: ReadPoint) -> None:
+        self._point = point
+        self.age = self.age or point.version
+
+    async def _recheck(self, reads: Reads, at: int, timeout: float) -> None:
+        key = reads.keys[0] if reads.keys else reads.spans[0].start
+        request = Request(space=key[:1], recheck=RecheckRequest(reads=reads, at=at, prefixed=True))
+        await self.session.read(key[1:], request, timeout)
+
+    async def _next_page(
+        self, cursor: ScanCursor, writes: WriteBuffer, timeout: float | None
+    ) -> list[Entry] | None:
+        if cursor.is_done or cursor.rest is None:
+            return None
+        asked, seconds = inner_span(*cursor.rest, cursor.space), self.begin_call(timeout)
+        async with self._reading:
+            if self._point.uncertainty is not None and cursor not in self._read_spans:
+                await self._rule_out_uncertainty(asked, seconds)
+            cursor.at = self._point.version
+            page = await cursor.fetch(self.session, seconds)
+            covered, so_far = asked, self._read_spans.get(cursor, asked)
+            if page.HasField("rest"):
+                rest = inner_span(page.rest.start, page.rest.end, cursor.space)
+                covered = (
+                    Span(rest.end, asked.end) if cursor.reverse else Span(asked.start, rest.start)
+                )
+            if cursor.reverse:
+                self._read_spans[cursor] = Span(covered.start, so_far.end)
+            else:
+                self._read_spans[cursor] = Span(so_far.start, covered.end)
+        entries = writes.lay_over(reading.entries_of(page), covered, cursor.reverse)
+        return cursor.advance(page, entries)
+
+    async def _rule_out_uncertainty(self, span: Span, timeout: float) -> None:
+        """Before a scan yields anything, because it could not take that back later."""
+        certain = max(self._point.version, await reading.begin(self.session, timeout))
+        try:
+            await self._move_up(ReadPoint(certain, None), timeout)
+        except Conflict:
+            # Staying is just as good if the span has not changed in between.
+            await self._recheck(
+                Reads(version=self._point.version, spans=[span.message()]), certain, timeout
+            )
+
+
+class Attempts:
+    """Those of one `transact`. Each inherits the age of the one before."""
+
+    def __init__(
+        self, bundles: Bundles, strict: bool, timeout: float | None, clock: Callable[[], float]
+    ) -> None:
+        self._bundles = bundles
+        self._strict = strict
+        self._timeout = bundles.session.timeout(timeout)
+        self._clock = clock
+        self._deadline = clock() + self._timeout
+        self._last: Attempt | None = None
+        self._conflicts = 0
+
+    def begin(self) -> Attempt:
+        age = self._last.age if self._last else 0
+        self._last = Attempt(self._bundles, self._strict, self._timeout, age, self._conflicts + 1)
+        return self._last
+
+    def pause_after(self, conflict: Conflict) -> float:
+        """Seconds to wait before the next attempt. Raises `conflict` if the time is up."""
+        if self._clock() >= self._deadline:
+            raise conflict
+        self._conflicts += 1
+        return self._bundles.session.backoff(self._conflicts)

@@ -1,0 +1,110 @@
+"""A watch is only a position. It asks any node for what comes next, again and again."""
+
+import asyncio
+from collections import deque
+from collections.abc import Generator
+from contextlib import suppress
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, Self
+
+from kvstore.client import reading
+from kvstore.client.session import Session
+from kvstore.client.values import Change, Commit
+from kvstore.errors import Error
+from kvstore.keyspace import USER
+from kvstore.v1.kv_pb2 import Request, WatchRequest
+from txn.spans import Span
+
+
+class Watch:
+    """An endless async iterator of commits. After an error it can be used again."""
+
+    def __init__(
+        self, session: Session, span: Span, after: int, timeout: float | None, space: bytes = USER
+    ) -> None:
+        self._session = session
+        self._timeout = session.timeout(timeout)
+        self._space = space
+        self._next = WatchRequest(span=span.message(), after=after)
+        self._unfinished: list[Change] = []  # of a version that is too big for one response
+        self._ready: deque[Commit] = deque()
+        self._is_closed = False
+        # "Now" is when it was asked for: this client's next write must not slip in before.
+        self._starting = None if after else session.spawn(self._start_early(), ahead_of_writes=True)
+
+    @property
+    def position(self) -> int:
+        """A watch `after` this would go on from here. Zero until it has started."""
+        return self._ready[0].version - 1 if self._ready else self._next.after
+
+    async def __aenter__(self) -> Self:
+        if self._starting is not None:
+            await asyncio.wait([self._starting])
+            self._starting = None
+        if not self._next.after:
+            self._next.after = await reading.begin(self._session, self._timeout)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        return self.__aenter__().__await__()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Commit:
+        while not self._is_closed:
+            if self._ready:
+                return self._ready.popleft()
+            await self._fetch()
+        raise StopAsyncIteration
+
+    async def close(self) -> None:
+        """Ends the iteration. The cluster holds nothing for a watch, so this is optional."""
+        self._is_closed = True
+
+    aclose = close
+
+    async def poll(self) -> list[Commit]:
+        """The commits that are there within a second or so. There may be none."""
+        if not self._ready:
+            await self._fetch()
+        commits = list(self._ready)
+        self._ready.clear()
+        return commits
+
+    async def _start_early(self) -> None:
+        with suppress(Error):  # the first use tries again
+            self._next.after = await reading.begin(self._session, self._timeout)
+
+    async def _fetch(self) -> None:
+        await self
+        request, deadline = (
+            Request(space=self._space, watch=self._next),
+            self._session.deadline(self._timeout),
+        )
+        page = (await self._session.ask(self._next.span.start, request, deadline)).watch
+        if self._unfinished and page.through > self._next.after:
+            self._ready.append(Commit(self._next.after + 1, self._unfinished))
+            self._unfinished = []
+        for version, rows in groupby(page.changes[:], attrgetter("version")):
+            changes = [
+                Change(
+                    c.key,
+                    c.old if c.HasField("old") else None,
+                    c.new if c.HasField("new") else None,
+                )
+                for c in rows
+            ]
+            if version > page.through:
+                self._unfinished += changes
+            elif self._ready and self._ready[-1].version == version:
+                self._ready[-1].changes.extend(changes)
+            else:
+                self._ready.append(Commit(version, changes))
+        self._next.after, self._next.resume_key = page.through, page.resume_key
+        # Under a steady stream, asking whether there is more would only cost a round trip.
+        self._next.eager = len(page.changes) > 1

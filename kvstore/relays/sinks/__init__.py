@@ -1,0 +1,47 @@
+"""Where events go. A URL picks the sink."""
+
+import importlib
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from kvstore.errors import InvalidRequest
+from kvstore.relays.sinks.lines import Lines
+from kvstore.relays.sinks.sink import Event, Sink
+
+__all__ = ["Event", "Sink", "open_sink"]
+
+_USAGE = (
+    "use -, file:PATH, http(s)://HOST/PATH, kafka://HOST:PORT/TOPIC or nats://HOST:PORT/SUBJECT"
+)
+_MODULES = {"http": "webhook", "https": "webhook", "kafka": "kafka", "nats": "jetstream"}
+
+
+def open_sink(url: str) -> Sink:
+    """It connects when it is first used."""
+    scheme, colon, rest = url.partition(":")
+    scheme = scheme.lower()
+    if url in ("-", "stdout", "stdout:"):
+        return Lines(None)
+    if scheme == "file" and colon:
+        return Lines(_path_of(rest))
+    if not colon or scheme not in _MODULES:
+        raise InvalidRequest(f"that is not a sink; {_USAGE}")
+    try:
+        parts = urlsplit(url)
+        if not parts.netloc or not url.isprintable() or " " in url:
+            raise ValueError("it needs a host, and no spaces")
+        module = importlib.import_module(f"{__name__}.{_MODULES[scheme]}")
+        sink: Sink = module.from_url(parts)
+    except ValueError as error:
+        raise InvalidRequest(f"bad {scheme} URL: {error}") from None
+    except ModuleNotFoundError as error:
+        message = f"a {scheme} sink needs {error.name}; install kvstore with its [{scheme}] extra"
+        raise InvalidRequest(message) from None
+    return sink
+
+
+def _path_of(rest: str) -> Path:
+    path = unquote(rest[2:]) if rest.startswith("//") else rest
+    if not path or "\0" in path:
+        raise InvalidRequest(f"a file sink needs a path; {_USAGE}")
+    return Path(path).expanduser()
