@@ -51,7 +51,8 @@ async def _measure(
         while len(delays) < written and not watching.done():
             await asyncio.sleep(0.005)
     elapsed, cpu = time.perf_counter() - started, cpu_seconds(pids) - cpu_before
-    if watching.done() or len(delays) != written:
-        raise ValueError(f"{written} writes gave {len(delays)} events") from watching.exception()
-    watching.cancel()
+    if not watching.cancel():
+        watching.result()
+    if len(delays) != written:
+        raise ValueError(f"{written} writes gave {len(delays)} events")
     return Measurement.of(delays, elapsed, cpu)

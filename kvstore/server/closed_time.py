@@ -1,7 +1,7 @@
 """Closed timestamps: for each replica, a time at or below which nothing more will commit.
 
 In a busy range the log is enough, since each entry is stamped above the one before. For idle
-ranges, each node tells its peers twice a second where its replicas stand, by its clock:
+ranges, each node tells its peers now and then where its replicas stand, by its clock:
 
     the leader of term t     "my log ends at i"     so it stamps nothing more at or below its clock
     any other voter          "my term is still t"   so whoever it elects will be above its clock
@@ -25,6 +25,8 @@ from kvstore.v1.peer_pb2 import Closing
 from kvstore.v1.records_pb2 import FeedPosition
 
 _INTERVAL_SECONDS = 0.5
+_SECONDS_PER_REPLICA = 0.001
+"""With many replicas it speaks less often, which caps the cost at about 1% of a core."""
 _FEEDS = keyspace.inner_span(b"", b"", keyspace.FEEDS)
 
 _Standing = tuple[int, int]
@@ -80,7 +82,7 @@ class ClosedTime:
             )
             self.on_closing(self._peers.me, closing)
             self._peers.broadcast(closing)
-            await asyncio.sleep(_INTERVAL_SECONDS)
+            await asyncio.sleep(_INTERVAL_SECONDS + _SECONDS_PER_REPLICA * len(replicas))
 
     def _feed_floor(self) -> int:
         """Positions only rise, and a new feed begins above the closed timestamp."""
