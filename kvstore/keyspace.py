@@ -3,6 +3,7 @@
 So any byte string can be a user's key, and a user's scan can never reach the store's own records.
 
     0x00   the roster and the last range id, which only nodes touch
+    "e"    the anchors of XA transactions, which are never written
     "f"    the positions of named change feeds
     "q"    queues: the messages of topics, and those who hold or wait for locks
     "s"    the library's other records
@@ -12,8 +13,8 @@ So any byte string can be a user's key, and a user's scan can never reach the st
 from txn import queues
 from txn.spans import Span
 
-FEEDS, QUEUES, SYSTEM, USER = b"f", queues.SPACE, b"s", b"u"
-CLIENT_SPACES = (FEEDS, QUEUES, SYSTEM, USER)
+EXTERNAL, FEEDS, QUEUES, SYSTEM, USER = b"e", b"f", queues.SPACE, b"s", b"u"
+CLIENT_SPACES = (EXTERNAL, FEEDS, QUEUES, SYSTEM, USER)
 USER_SPAN = Span(b"u", b"v")
 SYSTEM_SPAN = Span(b"", USER)
 

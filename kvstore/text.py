@@ -4,6 +4,7 @@ import base64
 import json
 import math
 import re
+from datetime import UTC, datetime
 
 _ESCAPES = {"\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"}
 _UNESCAPES = {b"\\": b"\\", b"n": b"\n", b"r": b"\r", b"t": b"\t"}
@@ -71,6 +72,11 @@ def parse_size(text: str) -> int:
     if match := re.fullmatch(r"\s*([0-9]{1,15})\s*(B|KiB|MiB|GiB)\s*", text):
         return int(match[1]) * _BYTES[match[2]]
     raise ValueError(f'{text!r} is not a size; write it like "512KiB", "64MiB" or "1GiB"')
+
+
+def format_time(version: int) -> str:
+    time = datetime.fromtimestamp(version / 1e9, UTC)
+    return time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def format_size(size: int) -> str:

@@ -101,7 +101,22 @@ def check_bundle(bundle: Bundle, prefixed: bool) -> None:
             _check_integer("amount", amount)
 
 
+def _check_phase(write: Write) -> None:
+    ops = write.ops
+    has_id = (
+        write.prefixed and ops and ops[0].HasField("get") and ops[0].key[:1] == keyspace.EXTERNAL
+    )
+    is_bare = len(ops) == 1 and not write.HasField("reads")
+    is_decision = write.phase in (Write.COMMIT, Write.ROLLBACK) and is_bare
+    if not has_id or not (write.phase == Write.PREPARE or is_decision):
+        raise invalid(
+            "a `phase` needs a Get of the global id as its first op, and a decision no more"
+        )
+
+
 def check_write(write: Write) -> None:
+    if write.phase:
+        _check_phase(write)
     if write.HasField("bundle"):
         if write.ops or write.HasField("reads"):
             raise invalid("a write has either a bundle, or operations and reads")

@@ -6,6 +6,7 @@ reads        which version a read may see
 evaluate     what a write's operations come to
 locks        who stands in whose way
 parts        what a prepared transaction holds in a range
+records      the coordinators' state, which a range holds for them
 bundles      many independent writes in one command
 memory       what became of each request
 machine      one range: applies the commands in its log

@@ -10,6 +10,9 @@ range "have you prepared? if not, never do".
 
 Only the coordinator of an attempt answers early, so only it may abort without asking. Each attempt
 has an id of its own; the anchor's range lets one attempt per request through, and remembers it.
+
+An external (XA) transaction stops where another would have committed: its record is *held*, and
+recovery leaves it alone until a client has decided.
 """
 
 import asyncio
@@ -26,6 +29,7 @@ from txn.errors import RangeChanged, Refused
 from txn.evaluate import check_totals
 from txn.memory import identity_of
 from txn.plan import anchor_of, cut_write, is_within
+from txn.records import is_undecided
 from txn.spans import Span
 from txn.v1.commands_pb2 import (
     Decide,
@@ -99,7 +103,7 @@ class Coordinator:
         anchor = anchor_of(write)
         while True:
             with suppress(RangeChanged):
-                if is_within(write, self._ranges.range_of(anchor)):
+                if write.phase != Write.PREPARE and is_within(write, self._ranges.range_of(anchor)):
                     return await self._ranges.call(anchor, write, Outcome, errand)
                 if outcome := await self._attempt(write, anchor, errand):
                     return outcome
@@ -119,7 +123,7 @@ class Coordinator:
                 return
             record = anchor_vote.record
             outcome = Outcome(version=record.version)
-            if not record.version:
+            if is_undecided(record):
                 probes = [self._probe(txn, p.key, errand) for p in record.participants[1:]]
                 outcome = tally([anchor_vote, *await gather(probes)])
             verdict = await self._decide(txn, outcome, errand)
@@ -145,11 +149,14 @@ class Coordinator:
         """None means that the attempt was aborted, and another may do better."""
         request = identity_of(write)
         txn = Txn(id=self._new_id(), anchor=anchor, age=write.age or write.issued_at)
+        txn.is_external = write.phase == Write.PREPARE
         prepares = cut_write(write, txn, request, self._ranges.range_of)
         participants = prepares[0].record.participants[:]
         self._at_work.add(txn.id)
         votes = await gather([self._prepare(prepare, errand.deadline) for prepare in prepares])
         outcome = tally(votes)
+        if outcome.version and txn.is_external:
+            return await self._hold(txn, outcome, errand)
         if outcome.version:
             self._spawn(self._finish(txn, participants, outcome))
             return outcome
@@ -181,12 +188,21 @@ class Coordinator:
             await self._spread(txn, parts, verdict, errand)
         self._at_work.discard(txn.id)
 
+    async def _hold(self, txn: Txn, outcome: Outcome, errand: Errand) -> Outcome:
+        """Before the reply, so that the client's decision finds the record ready for it."""
+        errand.in_doubt = True
+        try:
+            await self._decide(txn, outcome, Errand(errand.deadline))
+        finally:
+            self._at_work.discard(txn.id)
+        return outcome
+
     async def _abort(self, txn: Txn, parts: Sequence[Participant], errand: Errand) -> None:
         """A prepare that went unanswered may have succeeded, and recovery may have committed."""
         was_in_doubt, errand.in_doubt = errand.in_doubt, True
         try:
             verdict = await self._decide(txn, Outcome(), Errand(errand.deadline))
-            if not verdict.version and not verdict.forgotten:
+            if not (verdict.version or verdict.forgotten or verdict.held):
                 errand.in_doubt = was_in_doubt
             with suppress(Refused):
                 await self._spread(txn, parts, verdict, Errand(errand.deadline))
@@ -204,10 +220,12 @@ class Coordinator:
     async def _spread(
         self, txn: Txn, parts: Iterable[Participant], verdict: Verdict, errand: Errand
     ) -> None:
+        if verdict.held:
+            return
         resolved = Span.of(verdict.resolved)
         spans = [span for part in parts if not resolved.covers(span := Span.of(part.span))]
         await gather([self._resolve(txn, span, verdict, errand) for span in spans])
-        if verdict.version:
+        if verdict.version or txn.is_external:
             self._resolved.append((txn.anchor, txn.id))
 
     async def _resolve(self, txn: Txn, span: Span, verdict: Verdict, errand: Errand) -> None:

@@ -20,6 +20,7 @@ from txn.memory import Memory, identity_of, issue_time
 from txn.mvcc import INLINE_BYTES, Versions
 from txn.parts import Part
 from txn.plan import anchor_of, has_receipt, is_within
+from txn.records import Records, is_held, is_undecided
 from txn.spans import Span
 from txn.tables import Tables
 from txn.v1.commands_pb2 import (
@@ -88,9 +89,7 @@ class RangeMachine:
         self.locks: LockTable[Part] = LockTable()
         for part in state.parts:
             self.locks.acquire(Part.load(part))
-        self.records = {record.txn.id: record for record in state.records}
-        self._undecided = {r.request: r.txn for r in state.records if not r.version}
-        """By request. While one attempt at a request is open, all others wait."""
+        self.records = Records(state.records)
         self.digests: dict[bytes, Digest] = {}
         """For the latest audits, by id. They are no part of the replicated state."""
 
@@ -193,7 +192,10 @@ class RangeMachine:
         known = self._outcome_of(request, anchor)
         if known is not None:
             return known
-        outcome = self._bundle(write.bundle) if write.HasField("bundle") else self._atomic(write)
+        if write.HasField("bundle"):
+            outcome = self._bundle(write.bundle)
+        else:
+            outcome = self._conclude(anchor, write.phase) if write.phase else self._atomic(write)
         # Failures too: a late copy of the request must not succeed after the client was told no.
         self._budget_bytes -= self._memory.remember(request, anchor, outcome)
         return outcome
@@ -209,6 +211,16 @@ class RangeMachine:
             _add_to_receipt(evaluation.writes, write.ops[0].key, evaluation.results)
         self._install(evaluation.writes, evaluation.expiries, self.clock, self.clock)
         return Outcome(version=self.clock, results=evaluation.results)
+
+    def _conclude(self, anchor: bytes, phase: Write.Phase) -> Outcome:
+        """A client's decision. Recovery then carries it to the participants."""
+        record = next(filter(is_held, self.records.external_at(anchor)), None)
+        if record is None:
+            message = "no transaction is prepared under that id; it may have been decided already"
+            return Outcome(failure=Failure(code=Failure.CONDITION_FAILED, message=message))
+        record.rolled_back = phase != Write.COMMIT
+        record.version = 0 if record.rolled_back else record.held_at
+        return Outcome(version=record.held_at)
 
     def _bundle(self, bundle: Bundle) -> Outcome:
         if bundle.size:
@@ -234,10 +246,15 @@ class RangeMachine:
         if is_anchor and self._outcome_of(prepare.record.request, key) is not None:
             # The coordinator settles every failure, and so learns the real outcome.
             return Vote(failure=Failure(code=Failure.WITHDRAWN))
+        namesakes = self.records.external_at(key) if is_anchor and txn.is_external else ()
+        if any(is_undecided(record) or is_held(record) for record in namesakes):
+            message = "a transaction is prepared under that id already; give each its own"
+            return Vote(failure=Failure(code=Failure.INVALID_REQUEST, message=message))
 
         part = Part(
             txn.id, txn.age, Footprint(), span, txn.anchor, Vote(prepared_at=self.clock), {}, {}
         )
+        part.is_external = txn.is_external
         try:
             if prepare.write.HasField("bundle"):
                 self._prepare_bundle(prepare.write.bundle, part)
@@ -248,9 +265,7 @@ class RangeMachine:
         self.locks.acquire(part)
         self._budget_bytes -= INLINE_BYTES * len(part.intents) + part.vote.ByteSize()
         if is_anchor:
-            record = self.records[txn.id] = Record()
-            record.CopyFrom(prepare.record)  # or it would keep its whole log entry in memory
-            self._undecided[record.request] = record.txn
+            self.records.open(prepare.record)
         return part.vote
 
     def _prepare_ops(self, prepare: Prepare, part: Part) -> None:
@@ -288,8 +303,10 @@ class RangeMachine:
         self._check_holds(txn.anchor)
         verdict, record = Verdict(resolved=self.span.message()), self.records.get(txn.id)
         if record is not None:
-            if not record.version:
+            if is_undecided(record):
                 self._close(record, decide.outcome)
+            if is_held(record):
+                return Verdict(held=True)
             verdict.version = record.version
             verdict.versions.extend(record.versions)
         elif self._is_forgotten(txn.id):
@@ -327,7 +344,7 @@ class RangeMachine:
         return Done()
 
     def _outcome_of(self, request: bytes, anchor: bytes) -> Outcome | None:
-        if attempt := self._undecided.get(request):
+        if attempt := self.records.undecided.get(request):
             raise Blocked(attempt.id, attempt.age)
         if self._is_forgotten(request):
             return Outcome(failure=_EXPIRED)
@@ -369,8 +386,11 @@ class RangeMachine:
                 self.versions.write(key, value, version, prepared_at)
 
     def _close(self, record: Record, outcome: Outcome) -> None:
-        del self._undecided[record.request]
-        if outcome.version:
+        del self.records.undecided[record.request]
+        if outcome.version and record.txn.is_external:
+            record.held_at = outcome.version
+            self._memory.remember(record.request, record.txn.anchor, outcome)
+        elif outcome.version:
             record.version = outcome.version
             record.versions.extend(outcome.versions)
             self._memory.remember(record.request, record.txn.anchor, outcome)

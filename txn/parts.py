@@ -17,6 +17,7 @@ class Part(Holder):
     member_of: dict[bytes, int]
     """For each intent of a bundle."""
     expiries: dict[bytes, int] = field(default_factory=dict)
+    is_external: bool = False
 
     @property
     def prepared_at(self) -> int:
@@ -24,7 +25,7 @@ class Part(Holder):
 
     @property
     def txn(self) -> Txn:
-        return Txn(id=self.id, anchor=self.anchor, age=self.age)
+        return Txn(id=self.id, anchor=self.anchor, age=self.age, is_external=self.is_external)
 
     def save(self) -> PreparedPart:
         spans = [span.message() for span in self.footprint.read_spans]
@@ -48,5 +49,14 @@ class Part(Holder):
         member_of = dict(zip(intents, saved.members, strict=False))
         expiries = {e.key: e.expires_at for e in saved.intents if e.expires_at}
         return Part(
-            txn.id, txn.age, footprint, span, txn.anchor, saved.vote, intents, member_of, expiries
+            txn.id,
+            txn.age,
+            footprint,
+            span,
+            txn.anchor,
+            saved.vote,
+            intents,
+            member_of,
+            expiries,
+            txn.is_external,
         )

@@ -18,7 +18,7 @@ def anchor_of(write: Write) -> bytes:
     if write.HasField("bundle"):
         return write.bundle.keys[0]
     ops = write.ops
-    if len(ops) > 1:
+    if len(ops) > 1 and not write.phase:
         for op in ops:
             if op.WhichOneof("action") not in ("get", "check"):
                 return op.key

@@ -7,8 +7,10 @@ import click
 from kvstore import ConditionFailed, Unavailable
 from kvstore.cli import output
 from kvstore.cli.session import Command, Session
-from kvstore.text import format_size
+from kvstore.text import format_size, quote
 from kvstore.v1.admin_pb2 import NodeStatus, RangeStatus
+
+_OLD_SECONDS = 5
 
 
 @click.command(cls=Command)
@@ -24,6 +26,7 @@ def status(session: Session) -> None:
         "under_replicated": sum(r.under_replicated for r in every_range),
         "moving": sum(bool(r.learners) for r in every_range),
         "size": sum(r.report.size for r in cluster.ranges),
+        "prepared": (root := cluster.system_ranges[0].report).prepared,
     }
     if session.json:
         summary = {"cluster": cluster.cluster_id.hex(), "seen_by": cluster.node}
@@ -33,7 +36,14 @@ def status(session: Session) -> None:
         output.table(header.split(), map(_node_row, nodes))
         output.say(
             f"\nRanges: {counts['ranges']}, with {format_size(counts['size'])}. "
-            f"Under-replicated: {counts['under_replicated']}. Moving: {counts['moving']}."
+            f"Under-replicated: {counts['under_replicated']}. Moving: {counts['moving']}. "
+            f"Prepared transactions: {counts['prepared']}."
+        )
+    if root.prepared and (age := (cluster.clock - root.oldest_prepared_at) / 1e9) > _OLD_SECONDS:
+        click.echo(
+            f"Warning: transaction {quote(root.oldest_gid)} has been prepared for {age:.0f} s, and "
+            "holds its locks; see `kvctl xa list`.",
+            err=True,
         )
     if leaderless := counts["leaderless"]:
         raise Unavailable(
@@ -127,7 +137,7 @@ def txns(session: Session) -> None:
     found = [
         {
             "id": txn.id.hex(),
-            "state": "committed" if txn.committed else "preparing",
+            "state": "committed" if txn.committed else "xa" if txn.gid else "preparing",
             "age_ms": txn.age_ns // 10**6,
             "intents": txn.intents,
             "ranges": sorted(txn.ranges),

@@ -1,7 +1,7 @@
 """Commands that read and write keys. In the shell they join the open transaction."""
 
 import sys
-from datetime import UTC, datetime
+from datetime import datetime
 from itertools import chain
 from typing import Any
 
@@ -17,7 +17,7 @@ from kvstore.cli.session import (
     parse_moment,
     parse_timeout,
 )
-from kvstore.text import quote
+from kvstore.text import format_time, quote
 from txn import limits
 
 _at_option = click.option(
@@ -209,7 +209,7 @@ def history(session: Session, key: str) -> None:
         output.documents(map(_entry_in_json, entries))
     else:
         rows = (
-            (e.version, _time_of(e.version), "(deleted)" if e.value is None else e.value)
+            (e.version, format_time(e.version), "(deleted)" if e.value is None else e.value)
             for e in entries
         )
         output.table(["VERSION", "TIME", "VALUE"], rows)
@@ -241,16 +241,8 @@ def _entry_in_json(entry: Entry) -> dict[str, object]:
     version = str(entry.version) if entry.version else None
     fields: dict[str, object] = {"key": entry.key, "value": entry.value, "version": version}
     if entry.expires_at is not None:
-        fields["expires_at"] = _iso(entry.expires_at)
+        fields["expires_at"] = format_time(round(entry.expires_at.timestamp() * 1e9))
     return fields
-
-
-def _time_of(version: int) -> str:
-    return _iso(datetime.fromtimestamp(version / 1e9, UTC))
-
-
-def _iso(time: datetime) -> str:
-    return time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def _read_value(session: Session, name: str) -> bytes:

@@ -6,7 +6,18 @@ import sys
 
 import click
 
-from kvstore.cli import admin, cluster, data, exits, following, locking, shell, steering
+from kvstore.cli import (
+    admin,
+    cluster,
+    data,
+    exits,
+    following,
+    locking,
+    prepared,
+    sagas,
+    shell,
+    steering,
+)
 from kvstore.cli.session import Session, parse_timeout
 
 
@@ -19,6 +30,8 @@ from kvstore.cli.session import Session, parse_timeout
         following.cdc,
         following.relay,
         locking.lock,
+        sagas.saga,
+        prepared.xa,
         cluster.serve,
         cluster.cluster,
     ],

@@ -6,7 +6,7 @@ from functools import partial
 import click
 
 import kvstore
-from kvstore.cli import admin, data, exits, following, output, steering, words
+from kvstore.cli import admin, data, exits, following, output, prepared, sagas, steering, words
 from kvstore.cli.session import Command, Session
 from kvstore.textfile import read_lines
 
@@ -16,7 +16,14 @@ class _Leave(Exception):
 
 
 @click.group(
-    commands=[*data.COMMANDS, *admin.COMMANDS, *steering.COMMANDS, following.watch],
+    commands=[
+        *data.COMMANDS,
+        *admin.COMMANDS,
+        *steering.COMMANDS,
+        following.watch,
+        sagas.saga,
+        prepared.xa,
+    ],
     add_help_option=False,
 )
 def commands() -> None:

@@ -4,6 +4,7 @@ blocking*, loop_thread          the blocking face
 asynchronous, transaction       the calls
 locking, outbox, subscribing    locks and topics, built on the store as an application would
 idempotency, records            likewise idempotency keys; and the plain calls that all these use
+prepared                        transactions that a coordinator outside decides
 attempt, buffer                 optimistic transactions, and their unsent writes
 reading, watching               snapshots, changes, and whatever else comes in pages
 values, arguments               what goes in and comes out

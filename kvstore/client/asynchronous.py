@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Self, TypeVar, cast
 
 from kvstore import validation
-from kvstore.client import arguments, reading, values
+from kvstore.client import arguments, prepared, reading, values
 from kvstore.client.arguments import Data, Moment
 from kvstore.client.attempt import Attempt, Attempts
 from kvstore.client.bundles import Bundles
@@ -22,7 +22,7 @@ from kvstore.client.watching import Watch
 from kvstore.errors import Conflict, InvalidRequest
 from kvstore.net.grpc_aio import AioNetwork
 from kvstore.v1.kv_pb2 import Request
-from txn.v1.data_pb2 import Bundle, Outcome
+from txn.v1.data_pb2 import Bundle, Outcome, Write
 
 T = TypeVar("T")
 
@@ -245,6 +245,18 @@ class Client:
         """The topic's messages, at least once and in order. One consumer of a group gets them."""
         store = Records(self._session, self._session.timeout(timeout))
         return Subscription(store, topic, group, ttl, max_attempts, ack_timeout)
+
+    async def prepared(self, *, timeout: float | None = None) -> list[str]:
+        """The global ids of the transactions that wait for a decision, the oldest first."""
+        found = await prepared.listing(self._session, timeout)
+        return [transaction.gid.decode(errors="replace") for transaction in found]
+
+    async def commit_prepared(self, gid: str, *, timeout: float | None = None) -> int:
+        """Returns the version."""
+        return await prepared.decide(self._session, gid, Write.COMMIT, timeout)
+
+    async def rollback_prepared(self, gid: str, *, timeout: float | None = None) -> None:
+        await prepared.decide(self._session, gid, Write.ROLLBACK, timeout)
 
     async def _read_alone(
         self, key: Data, at: Moment | None, max_staleness: float | None, timeout: float | None

@@ -10,18 +10,20 @@ before the transaction began. The transaction follows it up if its earlier reads
 
 import asyncio
 from collections.abc import Callable
+from functools import cached_property
 
 from kvstore import validation
 from kvstore.client import arguments, reading
 from kvstore.client.buffer import WriteBuffer
 from kvstore.client.bundles import Bundles, ReadPoint, Row
+from kvstore.client.outbox import Tags
 from kvstore.client.reading import Entries, ScanCursor
 from kvstore.client.values import Entry
 from kvstore.errors import ConditionFailed, Conflict, InvalidRequest
 from kvstore.keyspace import inner_span
 from kvstore.v1.kv_pb2 import GetResponse, RecheckRequest, Request
 from txn.spans import Span
-from txn.v1.data_pb2 import Op, Reads
+from txn.v1.data_pb2 import Op, Reads, Write
 
 _SHAREABLE_KEYS = 16
 _BUNDLED_ATTEMPTS = 3
@@ -45,12 +47,16 @@ class Attempt:
         self._read_spans: dict[ScanCursor, Span] = {}
         self._reading = asyncio.Lock()  # a read can move the version, so reads take turns
         self.writes = WriteBuffer()
-        self.requirements: dict[bytes, str] = {}
-        """Records that must be alive at the commit, each with what it means if one is not."""
+        self.requirements: dict[bytes, tuple[Op.Check, str]] = {}
+        """What must hold of some records at the commit, and what it means if it does not."""
         self.receipt: Op | None = None
         self.is_committed_by_caller = False
-        """`transact` has a receipt to add, so its function must not commit."""
+        """The library has a write to add, so the function that it has called must not commit."""
         self.is_open = True
+
+    @cached_property
+    def tags(self) -> Tags:
+        return Tags(self.session.random)
 
     def begin_call(self, timeout: float | None = None) -> float:
         if not self.is_open:
@@ -71,11 +77,13 @@ class Attempt:
         self.begin_call(timeout)
         return Entries(lambda: self._next_page(cursor, writes, timeout))
 
+    async def prepare(self, anchor: Op, timeout: float | None) -> int:
+        seconds = self._end(timeout)
+        async with self._reading:
+            return await self._send(self._request(anchor, Write.PREPARE), seconds)
+
     async def commit(self, timeout: float | None = None) -> int:
-        seconds = self.begin_call(timeout)
-        if self.is_committed_by_caller:
-            raise InvalidRequest("with an idempotency key, leave the commit to `transact`")
-        self.is_open = False
+        seconds = self._end(timeout)
         async with self._reading:
             if self._point.version and not (self._has_ops or self._strict):
                 return self._point.version
@@ -87,28 +95,40 @@ class Attempt:
                     # Most likely so, and running it again is cheaper than finding out.
                     raise Conflict("another transaction got in the way; run this one again")
                 seconds = max(deadline - asyncio.get_running_loop().time(), 0.001)
-            try:
-                return (await self.session.commit(self._request(), seconds)).version
-            except ConditionFailed as failure:
-                if failure.record in self.requirements:
-                    raise ConditionFailed(self.requirements[failure.record]) from None
-                raise
+            return await self._send(self._request(self.receipt, Write.ONE_PHASE), seconds)
+
+    def _end(self, timeout: float | None) -> float:
+        seconds = self.begin_call(timeout)
+        if self.is_committed_by_caller:
+            raise InvalidRequest(
+                "this transaction is committed for you, with more in it; just return"
+            )
+        self.is_open = False
+        return seconds
+
+    async def _send(self, request: Request, seconds: float) -> int:
+        try:
+            return (await self.session.commit(request, seconds)).version
+        except ConditionFailed as failure:
+            if failure.record in self.requirements:
+                failure.args = (self.requirements[failure.record][1],)
+            raise
 
     @property
     def _has_ops(self) -> bool:
         return bool(self.writes or self.requirements or self.receipt)
 
-    def _request(self) -> Request:
+    def _request(self, first: Op | None, phase: Write.Phase) -> Request:
         request = Request()
         write = request.commit
-        write.ops.extend([self.receipt] if self.receipt else [])
-        write.ops.extend([Op(key=key, check=Op.Check(alive=True)) for key in self.requirements])
+        write.ops.extend([first] if first else [])
+        write.ops.extend(
+            [Op(key=key, check=check) for key, (check, _) in self.requirements.items()]
+        )
         write.ops.extend(self.writes.ops())
-        write.age, write.strict, write.prefixed = self.age, self._strict, True
+        write.age, write.strict, write.prefixed, write.phase = self.age, self._strict, True, phase
         if self._point.version:
-            write.reads.CopyFrom(
-                self._reads() if self._has_ops else Reads(version=self._point.version)
-            )
+            write.reads.CopyFrom(self._reads() if write.ops else Reads(version=self._point.version))
         return request
 
     def _as_bundle_member(self) -> list[Row] | None:

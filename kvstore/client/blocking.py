@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from typing import Any, Self, TypeVar, cast
 
 from kvstore.client import arguments, asynchronous, transaction, watching
@@ -234,3 +234,18 @@ class Client:
             timeout=timeout,
         )
         return Subscription(inner, self._thread)
+
+    def prepared(self, *, timeout: float | None = None) -> list[str]:
+        """The global ids of the transactions that wait for a decision, the oldest first."""
+        return self._thread.run(self._inner.prepared(timeout=timeout))
+
+    def commit_prepared(self, gid: str, *, timeout: float | None = None) -> int:
+        """Returns the version."""
+        return self._thread.run(self._inner.commit_prepared(gid, timeout=timeout))
+
+    def rollback_prepared(self, gid: str, *, timeout: float | None = None) -> None:
+        self._thread.run(self._inner.rollback_prepared(gid, timeout=timeout))
+
+    def run(self, work: Callable[[asynchronous.Client], Coroutine[Any, Any, T]]) -> T:
+        """Runs `work(db)` with the asyncio client that is behind this one."""
+        return self._thread.run(work(self._inner))

@@ -1,13 +1,15 @@
 """Snapshots and transactions, blocking."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Self
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
+from typing import Any, Self, TypeVar
 
 from kvstore.client import arguments, reading, transaction
 from kvstore.client.arguments import Data
 from kvstore.client.loop_thread import LoopThread
 from kvstore.client.transaction import Guard
 from kvstore.client.values import Entry
+
+T = TypeVar("T")
 
 
 def iterate(thread: LoopThread, entries: reading.Entries) -> Iterator[Entry]:
@@ -69,6 +71,7 @@ class Transaction(_View):
     def __init__(self, inner: transaction.Transaction, thread: LoopThread) -> None:
         super().__init__(inner, thread)
         self._inner = inner
+        self.attempt = inner.attempt
 
     def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
         if error_type is None and self._inner.is_open:
@@ -108,6 +111,14 @@ class Transaction(_View):
     def commit(self, *, timeout: float | None = None) -> int:
         """The version that it wrote at, or if it wrote nothing, the one that it read at."""
         return self._thread.run(self._inner.commit(timeout=timeout))
+
+    def prepare(self, gid: str, *, timeout: float | None = None) -> int:
+        """Validates, and locks until `commit_prepared` or `rollback_prepared`."""
+        return self._thread.run(self._inner.prepare(gid, timeout=timeout))
+
+    def run(self, work: Callable[[transaction.Transaction], Coroutine[Any, Any, T]]) -> T:
+        """Runs `work(tx)` with the asyncio transaction that is behind this one."""
+        return self._thread.run(work(self._inner))
 
     def rollback(self, *, timeout: float | None = None) -> None:
         self._inner.attempt.is_open = False

@@ -24,6 +24,13 @@ class Step(NamedTuple):
     minimum: int | None = None
     ttl_ns: int = 0
 
+    @staticmethod
+    def of(op: Op) -> "Step":
+        """From a put or a deletion."""
+        return (
+            Step(_PUT, op.put, None, op.ttl_ns) if op.HasField("put") else Step(Bundle.DELETE, b"")
+        )
+
     def op(self, key: bytes) -> Op:
         if self.action == _ADD:
             minimum = None if self.minimum is None else str(self.minimum)

@@ -3,6 +3,8 @@
 Keys here begin with the byte of their key space.
 """
 
+from collections.abc import AsyncIterator
+
 from kvstore.client import reading
 from kvstore.client.reading import ScanCursor
 from kvstore.client.session import Session
@@ -24,6 +26,15 @@ def delete(key: bytes) -> Op:
 
 def alive(key: bytes) -> Op:
     return Op(key=key, check=Op.Check(alive=True))
+
+
+def holds(key: bytes, value: bytes) -> Op:
+    return Op(key=key, check=Op.Check(value=value))
+
+
+def at_version(key: bytes, version: int) -> Op:
+    """Zero means absent."""
+    return Op(key=key, check=Op.Check(version=version))
 
 
 def under(prefix: bytes, start: bytes = b"") -> Span:
@@ -58,6 +69,13 @@ class Records:
             page = await cursor.fetch(self.session, self._timeout)
             found += cursor.advance(page, reading.entries_of(page))
         return [entry._replace(key=space + entry.key) for entry in found], cursor.at
+
+    async def scan(self, span: Span) -> AsyncIterator[Entry]:
+        """From one snapshot."""
+        space = span.start[:1]
+        cursor = ScanCursor(outer_span(span), None, False, space=space)
+        async for entry in reading.scan(self.session, cursor, self._timeout):
+            yield entry._replace(key=space + entry.key)
 
     async def write(self, *ops: Op, timeout: float | None = None) -> Outcome:
         request = Request(commit=Write(ops=ops, prefixed=True))

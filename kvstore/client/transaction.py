@@ -3,14 +3,14 @@
 from collections.abc import Generator, Iterable, Mapping
 from typing import Any, Protocol, Self
 
-from kvstore.client import arguments, outbox
+from kvstore.client import arguments, outbox, prepared
 from kvstore.client.arguments import Data
 from kvstore.client.attempt import Attempt
 from kvstore.client.buffer import Step
 from kvstore.client.reading import Entries, ScanCursor
 from kvstore.errors import InvalidRequest
 from kvstore.keyspace import USER
-from txn.v1.data_pb2 import Bundle
+from txn.v1.data_pb2 import Bundle, Op
 
 
 class Guard(Protocol):
@@ -24,7 +24,6 @@ class Transaction:
     def __init__(self, attempt: Attempt, space: bytes = USER) -> None:
         self.attempt = attempt
         self._space = space
-        self._published: outbox.Tags | None = None
 
     @property
     def is_open(self) -> bool:
@@ -86,9 +85,8 @@ class Transaction:
         headers: Mapping[str, str] | None = None,
     ) -> None:
         """The message exists if and only if the transaction commits."""
-        self._published = self._published or outbox.Tags(self.attempt.session.random)
         letter = outbox.letter(payload, key, headers)
-        place = outbox.place(arguments.name(topic, "topic"), self._published)
+        place = outbox.place(arguments.name(topic, "topic"), self.attempt.tags)
         self._buffer(place, Step(Bundle.PUT, letter))
 
     def fence(self, lock: Guard) -> None:
@@ -103,6 +101,10 @@ class Transaction:
         """The version that it wrote at, or if it wrote nothing, the one that it read at."""
         return await self.attempt.commit(timeout)
 
+    async def prepare(self, gid: str, *, timeout: float | None = None) -> int:
+        """Validates, and locks until `commit_prepared` or `rollback_prepared`."""
+        return await self.attempt.prepare(prepared.anchor(gid), timeout)
+
     async def rollback(self, *, timeout: float | None = None) -> None:
         self.attempt.is_open = False
 
@@ -115,5 +117,5 @@ class Transaction:
         if not hasattr(guard, "requirement"):
             raise InvalidRequest(f"{usage}, not {type(guard).__name__}")
         record, meaning = guard.requirement()
-        self.attempt.requirements[record] = meaning
+        self.attempt.requirements[record] = Op.Check(alive=True), meaning
         return record

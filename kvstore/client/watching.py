@@ -43,7 +43,8 @@ class Watch:
             await asyncio.wait([self._starting])
             self._starting = None
         if not self._next.after:
-            self._next.after = await reading.begin(self._session, self._timeout)
+            now = await reading.begin(self._session, self._timeout)
+            self._next.after = self._next.after or now
         return self
 
     async def __aexit__(self, *exception: object) -> None:

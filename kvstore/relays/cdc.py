@@ -22,7 +22,7 @@ from kvstore.relays.delivery import deliver, keep_running
 from kvstore.relays.sinks import Event, Sink
 from kvstore.text import quote
 from kvstore.v1.records_pb2 import FeedPosition
-from txn.spans import Span, after
+from txn.spans import after
 
 _LOCK_TTL_SECONDS = 5
 _IDLE_SAVE_SECONDS = 5
@@ -135,13 +135,10 @@ class Feed:
 
 async def feeds(db: Client) -> AsyncIterator[tuple[bytes, FeedPosition]]:
     """Every named feed."""
-    span = inner_span(b"", b"", FEEDS)
-    while entries := (await db.records.page(span, 1000))[0]:
-        for entry in entries:
-            position = FeedPosition.FromString(entry.value or b"")
-            position.version = position.version or entry.version
-            yield entry.key[1:], position
-        span = Span(after(entries[-1].key), span.end)
+    async for entry in db.records.scan(inner_span(b"", b"", FEEDS)):
+        position = FeedPosition.FromString(entry.value or b"")
+        position.version = position.version or entry.version
+        yield entry.key[1:], position
 
 
 def _op_of(change: Change) -> str:

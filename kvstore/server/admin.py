@@ -72,7 +72,9 @@ class Admin:
 
     async def status(self, request: StatusRequest, errand: Errand) -> StatusResponse:
         peers = self._peers
-        response = StatusResponse(cluster_id=peers.cluster_id, node=peers.me)
+        response = StatusResponse(
+            cluster_id=peers.cluster_id, node=peers.me, clock=self._clock.now()
+        )
         for member in sorted(peers.nodes.roster.members, key=lambda member: member.id):
             if (id := member.id) and member.standing != Member.REMOVED:
                 node = response.nodes.add(
@@ -219,7 +221,12 @@ class Admin:
 
         def add(txn: Txn) -> TransactionStatus:
             age_ns = max(0, self._clock.now() - issue_time(txn.id))
-            return response.transactions.add(id=txn.id, anchor=txn.anchor[1:], age_ns=age_ns)
+            return response.transactions.add(
+                id=txn.id,
+                anchor=txn.anchor[1:],
+                age_ns=age_ns,
+                gid=txn.anchor[1:] if txn.is_external else b"",
+            )
 
         for replica, _ in self._replicas.led():
             for part in replica.machine.locks:

@@ -89,7 +89,7 @@ class ClosedTime:
         root = self._replicas.get(keyspace.ROOT_RANGE)
         if root is None or root.installing:
             return 0
-        floor, versions = self.of(root), root.machine.versions
+        floor, versions = root.machine.closed(self.promised(root), _FEEDS), root.machine.versions
         for key, newest in versions.scan(_FEEDS):
             if (value := versions.value(key, newest)) is not None:
                 with suppress(DecodeError):

@@ -30,6 +30,8 @@ from kvstore.v1.kv_pb2 import (
     GetResponse,
     HistoryRequest,
     HistoryResponse,
+    PreparedRequest,
+    PreparedResponse,
     RecheckRequest,
     RecheckResponse,
     ScanRequest,
@@ -81,6 +83,7 @@ class Gateway:
             "recheck": self._recheck,
             "commit": self._commit,
             "resolve": self._resolve,
+            "prepared": self._prepared,
         }
         self._kinds_with_space: dict[str, Callable[[Any, bytes, Errand], Awaitable[Message]]] = {
             "get": self._get,
@@ -200,6 +203,9 @@ class Gateway:
         if request.at:
             await self._timestamps.reach(request.at)
         return await self._router.call_owner(USER + request.key, request, HistoryResponse, errand)
+
+    async def _prepared(self, request: PreparedRequest, errand: Errand) -> PreparedResponse:
+        return await self._router.call_owner(keyspace.EXTERNAL, request, PreparedResponse, errand)
 
     async def _recheck(self, request: RecheckRequest, errand: Errand) -> RecheckResponse:
         validation.check_reads(request.reads, request.prefixed)

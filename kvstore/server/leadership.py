@@ -21,6 +21,7 @@ from kvstore.server.meter import Meter
 from kvstore.server.retention import Retention
 from kvstore.storage.entries import encode_reshape, members_of
 from kvstore.tasks import Signal
+from kvstore.text import quote
 from kvstore.v1.stored_pb2 import Reshape
 from raft import Leader
 from raft.progress import Mode
@@ -180,7 +181,7 @@ class Leadership:
             holder in self.machine.locks.holders or holder in self._claims.holders
         ):
             if errand.seconds_left <= 0:
-                raise Refused(Failure.UNAVAILABLE, f"transaction {holder.hex()} holds a lock")
+                raise Refused(Failure.UNAVAILABLE, f"{self._name_of(holder)} holds a lock")
             self._wake()  # what would release it may be waiting for company
             await self._releases.setdefault(holder, Signal()).wait(errand.seconds_left + 0.001)
         if self._ended:
@@ -255,6 +256,16 @@ class Leadership:
         self._turn_away_expired(math.inf)
         for release in self._releases.values():
             release.notify()
+
+    def _name_of(self, holder: bytes) -> str:
+        """One that merely waits is not to blame, if it waits for an XA transaction."""
+        parts = list(self.machine.locks.holders.get(holder, ()))
+        for claim in self._claims.holders.get(holder, ()):
+            parts += self.machine.locks.conflicts(claim.footprint)
+        for part in parts:
+            if part.is_external:
+                return f"the prepared transaction {quote(part.anchor[1:])} (see `kvctl xa list`)"
+        return f"transaction {holder.hex()}"
 
     def _expiry(self) -> float:
         return self._loop.time() + _STUCK_SECONDS

@@ -1,6 +1,7 @@
 """What a node does with a write, or a step of a commit, for a range that it leads."""
 
 from collections.abc import Awaitable
+from contextlib import suppress
 
 from google.protobuf.message import Message
 
@@ -8,9 +9,11 @@ from kvstore.server.driver import Driver
 from kvstore.server.leadership import Leadership
 from kvstore.server.replicas import Replicas
 from kvstore.server.router import Handler
+from kvstore.v1.kv_pb2 import PreparedRequest, PreparedResponse
 from kvstore.v1.peer_pb2 import AwaitRelease, Coordinate, Recover
 from txn.coordinator import Coordinator, Errand
 from txn.errors import Refused
+from txn.records import is_held
 from txn.spans import Span
 from txn.v1.commands_pb2 import Audit, Decide, Done, Forget, Prepare, Probe, Resolve, Settle
 from txn.v1.data_pb2 import Failure, Outcome, Write
@@ -20,12 +23,15 @@ class RangeService:
     def __init__(self, replicas: Replicas, driver: Driver, coordinator: Coordinator) -> None:
         self._replicas = replicas
         self._node = replicas.around.node
+        self._clock = replicas.around.clock
         self._driver = driver
         self._coordinator = coordinator
 
     def handlers(self) -> dict[type[Message], Handler]:
         return {
-            **dict.fromkeys((Write, Prepare), self._submit_data),
+            Write: self._write,
+            Prepare: self._submit_data,
+            PreparedRequest: self._list_prepared,
             **dict.fromkeys((Probe, Decide, Resolve, Forget, Settle, Audit), self._submit),
             Coordinate: self._coordinate,
             Recover: self._recover,
@@ -38,6 +44,30 @@ class RangeService:
     def _submit(self, key: bytes, command: Message, errand: Errand) -> Awaitable[Message]:
         return self._leadership(key).submit(command, errand)
 
+    def _write(self, key: bytes, write: Write, errand: Errand) -> Awaitable[Message]:
+        return (self._conclude if write.phase else self._submit_data)(key, write, errand)
+
+    async def _conclude(self, key: bytes, write: Write, errand: Errand) -> Message:
+        leadership = self._leadership(key)
+        outcome: Outcome = await leadership.submit(write, errand)
+        for record in list(leadership.machine.records.external_at(key)):
+            if record.version or record.rolled_back:
+                with suppress(Refused):  # then the sweeper does it
+                    await self._coordinator.recover(
+                        record.txn, Span.around(key), Errand.lasting(0.2)
+                    )
+        return outcome
+
+    async def _list_prepared(self, key: bytes, request: PreparedRequest, errand: Errand) -> Message:
+        leadership, response = self._leadership(key), PreparedResponse()
+        await leadership.confirm_read()
+        for record in leadership.machine.records.held():
+            age_ns = max(0, self._clock.now() - record.held_at)
+            response.transactions.add(
+                gid=record.txn.anchor[1:], version=record.held_at, age_ns=age_ns
+            )
+        return response
+
     def _submit_data(self, key: bytes, command: Message, errand: Errand) -> Awaitable[Message]:
         leadership = self._leadership(key)
         if self._driver.disk_is_full:
@@ -49,8 +79,9 @@ class RangeService:
         return await self._coordinator.commit(request.write, errand)
 
     async def _recover(self, key: bytes, request: Recover, errand: Errand) -> Done:
-        self._leadership(key)
-        await self._coordinator.recover(request.txn, Span.of(request.span), errand)
+        record = self._leadership(key).machine.records.get(request.txn.id)
+        if record is None or not is_held(record):
+            await self._coordinator.recover(request.txn, Span.of(request.span), errand)
         return Done()
 
     async def _await_release(self, key: bytes, request: AwaitRelease, errand: Errand) -> Done:

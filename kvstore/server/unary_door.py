@@ -20,7 +20,14 @@ from kvstore.v1.admin_pb2 import (
     TransferRequest,
     VerifyRequest,
 )
-from kvstore.v1.kv_pb2 import BeginRequest, GetRequest, HistoryRequest, ScanRequest, WatchRequest
+from kvstore.v1.kv_pb2 import (
+    BeginRequest,
+    GetRequest,
+    HistoryRequest,
+    PreparedRequest,
+    ScanRequest,
+    WatchRequest,
+)
 from txn.coordinator import Errand
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure, Outcome, Write
@@ -53,6 +60,7 @@ class UnaryDoor:
             "/kvstore.v1.KV/Get": self._unary(GetRequest, self._gateway("get")),
             "/kvstore.v1.KV/Commit": self._unary(Write, self._gateway("commit")),
             "/kvstore.v1.KV/Resolve": self._unary(Write, self._gateway("resolve")),
+            "/kvstore.v1.KV/Prepared": self._unary(PreparedRequest, self._gateway("prepared")),
             "/kvstore.v1.KV/Scan": grpc.unary_stream_rpc_method_handler(self._scan),
             "/kvstore.v1.KV/History": grpc.unary_stream_rpc_method_handler(self._history),
             "/kvstore.v1.KV/Watch": grpc.unary_stream_rpc_method_handler(self._watch),

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from txn.v1 import data_pb2 as txn_dot_v1_dot_data__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16kvstore/v1/admin.proto\x12\nkvstore.v1\x1a\x11txn/v1/data.proto\"\x0f\n\rStatusRequest\"\x95\x01\n\nNodeStatus\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\n\n\x02up\x18\x03 \x01(\x08\x12\x1c\n\x0f\x63lock_offset_ns\x18\x04 \x01(\x12H\x00\x88\x01\x01\x12\x0c\n\x04zone\x18\x05 \x01(\t\x12\x10\n\x08standing\x18\x06 \x01(\t\x12\x0c\n\x04\x64\x65\x61\x64\x18\x07 \x01(\x08\x42\x12\n\x10_clock_offset_ns\"\x96\x02\n\x0bRangeReport\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0c\n\x04load\x18\x02 \x01(\r\x12\x0b\n\x03hot\x18\x03 \x01(\x08\x12\x0c\n\x04\x63old\x18\x04 \x01(\x08\x12\x0e\n\x06pinned\x18\x05 \x01(\x08\x12-\n\x03lag\x18\x06 \x03(\x0b\x32 .kvstore.v1.RangeReport.LagEntry\x12\x35\n\x07sending\x18\x07 \x03(\x0b\x32$.kvstore.v1.RangeReport.SendingEntry\x1a*\n\x08LagEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a.\n\x0cSendingEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\xba\x01\n\x0bRangeStatus\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x1a\n\x04span\x18\x02 \x01(\x0b\x32\x0c.txn.v1.Span\x12\x0e\n\x06leader\x18\x03 \x01(\r\x12\x10\n\x08replicas\x18\x04 \x03(\r\x12\x10\n\x08learners\x18\x05 \x03(\r\x12\'\n\x06report\x18\x06 \x01(\x0b\x32\x17.kvstore.v1.RangeReport\x12\x18\n\x10under_replicated\x18\x07 \x01(\x08\x12\x0c\n\x04kept\x18\x08 \x01(\x08\"\xb2\x01\n\x0eStatusResponse\x12\x12\n\ncluster_id\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\x12%\n\x05nodes\x18\x03 \x03(\x0b\x32\x16.kvstore.v1.NodeStatus\x12\'\n\x06ranges\x18\x04 \x03(\x0b\x32\x17.kvstore.v1.RangeStatus\x12.\n\rsystem_ranges\x18\x05 \x03(\x0b\x32\x17.kvstore.v1.RangeStatus\"\x15\n\x13TransactionsRequest\"s\n\x11TransactionStatus\x12\n\n\x02id\x18\x01 \x01(\x0c\x12\x0e\n\x06\x61nchor\x18\x02 \x01(\x0c\x12\x0e\n\x06\x61ge_ns\x18\x03 \x01(\x04\x12\x0e\n\x06ranges\x18\x04 \x03(\x04\x12\x0f\n\x07intents\x18\x05 \x01(\r\x12\x11\n\tcommitted\x18\x06 \x01(\x08\"K\n\x14TransactionsResponse\x12\x33\n\x0ctransactions\x18\x01 \x03(\x0b\x32\x1d.kvstore.v1.TransactionStatus\",\n\x0fTransferRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\"\x12\n\x10TransferResponse\",\n\rVerifyRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x0e\n\x06system\x18\x02 \x01(\x08\"X\n\rReplicaDigest\x12\x0c\n\x04node\x18\x01 \x01(\r\x12\x0e\n\x06\x64igest\x18\x02 \x01(\x0c\x12\x0c\n\x04keys\x18\x03 \x01(\x04\x12\x0f\n\x07problem\x18\x04 \x01(\t\x12\n\n\x02\x61t\x18\x05 \x01(\x04\"=\n\x0eVerifyResponse\x12+\n\x08replicas\x18\x01 \x03(\x0b\x32\x19.kvstore.v1.ReplicaDigest\"\x1b\n\x0cSplitRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\"\x0f\n\rSplitResponse\"\x1b\n\x0cMergeRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\";\n\x0e\x41\x64\x64NodeRequest\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x0c\n\x04zone\x18\x03 \x01(\t\"\x19\n\x0bNodeRequest\x12\n\n\x02id\x18\x01 \x01(\r\"C\n\x08Progress\x12\x0c\n\x04\x64one\x18\x01 \x01(\x08\x12\x15\n\rreplicas_left\x18\x02 \x01(\r\x12\x12\n\nbytes_left\x18\x03 \x01(\x04\x32\xd0\x04\n\x05\x41\x64min\x12?\n\x06Status\x12\x19.kvstore.v1.StatusRequest\x1a\x1a.kvstore.v1.StatusResponse\x12Q\n\x0cTransactions\x12\x1f.kvstore.v1.TransactionsRequest\x1a .kvstore.v1.TransactionsResponse\x12\x45\n\x08Transfer\x12\x1b.kvstore.v1.TransferRequest\x1a\x1c.kvstore.v1.TransferResponse\x12?\n\x06Verify\x12\x19.kvstore.v1.VerifyRequest\x1a\x1a.kvstore.v1.VerifyResponse\x12<\n\x05Split\x12\x18.kvstore.v1.SplitRequest\x1a\x19.kvstore.v1.SplitResponse\x12\x37\n\x05Merge\x12\x18.kvstore.v1.MergeRequest\x1a\x14.kvstore.v1.Progress\x12;\n\x07\x41\x64\x64Node\x12\x1a.kvstore.v1.AddNodeRequest\x1a\x14.kvstore.v1.Progress\x12:\n\tDrainNode\x12\x17.kvstore.v1.NodeRequest\x1a\x14.kvstore.v1.Progress\x12;\n\nRemoveNode\x12\x17.kvstore.v1.NodeRequest\x1a\x14.kvstore.v1.Progressb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16kvstore/v1/admin.proto\x12\nkvstore.v1\x1a\x11txn/v1/data.proto\"\x0f\n\rStatusRequest\"\x95\x01\n\nNodeStatus\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\n\n\x02up\x18\x03 \x01(\x08\x12\x1c\n\x0f\x63lock_offset_ns\x18\x04 \x01(\x12H\x00\x88\x01\x01\x12\x0c\n\x04zone\x18\x05 \x01(\t\x12\x10\n\x08standing\x18\x06 \x01(\t\x12\x0c\n\x04\x64\x65\x61\x64\x18\x07 \x01(\x08\x42\x12\n\x10_clock_offset_ns\"\xd8\x02\n\x0bRangeReport\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0c\n\x04load\x18\x02 \x01(\r\x12\x0b\n\x03hot\x18\x03 \x01(\x08\x12\x0c\n\x04\x63old\x18\x04 \x01(\x08\x12\x0e\n\x06pinned\x18\x05 \x01(\x08\x12-\n\x03lag\x18\x06 \x03(\x0b\x32 .kvstore.v1.RangeReport.LagEntry\x12\x35\n\x07sending\x18\x07 \x03(\x0b\x32$.kvstore.v1.RangeReport.SendingEntry\x12\x10\n\x08prepared\x18\x08 \x01(\r\x12\x12\n\noldest_gid\x18\t \x01(\x0c\x12\x1a\n\x12oldest_prepared_at\x18\n \x01(\x04\x1a*\n\x08LagEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a.\n\x0cSendingEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\xba\x01\n\x0bRangeStatus\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x1a\n\x04span\x18\x02 \x01(\x0b\x32\x0c.txn.v1.Span\x12\x0e\n\x06leader\x18\x03 \x01(\r\x12\x10\n\x08replicas\x18\x04 \x03(\r\x12\x10\n\x08learners\x18\x05 \x03(\r\x12\'\n\x06report\x18\x06 \x01(\x0b\x32\x17.kvstore.v1.RangeReport\x12\x18\n\x10under_replicated\x18\x07 \x01(\x08\x12\x0c\n\x04kept\x18\x08 \x01(\x08\"\xc1\x01\n\x0eStatusResponse\x12\x12\n\ncluster_id\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\x12%\n\x05nodes\x18\x03 \x03(\x0b\x32\x16.kvstore.v1.NodeStatus\x12\'\n\x06ranges\x18\x04 \x03(\x0b\x32\x17.kvstore.v1.RangeStatus\x12.\n\rsystem_ranges\x18\x05 \x03(\x0b\x32\x17.kvstore.v1.RangeStatus\x12\r\n\x05\x63lock\x18\x06 \x01(\x04\"\x15\n\x13TransactionsRequest\"\x80\x01\n\x11TransactionStatus\x12\n\n\x02id\x18\x01 \x01(\x0c\x12\x0e\n\x06\x61nchor\x18\x02 \x01(\x0c\x12\x0e\n\x06\x61ge_ns\x18\x03 \x01(\x04\x12\x0e\n\x06ranges\x18\x04 \x03(\x04\x12\x0f\n\x07intents\x18\x05 \x01(\r\x12\x11\n\tcommitted\x18\x06 \x01(\x08\x12\x0b\n\x03gid\x18\x07 \x01(\x0c\"K\n\x14TransactionsResponse\x12\x33\n\x0ctransactions\x18\x01 \x03(\x0b\x32\x1d.kvstore.v1.TransactionStatus\",\n\x0fTransferRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x0c\n\x04node\x18\x02 \x01(\r\"\x12\n\x10TransferResponse\",\n\rVerifyRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x0e\n\x06system\x18\x02 \x01(\x08\"X\n\rReplicaDigest\x12\x0c\n\x04node\x18\x01 \x01(\r\x12\x0e\n\x06\x64igest\x18\x02 \x01(\x0c\x12\x0c\n\x04keys\x18\x03 \x01(\x04\x12\x0f\n\x07problem\x18\x04 \x01(\t\x12\n\n\x02\x61t\x18\x05 \x01(\x04\"=\n\x0eVerifyResponse\x12+\n\x08replicas\x18\x01 \x03(\x0b\x32\x19.kvstore.v1.ReplicaDigest\"\x1b\n\x0cSplitRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\"\x0f\n\rSplitResponse\"\x1b\n\x0cMergeRequest\x12\x0b\n\x03key\x18\x01 \x01(\x0c\";\n\x0e\x41\x64\x64NodeRequest\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x0c\n\x04zone\x18\x03 \x01(\t\"\x19\n\x0bNodeRequest\x12\n\n\x02id\x18\x01 \x01(\r\"C\n\x08Progress\x12\x0c\n\x04\x64one\x18\x01 \x01(\x08\x12\x15\n\rreplicas_left\x18\x02 \x01(\r\x12\x12\n\nbytes_left\x18\x03 \x01(\x04\x32\xd0\x04\n\x05\x41\x64min\x12?\n\x06Status\x12\x19.kvstore.v1.StatusRequest\x1a\x1a.kvstore.v1.StatusResponse\x12Q\n\x0cTransactions\x12\x1f.kvstore.v1.TransactionsRequest\x1a .kvstore.v1.TransactionsResponse\x12\x45\n\x08Transfer\x12\x1b.kvstore.v1.TransferRequest\x1a\x1c.kvstore.v1.TransferResponse\x12?\n\x06Verify\x12\x19.kvstore.v1.VerifyRequest\x1a\x1a.kvstore.v1.VerifyResponse\x12<\n\x05Split\x12\x18.kvstore.v1.SplitRequest\x1a\x19.kvstore.v1.SplitResponse\x12\x37\n\x05Merge\x12\x18.kvstore.v1.MergeRequest\x1a\x14.kvstore.v1.Progress\x12;\n\x07\x41\x64\x64Node\x12\x1a.kvstore.v1.AddNodeRequest\x1a\x14.kvstore.v1.Progress\x12:\n\tDrainNode\x12\x17.kvstore.v1.NodeRequest\x1a\x14.kvstore.v1.Progress\x12;\n\nRemoveNode\x12\x17.kvstore.v1.NodeRequest\x1a\x14.kvstore.v1.Progressb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -41,43 +41,43 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_NODESTATUS']._serialized_start=75
   _globals['_NODESTATUS']._serialized_end=224
   _globals['_RANGEREPORT']._serialized_start=227
-  _globals['_RANGEREPORT']._serialized_end=505
-  _globals['_RANGEREPORT_LAGENTRY']._serialized_start=415
-  _globals['_RANGEREPORT_LAGENTRY']._serialized_end=457
-  _globals['_RANGEREPORT_SENDINGENTRY']._serialized_start=459
-  _globals['_RANGEREPORT_SENDINGENTRY']._serialized_end=505
-  _globals['_RANGESTATUS']._serialized_start=508
-  _globals['_RANGESTATUS']._serialized_end=694
-  _globals['_STATUSRESPONSE']._serialized_start=697
-  _globals['_STATUSRESPONSE']._serialized_end=875
-  _globals['_TRANSACTIONSREQUEST']._serialized_start=877
-  _globals['_TRANSACTIONSREQUEST']._serialized_end=898
-  _globals['_TRANSACTIONSTATUS']._serialized_start=900
-  _globals['_TRANSACTIONSTATUS']._serialized_end=1015
-  _globals['_TRANSACTIONSRESPONSE']._serialized_start=1017
-  _globals['_TRANSACTIONSRESPONSE']._serialized_end=1092
-  _globals['_TRANSFERREQUEST']._serialized_start=1094
-  _globals['_TRANSFERREQUEST']._serialized_end=1138
-  _globals['_TRANSFERRESPONSE']._serialized_start=1140
-  _globals['_TRANSFERRESPONSE']._serialized_end=1158
-  _globals['_VERIFYREQUEST']._serialized_start=1160
-  _globals['_VERIFYREQUEST']._serialized_end=1204
-  _globals['_REPLICADIGEST']._serialized_start=1206
-  _globals['_REPLICADIGEST']._serialized_end=1294
-  _globals['_VERIFYRESPONSE']._serialized_start=1296
-  _globals['_VERIFYRESPONSE']._serialized_end=1357
-  _globals['_SPLITREQUEST']._serialized_start=1359
-  _globals['_SPLITREQUEST']._serialized_end=1386
-  _globals['_SPLITRESPONSE']._serialized_start=1388
-  _globals['_SPLITRESPONSE']._serialized_end=1403
-  _globals['_MERGEREQUEST']._serialized_start=1405
-  _globals['_MERGEREQUEST']._serialized_end=1432
-  _globals['_ADDNODEREQUEST']._serialized_start=1434
-  _globals['_ADDNODEREQUEST']._serialized_end=1493
-  _globals['_NODEREQUEST']._serialized_start=1495
-  _globals['_NODEREQUEST']._serialized_end=1520
-  _globals['_PROGRESS']._serialized_start=1522
-  _globals['_PROGRESS']._serialized_end=1589
-  _globals['_ADMIN']._serialized_start=1592
-  _globals['_ADMIN']._serialized_end=2184
+  _globals['_RANGEREPORT']._serialized_end=571
+  _globals['_RANGEREPORT_LAGENTRY']._serialized_start=481
+  _globals['_RANGEREPORT_LAGENTRY']._serialized_end=523
+  _globals['_RANGEREPORT_SENDINGENTRY']._serialized_start=525
+  _globals['_RANGEREPORT_SENDINGENTRY']._serialized_end=571
+  _globals['_RANGESTATUS']._serialized_start=574
+  _globals['_RANGESTATUS']._serialized_end=760
+  _globals['_STATUSRESPONSE']._serialized_start=763
+  _globals['_STATUSRESPONSE']._serialized_end=956
+  _globals['_TRANSACTIONSREQUEST']._serialized_start=958
+  _globals['_TRANSACTIONSREQUEST']._serialized_end=979
+  _globals['_TRANSACTIONSTATUS']._serialized_start=982
+  _globals['_TRANSACTIONSTATUS']._serialized_end=1110
+  _globals['_TRANSACTIONSRESPONSE']._serialized_start=1112
+  _globals['_TRANSACTIONSRESPONSE']._serialized_end=1187
+  _globals['_TRANSFERREQUEST']._serialized_start=1189
+  _globals['_TRANSFERREQUEST']._serialized_end=1233
+  _globals['_TRANSFERRESPONSE']._serialized_start=1235
+  _globals['_TRANSFERRESPONSE']._serialized_end=1253
+  _globals['_VERIFYREQUEST']._serialized_start=1255
+  _globals['_VERIFYREQUEST']._serialized_end=1299
+  _globals['_REPLICADIGEST']._serialized_start=1301
+  _globals['_REPLICADIGEST']._serialized_end=1389
+  _globals['_VERIFYRESPONSE']._serialized_start=1391
+  _globals['_VERIFYRESPONSE']._serialized_end=1452
+  _globals['_SPLITREQUEST']._serialized_start=1454
+  _globals['_SPLITREQUEST']._serialized_end=1481
+  _globals['_SPLITRESPONSE']._serialized_start=1483
+  _globals['_SPLITRESPONSE']._serialized_end=1498
+  _globals['_MERGEREQUEST']._serialized_start=1500
+  _globals['_MERGEREQUEST']._serialized_end=1527
+  _globals['_ADDNODEREQUEST']._serialized_start=1529
+  _globals['_ADDNODEREQUEST']._serialized_end=1588
+  _globals['_NODEREQUEST']._serialized_start=1590
+  _globals['_NODEREQUEST']._serialized_end=1615
+  _globals['_PROGRESS']._serialized_start=1617
+  _globals['_PROGRESS']._serialized_end=1684
+  _globals['_ADMIN']._serialized_start=1687
+  _globals['_ADMIN']._serialized_end=2279
 # @@protoc_insertion_point(module_scope)

@@ -30,7 +30,7 @@ class NodeStatus(_message.Message):
     def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., clock_offset_ns: _Optional[int] = ..., zone: _Optional[str] = ..., standing: _Optional[str] = ..., dead: _Optional[bool] = ...) -> None: ...
 
 class RangeReport(_message.Message):
-    __slots__ = ("size", "load", "hot", "cold", "pinned", "lag", "sending")
+    __slots__ = ("size", "load", "hot", "cold", "pinned", "lag", "sending", "prepared", "oldest_gid", "oldest_prepared_at")
     class LagEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -52,6 +52,9 @@ class RangeReport(_message.Message):
     PINNED_FIELD_NUMBER: _ClassVar[int]
     LAG_FIELD_NUMBER: _ClassVar[int]
     SENDING_FIELD_NUMBER: _ClassVar[int]
+    PREPARED_FIELD_NUMBER: _ClassVar[int]
+    OLDEST_GID_FIELD_NUMBER: _ClassVar[int]
+    OLDEST_PREPARED_AT_FIELD_NUMBER: _ClassVar[int]
     size: int
     load: int
     hot: bool
@@ -59,7 +62,10 @@ class RangeReport(_message.Message):
     pinned: bool
     lag: _containers.ScalarMap[int, int]
     sending: _containers.ScalarMap[int, int]
-    def __init__(self, size: _Optional[int] = ..., load: _Optional[int] = ..., hot: _Optional[bool] = ..., cold: _Optional[bool] = ..., pinned: _Optional[bool] = ..., lag: _Optional[_Mapping[int, int]] = ..., sending: _Optional[_Mapping[int, int]] = ...) -> None: ...
+    prepared: int
+    oldest_gid: bytes
+    oldest_prepared_at: int
+    def __init__(self, size: _Optional[int] = ..., load: _Optional[int] = ..., hot: _Optional[bool] = ..., cold: _Optional[bool] = ..., pinned: _Optional[bool] = ..., lag: _Optional[_Mapping[int, int]] = ..., sending: _Optional[_Mapping[int, int]] = ..., prepared: _Optional[int] = ..., oldest_gid: _Optional[bytes] = ..., oldest_prepared_at: _Optional[int] = ...) -> None: ...
 
 class RangeStatus(_message.Message):
     __slots__ = ("id", "span", "leader", "replicas", "learners", "report", "under_replicated", "kept")
@@ -82,38 +88,42 @@ class RangeStatus(_message.Message):
     def __init__(self, id: _Optional[int] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., leader: _Optional[int] = ..., replicas: _Optional[_Iterable[int]] = ..., learners: _Optional[_Iterable[int]] = ..., report: _Optional[_Union[RangeReport, _Mapping]] = ..., under_replicated: _Optional[bool] = ..., kept: _Optional[bool] = ...) -> None: ...
 
 class StatusResponse(_message.Message):
-    __slots__ = ("cluster_id", "node", "nodes", "ranges", "system_ranges")
+    __slots__ = ("cluster_id", "node", "nodes", "ranges", "system_ranges", "clock")
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     NODE_FIELD_NUMBER: _ClassVar[int]
     NODES_FIELD_NUMBER: _ClassVar[int]
     RANGES_FIELD_NUMBER: _ClassVar[int]
     SYSTEM_RANGES_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_FIELD_NUMBER: _ClassVar[int]
     cluster_id: bytes
     node: int
     nodes: _containers.RepeatedCompositeFieldContainer[NodeStatus]
     ranges: _containers.RepeatedCompositeFieldContainer[RangeStatus]
     system_ranges: _containers.RepeatedCompositeFieldContainer[RangeStatus]
-    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeStatus, _Mapping]]] = ..., ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ..., system_ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ...) -> None: ...
+    clock: int
+    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeStatus, _Mapping]]] = ..., ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ..., system_ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ..., clock: _Optional[int] = ...) -> None: ...
 
 class TransactionsRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class TransactionStatus(_message.Message):
-    __slots__ = ("id", "anchor", "age_ns", "ranges", "intents", "committed")
+    __slots__ = ("id", "anchor", "age_ns", "ranges", "intents", "committed", "gid")
     ID_FIELD_NUMBER: _ClassVar[int]
     ANCHOR_FIELD_NUMBER: _ClassVar[int]
     AGE_NS_FIELD_NUMBER: _ClassVar[int]
     RANGES_FIELD_NUMBER: _ClassVar[int]
     INTENTS_FIELD_NUMBER: _ClassVar[int]
     COMMITTED_FIELD_NUMBER: _ClassVar[int]
+    GID_FIELD_NUMBER: _ClassVar[int]
     id: bytes
     anchor: bytes
     age_ns: int
     ranges: _containers.RepeatedScalarFieldContainer[int]
     intents: int
     committed: bool
-    def __init__(self, id: _Optional[bytes] = ..., anchor: _Optional[bytes] = ..., age_ns: _Optional[int] = ..., ranges: _Optional[_Iterable[int]] = ..., intents: _Optional[int] = ..., committed: _Optional[bool] = ...) -> None: ...
+    gid: bytes
+    def __init__(self, id: _Optional[bytes] = ..., anchor: _Optional[bytes] = ..., age_ns: _Optional[int] = ..., ranges: _Optional[_Iterable[int]] = ..., intents: _Optional[int] = ..., committed: _Optional[bool] = ..., gid: _Optional[bytes] = ...) -> None: ...
 
 class TransactionsResponse(_message.Message):
     __slots__ = ("transactions",)

@@ -157,8 +157,27 @@ class RecheckResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class PreparedRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class PreparedResponse(_message.Message):
+    __slots__ = ("transactions",)
+    class Transaction(_message.Message):
+        __slots__ = ("gid", "version", "age_ns")
+        GID_FIELD_NUMBER: _ClassVar[int]
+        VERSION_FIELD_NUMBER: _ClassVar[int]
+        AGE_NS_FIELD_NUMBER: _ClassVar[int]
+        gid: bytes
+        version: int
+        age_ns: int
+        def __init__(self, gid: _Optional[bytes] = ..., version: _Optional[int] = ..., age_ns: _Optional[int] = ...) -> None: ...
+    TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
+    transactions: _containers.RepeatedCompositeFieldContainer[PreparedResponse.Transaction]
+    def __init__(self, transactions: _Optional[_Iterable[_Union[PreparedResponse.Transaction, _Mapping]]] = ...) -> None: ...
+
 class Request(_message.Message):
-    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve", "get_each", "watch", "space")
+    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve", "get_each", "watch", "prepared", "space")
     ID_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
@@ -170,6 +189,7 @@ class Request(_message.Message):
     RESOLVE_FIELD_NUMBER: _ClassVar[int]
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
     WATCH_FIELD_NUMBER: _ClassVar[int]
+    PREPARED_FIELD_NUMBER: _ClassVar[int]
     SPACE_FIELD_NUMBER: _ClassVar[int]
     id: int
     patience_ms: int
@@ -182,11 +202,12 @@ class Request(_message.Message):
     resolve: _data_pb2.Write
     get_each: GetEachRequest
     watch: WatchRequest
+    prepared: PreparedRequest
     space: bytes
-    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., get_each: _Optional[_Union[GetEachRequest, _Mapping]] = ..., watch: _Optional[_Union[WatchRequest, _Mapping]] = ..., space: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., get_each: _Optional[_Union[GetEachRequest, _Mapping]] = ..., watch: _Optional[_Union[WatchRequest, _Mapping]] = ..., prepared: _Optional[_Union[PreparedRequest, _Mapping]] = ..., space: _Optional[bytes] = ...) -> None: ...
 
 class Response(_message.Message):
-    __slots__ = ("id", "failure", "begin", "get", "scan", "history", "recheck", "outcome", "get_each", "watch")
+    __slots__ = ("id", "failure", "begin", "get", "scan", "history", "recheck", "outcome", "get_each", "watch", "prepared")
     ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
@@ -197,6 +218,7 @@ class Response(_message.Message):
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
     WATCH_FIELD_NUMBER: _ClassVar[int]
+    PREPARED_FIELD_NUMBER: _ClassVar[int]
     id: int
     failure: _data_pb2.Failure
     begin: BeginResponse
@@ -207,7 +229,8 @@ class Response(_message.Message):
     outcome: _data_pb2.Outcome
     get_each: GetEachResponse
     watch: WatchResponse
-    def __init__(self, id: _Optional[int] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanResponse, _Mapping]] = ..., history: _Optional[_Union[HistoryResponse, _Mapping]] = ..., recheck: _Optional[_Union[RecheckResponse, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., get_each: _Optional[_Union[GetEachResponse, _Mapping]] = ..., watch: _Optional[_Union[WatchResponse, _Mapping]] = ...) -> None: ...
+    prepared: PreparedResponse
+    def __init__(self, id: _Optional[int] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanResponse, _Mapping]] = ..., history: _Optional[_Union[HistoryResponse, _Mapping]] = ..., recheck: _Optional[_Union[RecheckResponse, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., get_each: _Optional[_Union[GetEachResponse, _Mapping]] = ..., watch: _Optional[_Union[WatchResponse, _Mapping]] = ..., prepared: _Optional[_Union[PreparedResponse, _Mapping]] = ...) -> None: ...
 
 class BatchRequest(_message.Message):
     __slots__ = ("requests",)

@@ -52,6 +52,8 @@ class Nemesis:
             task.cancel()
         await asyncio.gather(*self._under_way, return_exceptions=True)
         network.cut.clear()
+        for machine in sim.machines.values():  # nothing expires while a clock makes up lost time
+            machine.clock_offset = max(machine.clock_offset, -self._skew)
         sim.note("the faults have stopped")
 
     def _begin(self, fault, machine):

@@ -24,7 +24,7 @@ from kvstore.client import pacer
 from kvstore.server import checkpoints, custody, leadership, meter, replica, retention, snapshots
 from kvstore.server.upkeep import merger, placer
 from raft import Raft
-from tests.harness import feed_workloads, workloads
+from tests.harness import feed_workloads, saga_workloads, workloads
 from tests.harness.monitors import RaftMonitor
 from tests.harness.nemesis import Nemesis
 from tests.harness.operator import Operator
@@ -33,6 +33,7 @@ from tests.harness.simulation import Simulation
 from tests.harness.virtual_loop import current_process
 from txn import coordinator, feed, machine, mvcc, reads, reshape
 
+WORKLOADS = [*workloads.ALL, *feed_workloads.ALL, saga_workloads.Sagas]
 RARE_PATHS = {
     "recovery": (coordinator.Coordinator, "_probe"),
     "abort": (coordinator.Coordinator, "_abort"),
@@ -191,8 +192,10 @@ async def _scenario(sim, random, monitor, counts):
     wild_clocks = len(sim.machines) > 1 and random.random() < 0.12
     if wild_clocks:
         kinds = [workloads.Registers, partial(workloads.Counters, across_ranges=False)]
+    elif random.random() < 0.08:  # its locks would hold up the others' scans and watches
+        kinds = [saga_workloads.Prepared, workloads.Counters]
     else:
-        kinds = random.sample(workloads.ALL + feed_workloads.ALL, random.choice([1, 2, 2, 3]))
+        kinds = random.sample(WORKLOADS, random.choice([1, 2, 2, 3]))
     loads = [kind(f"w{n}", sim.new_random(), sim.note) for n, kind in enumerate(kinds)]
     clients = Clients(sim, loads)
     nemesis = Nemesis(sim, monitor, clients, wild_clocks)

@@ -8,14 +8,16 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Txn(_message.Message):
-    __slots__ = ("id", "anchor", "age")
+    __slots__ = ("id", "anchor", "age", "is_external")
     ID_FIELD_NUMBER: _ClassVar[int]
     ANCHOR_FIELD_NUMBER: _ClassVar[int]
     AGE_FIELD_NUMBER: _ClassVar[int]
+    IS_EXTERNAL_FIELD_NUMBER: _ClassVar[int]
     id: bytes
     anchor: bytes
     age: int
-    def __init__(self, id: _Optional[bytes] = ..., anchor: _Optional[bytes] = ..., age: _Optional[int] = ...) -> None: ...
+    is_external: bool
+    def __init__(self, id: _Optional[bytes] = ..., anchor: _Optional[bytes] = ..., age: _Optional[int] = ..., is_external: _Optional[bool] = ...) -> None: ...
 
 class Participant(_message.Message):
     __slots__ = ("key", "span")
@@ -26,20 +28,24 @@ class Participant(_message.Message):
     def __init__(self, key: _Optional[bytes] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ...) -> None: ...
 
 class Record(_message.Message):
-    __slots__ = ("txn", "request", "participants", "version", "versions", "has_receipt")
+    __slots__ = ("txn", "request", "participants", "version", "versions", "has_receipt", "held_at", "rolled_back")
     TXN_FIELD_NUMBER: _ClassVar[int]
     REQUEST_FIELD_NUMBER: _ClassVar[int]
     PARTICIPANTS_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_FIELD_NUMBER: _ClassVar[int]
     HAS_RECEIPT_FIELD_NUMBER: _ClassVar[int]
+    HELD_AT_FIELD_NUMBER: _ClassVar[int]
+    ROLLED_BACK_FIELD_NUMBER: _ClassVar[int]
     txn: Txn
     request: bytes
     participants: _containers.RepeatedCompositeFieldContainer[Participant]
     version: int
     versions: _containers.RepeatedScalarFieldContainer[int]
     has_receipt: bool
-    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., request: _Optional[bytes] = ..., participants: _Optional[_Iterable[_Union[Participant, _Mapping]]] = ..., version: _Optional[int] = ..., versions: _Optional[_Iterable[int]] = ..., has_receipt: _Optional[bool] = ...) -> None: ...
+    held_at: int
+    rolled_back: bool
+    def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., request: _Optional[bytes] = ..., participants: _Optional[_Iterable[_Union[Participant, _Mapping]]] = ..., version: _Optional[int] = ..., versions: _Optional[_Iterable[int]] = ..., has_receipt: _Optional[bool] = ..., held_at: _Optional[int] = ..., rolled_back: _Optional[bool] = ...) -> None: ...
 
 class Prepare(_message.Message):
     __slots__ = ("txn", "participant", "write", "positions", "record")
@@ -90,16 +96,18 @@ class Decide(_message.Message):
     def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ...) -> None: ...
 
 class Verdict(_message.Message):
-    __slots__ = ("version", "resolved", "forgotten", "versions")
+    __slots__ = ("version", "resolved", "forgotten", "versions", "held")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     RESOLVED_FIELD_NUMBER: _ClassVar[int]
     FORGOTTEN_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    HELD_FIELD_NUMBER: _ClassVar[int]
     version: int
     resolved: _data_pb2.Span
     forgotten: bool
     versions: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, version: _Optional[int] = ..., resolved: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., forgotten: _Optional[bool] = ..., versions: _Optional[_Iterable[int]] = ...) -> None: ...
+    held: bool
+    def __init__(self, version: _Optional[int] = ..., resolved: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., forgotten: _Optional[bool] = ..., versions: _Optional[_Iterable[int]] = ..., held: _Optional[bool] = ...) -> None: ...
 
 class Resolve(_message.Message):
     __slots__ = ("txn_id", "span", "version", "versions")

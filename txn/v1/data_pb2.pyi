@@ -135,7 +135,17 @@ class Bundle(_message.Message):
     def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., values: _Optional[_Iterable[bytes]] = ..., actions: _Optional[_Iterable[_Union[Bundle.Action, str]]] = ..., size: _Optional[int] = ..., members: _Optional[_Iterable[int]] = ..., read_at: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Write(_message.Message):
-    __slots__ = ("ops", "reads", "issued_at", "nonce", "age", "strict", "bundle", "prefixed")
+    __slots__ = ("ops", "reads", "issued_at", "nonce", "age", "strict", "bundle", "prefixed", "phase")
+    class Phase(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        ONE_PHASE: _ClassVar[Write.Phase]
+        PREPARE: _ClassVar[Write.Phase]
+        COMMIT: _ClassVar[Write.Phase]
+        ROLLBACK: _ClassVar[Write.Phase]
+    ONE_PHASE: Write.Phase
+    PREPARE: Write.Phase
+    COMMIT: Write.Phase
+    ROLLBACK: Write.Phase
     OPS_FIELD_NUMBER: _ClassVar[int]
     READS_FIELD_NUMBER: _ClassVar[int]
     ISSUED_AT_FIELD_NUMBER: _ClassVar[int]
@@ -144,6 +154,7 @@ class Write(_message.Message):
     STRICT_FIELD_NUMBER: _ClassVar[int]
     BUNDLE_FIELD_NUMBER: _ClassVar[int]
     PREFIXED_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
     ops: _containers.RepeatedCompositeFieldContainer[Op]
     reads: Reads
     issued_at: int
@@ -152,7 +163,8 @@ class Write(_message.Message):
     strict: bool
     bundle: Bundle
     prefixed: bool
-    def __init__(self, ops: _Optional[_Iterable[_Union[Op, _Mapping]]] = ..., reads: _Optional[_Union[Reads, _Mapping]] = ..., issued_at: _Optional[int] = ..., nonce: _Optional[bytes] = ..., age: _Optional[int] = ..., strict: _Optional[bool] = ..., bundle: _Optional[_Union[Bundle, _Mapping]] = ..., prefixed: _Optional[bool] = ...) -> None: ...
+    phase: Write.Phase
+    def __init__(self, ops: _Optional[_Iterable[_Union[Op, _Mapping]]] = ..., reads: _Optional[_Union[Reads, _Mapping]] = ..., issued_at: _Optional[int] = ..., nonce: _Optional[bytes] = ..., age: _Optional[int] = ..., strict: _Optional[bool] = ..., bundle: _Optional[_Union[Bundle, _Mapping]] = ..., prefixed: _Optional[bool] = ..., phase: _Optional[_Union[Write.Phase, str]] = ...) -> None: ...
 
 class Result(_message.Message):
     __slots__ = ("op", "value", "deleted")

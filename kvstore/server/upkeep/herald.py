@@ -5,6 +5,7 @@ from itertools import count
 
 from google.protobuf.message import Message
 
+from kvstore.keyspace import ROOT_RANGE
 from kvstore.server.atlas import Atlas
 from kvstore.server.leadership import KEEPING_UP_ENTRIES, Leadership
 from kvstore.server.peers import Peers
@@ -65,6 +66,9 @@ class Herald:
             pinned=leadership.pinned,
             sending=replica.sending,
         )
+        if replica.id == ROOT_RANGE and (held := replica.machine.records.held()):
+            report.prepared, report.oldest_prepared_at = len(held), held[0].held_at
+            report.oldest_gid = held[0].txn.anchor[1:]
         for node, progress in leadership.leader.followers.items():
             leeway = KEEPING_UP_ENTRIES if self._peers.is_up(node) else 0
             if progress.match < commit - leeway:

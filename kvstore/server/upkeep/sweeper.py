@@ -16,6 +16,7 @@ from txn.v1.commands_pb2 import Done, Txn
 _INTERVAL_SECONDS = 0.2
 _RECOVERY_SECONDS = 1.0
 _MAX_RECOVERIES = 1024
+_EXTERNAL_SWEEPS = 4
 
 
 class Sweeper:
@@ -39,6 +40,8 @@ class Sweeper:
             sightings = {txn.id: sightings.get(txn.id, 0) + 1 for txn, _, _ in present}
             for txn, span, patience in present:
                 is_due = sightings[txn.id] > patience and txn.id not in self._recovering
+                if txn.is_external:  # it may well stay for hours
+                    is_due = is_due and sightings[txn.id] % _EXTERNAL_SWEEPS == 0
                 if is_due and len(self._recovering) < _MAX_RECOVERIES:
                     self._recovering.add(txn.id)
                     self._tasks.spawn(self._recover(txn, span))

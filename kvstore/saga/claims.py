@@ -1,0 +1,133 @@
+"""The sagas that wait for a worker, and which worker has which.
+
+A saga that is not at rest is either a *ticket* in its type's queue or a *claim* in a worker's
+slot. It changes from one to the other in one commit. Slots are used again and again, and queues are
+read from a moving head, so finding work costs the same however many sagas have finished.
+"""
+
+import hashlib
+from contextlib import suppress
+
+from kvstore.client import records
+from kvstore.client.outbox import Tags
+from kvstore.client.records import Records
+from kvstore.client.values import Entry
+from kvstore.errors import ConditionFailed, HistoryExpired
+from kvstore.keyspace import QUEUES, SYSTEM
+from txn import limits, queues
+from txn.clock import SECOND
+from txn.spans import after
+from txn.v1.data_pb2 import Op
+
+_WORKERS = SYSTEM + b"saga-worker\0"
+_CLAIMS = SYSTEM + b"saga-claim/"
+_HEAD_NS = 7 * 86400 * SECOND
+_PAGE = 200
+
+
+def queue_of(type: str, outline: list[str] | None = None) -> bytes:
+    """With an outline, the queue that only workers with just those steps read."""
+    mark = "" if outline is None else hashlib.sha256("\0".join(outline).encode()).hexdigest()[:16]
+    return QUEUES + f"saga/{mark}/{type}\0".encode()
+
+
+def ticket(queue: bytes, name: bytes, tags: Tags) -> Op:
+    """`name` is the saga's, from `record.name_of`."""
+    return records.put(queue + queues.PENDING + tags.next(), name, limits.TTL_SECONDS * SECOND)
+
+
+def type_in(name: bytes) -> str:
+    return name.partition(b"\0")[2].decode()
+
+
+class Inbox:
+    """One worker's way through one queue."""
+
+    def __init__(self, store: Records, queue: bytes) -> None:
+        self._store = store
+        self._queue = queue
+        self._head_key = SYSTEM + b"head/" + queue[1:-1]
+        self._head: bytes | None = None
+
+    async def next_tickets(self) -> list[Entry]:
+        """Waits for some. Others may claim them first."""
+        if self._head is None:
+            self._head = await self._store.value(self._head_key) or b""
+        while True:
+            unread = records.under(self._queue, self._head)
+            found, version = await self._store.page(unread, _PAGE)
+            # Tickets line up by version, so none will appear before these, or below that version.
+            if found:
+                self._head = found[0].key[len(self._queue) :]
+                return found
+            self._head = (version + 1).to_bytes(8)
+            watch = self._store.watch(records.under(self._queue, self._head), version)
+            with suppress(HistoryExpired):
+                while not await watch.poll():
+                    pass
+
+    def head_after(self, tickets: list[Entry]) -> Op:
+        """To go with the claim of these, the first in the queue."""
+        return records.put(self._head_key, after(tickets[-1].key)[len(self._queue) :], _HEAD_NS)
+
+
+class Claims:
+    """Those of one worker, under one lease."""
+
+    def __init__(self, store: Records, worker: str, lease: bytes) -> None:
+        self._store = store
+        self.worker = worker
+        self._lease = lease
+        self._free_slots: list[int] = []
+        self._slots_made = 0
+
+    async def register(self) -> None:
+        listing = records.put(_WORKERS + self.worker.encode(), self._lease)
+        await self._store.write(listing, records.alive(self._lease))
+
+    async def take(self, inbox: Inbox, tickets: list[Entry]) -> list[tuple[bytes, bytes]]:
+        """Each slot's key with its saga's name. None if another worker got one of them first."""
+        taken = [(self._new_slot(), ticket.value or b"") for ticket in tickets]
+        ops = [op for t in tickets for op in (records.alive(t.key), records.delete(t.key))]
+        ops += [records.put(slot, name) for slot, name in taken]
+        try:
+            await self._store.write(*ops, inbox.head_after(tickets), records.alive(self._lease))
+        except ConditionFailed as failure:
+            if failure.record == self._lease:
+                raise
+            for slot, _ in taken:
+                self.free(slot)
+            return []
+        return taken
+
+    def free(self, slot: bytes) -> None:
+        self._free_slots.append(int.from_bytes(slot[-4:]))
+
+    def _new_slot(self) -> bytes:
+        if not self._free_slots:
+            self._free_slots.append(self._slots_made)
+            self._slots_made += 1
+        return _slots_of(self.worker.encode()) + self._free_slots.pop().to_bytes(4)
+
+
+async def requeue_orphans(store: Records) -> int:
+    """Turn the claims of workers whose leases have gone back into tickets. Returns how many."""
+    count = 0
+    async for listing in store.scan(records.under(_WORKERS)):
+        if await store.entry(listing.value or b"") is not None:
+            continue
+        slots = records.under(_slots_of(listing.key.removeprefix(_WORKERS)))
+        with suppress(ConditionFailed):  # another worker is at it, or the old one has just written
+            while found := (await store.page(slots, _PAGE))[0]:
+                tags, ops = Tags(store.session.random), []
+                for slot, name in ((entry.key, entry.value or b"") for entry in found):
+                    ops += [records.holds(slot, name), records.delete(slot)]
+                    ops.append(ticket(queue_of(type_in(name)), name, tags))
+                await store.write(*ops)
+                count += len(found)
+            await store.write(records.delete(listing.key))
+    return count
+
+
+def _slots_of(worker: bytes) -> bytes:
+    return _CLAIMS + worker + b"\0"

@@ -1,0 +1,146 @@
+"""What is done to a saga from outside. None of it needs the saga's definition."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+
+from kvstore.client import records
+from kvstore.client.asynchronous import Client
+from kvstore.client.buffer import Step
+from kvstore.client.outbox import Tags
+from kvstore.client.transaction import Transaction
+from kvstore.errors import ConditionFailed, InvalidRequest
+from kvstore.keyspace import SYSTEM
+from kvstore.saga import claims
+from kvstore.saga.record import (
+    CANCELLATIONS,
+    IRREVERSIBLE,
+    RECORDS,
+    Record,
+    State,
+    lock_key,
+    name_of,
+    text,
+)
+from txn.clock import SECOND
+from txn.v1.data_pb2 import Op
+
+_CANCELLATION_NS = 60 * SECOND
+
+
+class NoSuchSaga(ConditionFailed):
+    def __init__(self, type: str, id: str) -> None:
+        super().__init__(f"there is no {type!r} saga {id!r}; it may be past its retention")
+
+
+async def start(db: Client | Transaction, record: Record) -> bool:
+    put = records.put(record.key, record.encode())
+    if isinstance(db, Transaction):
+        if await Transaction(db.attempt, SYSTEM).get(record.key[1:]) is not None:
+            return False
+        for op in put, _ticket(record, db.attempt.tags):
+            db.attempt.writes.add(op.key, Step.of(op))
+        return True
+    if not isinstance(db, Client):
+        raise InvalidRequest("sagas take the asyncio client; from the blocking one, use its `run`")
+    try:
+        ticket = _ticket(record, Tags(db.records.session.random))
+        await db.records.write(records.at_version(record.key, 0), put, ticket)
+    except ConditionFailed:
+        return False
+    return True
+
+
+async def get(db: Client, type: str, id: str) -> Record | None:
+    entry = await db.records.entry(RECORDS + name_of(type, id))
+    return Record.of(entry) if entry else None
+
+
+async def find(db: Client, id: str | None = None) -> AsyncIterator[Record]:
+    """All stored sagas in the order of their ids, or those of any type that have this id."""
+    prefix = RECORDS if id is None else RECORDS + name_of("", id)
+    async for entry in db.records.scan(records.under(prefix)):
+        yield Record.of(entry)
+
+
+async def holder_of(db: Client | Transaction, resource: str) -> str | None:
+    """The id of the saga that has locked the resource. A transaction conflicts if that changes."""
+    key = lock_key(resource)
+    if isinstance(db, Transaction):
+        name = await Transaction(db.attempt, SYSTEM).get(key[1:])
+    else:
+        name = await db.records.value(key)
+    return None if name is None else name.partition(b"\0")[0].decode()
+
+
+async def cancel(db: Client, type: str, id: str) -> Record:
+    def edit(record: Record, now: int) -> list[Op]:
+        if record.state in (State.COMPENSATING, State.COMPENSATED):
+            return []
+        if record.state is not State.RUNNING:
+            raise ConditionFailed(f"saga {id!r} is {record.state}, so it cannot be cancelled")
+        is_at_it = record.is_touched and record.outline[record.position].endswith(IRREVERSIBLE)
+        if record.is_past_return or is_at_it:
+            raise ConditionFailed(f"saga {id!r} has reached an irreversible step, and goes on")
+        if not record.is_cancelled:
+            record.is_cancelled = True
+            record.note(now, "cancelled")
+        return [records.put(CANCELLATIONS + name_of(type, id), b"", _CANCELLATION_NS)]
+
+    return await _change(db, type, id, edit)
+
+
+async def retry(db: Client, type: str, id: str) -> Record:
+    """Give what a stuck saga failed at a new set of attempts."""
+
+    def edit(record: Record, now: int) -> list[Op]:
+        _unstick(record, now, "retried", "")
+        return [_ticket(record, Tags(db.records.session.random))]
+
+    return await _change(db, type, id, edit)
+
+
+async def resolve(db: Client, type: str, id: str, note: str = "") -> Record:
+    """Say that what a stuck saga failed at has been done by hand. It goes on with the rest."""
+
+    def edit(record: Record, now: int) -> list[Op]:
+        _unstick(record, now, "resolved", note)
+        if record.state is State.RUNNING:
+            record.results[record.outline[record.position].removesuffix(IRREVERSIBLE)] = None
+            record.is_past_return = True
+        record.position += 1 if record.state is State.RUNNING else -1
+        record.is_touched = False
+        return [_ticket(record, Tags(db.records.session.random))]
+
+    return await _change(db, type, id, edit)
+
+
+def _unstick(record: Record, now: int, what: str, note: str) -> None:
+    if record.state is not State.STUCK or record.stuck_while is None:
+        raise ConditionFailed(
+            f"saga {record.id!r} is {record.state}; only a stuck one can be {what}"
+        )
+    record.state, record.stuck_while = record.stuck_while, None
+    record.failures = record.interruptions = 0
+    record.owner = ""
+    record.note(now, what, record.outline[record.position].removesuffix(IRREVERSIBLE), detail=note)
+
+
+async def _change(
+    db: Client, type: str, id: str, edit: Callable[[Record, int], list[Op]]
+) -> Record:
+    """`edit` returns the writes that go with the record's, or none to leave it as it is."""
+    store, key = db.records, RECORDS + name_of(text(type, "saga's name"), id)
+    while entry := await store.entry(key):
+        record = Record.of(entry)
+        if not (ops := edit(record, store.session.pool.cluster_time())):
+            return record
+        with suppress(ConditionFailed):
+            await store.write(
+                records.at_version(key, entry.version), records.put(key, record.encode()), *ops
+            )
+            return record
+    raise NoSuchSaga(type, id)
+
+
+def _ticket(record: Record, tags: Tags) -> Op:
+    return claims.ticket(claims.queue_of(record.type), name_of(record.type, record.id), tags)

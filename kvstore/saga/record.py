@@ -1,0 +1,137 @@
+"""What is stored of one saga. Times are versions: nanoseconds by the cluster's clock."""
+
+import json
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from kvstore.client import arguments
+from kvstore.client.values import Entry
+from kvstore.errors import InvalidRequest
+from kvstore.keyspace import SYSTEM
+from txn import limits
+
+DEAD_TOPIC = "saga.dead"
+IRREVERSIBLE = " (irreversible)"
+"""Follows such a step's name in an outline."""
+RECORDS = SYSTEM + b"saga\0"
+CANCELLATIONS = SYSTEM + b"saga-cancel\0"
+_LOCKS = SYSTEM + b"saga-lock\0"
+
+_MOMENTS_KEPT = 100
+_FIRST_MOMENTS_KEPT = 20
+_LONGEST_DETAIL = 300
+DATA_BYTES = limits.MIB
+"""Of its input and results together."""
+
+
+class State(StrEnum):
+    RUNNING = "running"
+    COMPLETED = "completed"
+    COMPENSATING = "compensating"
+    COMPENSATED = "compensated"
+    STUCK = "stuck"
+
+
+class Moment(NamedTuple):
+    at: int
+    what: str
+    step: str = ""
+    attempt: int = 0
+    detail: str = ""
+
+
+@dataclass
+class Record:
+    type: str
+    id: str
+    input: Any
+    outline: list[str]
+    """Its steps as they were defined when it started."""
+    deadline_ns: int
+    retention_ns: int
+    locks: list[str]
+    state: State = State.RUNNING
+    results: dict[str, Any] = field(default_factory=dict)
+    error: str | None = None
+    timeline: list[Moment] = field(default_factory=list)
+    started_at: int = 0
+    ended_at: int = 0
+
+    position: int = 0
+    """The step that is to be done, or undone."""
+    is_touched: bool = False
+    """That step may have taken effect."""
+    is_in_flight: bool = False
+    is_past_return: bool = False
+    """An irreversible step has completed."""
+    is_cancelled: bool = False
+    has_locks: bool = False
+    failures: int = 0
+    interruptions: int = 0
+    retry_at: int = 0
+    stuck_while: State | None = None
+    owner: str = ""
+    turn: int = 0
+    """Counts its owners' writes, so that one can tell whether its last has landed."""
+
+    @property
+    def has_ended(self) -> bool:
+        return self.state in (State.COMPLETED, State.COMPENSATED)
+
+    @property
+    def is_at_rest(self) -> bool:
+        return self.has_ended or self.state is State.STUCK
+
+    @property
+    def key(self) -> bytes:
+        return RECORDS + name_of(self.type, self.id)
+
+    def note(self, at: int, what: str, step: str = "", attempt: int = 0, detail: str = "") -> None:
+        self.timeline.append(Moment(at, what, step, attempt, detail[:_LONGEST_DETAIL]))
+        if len(self.timeline) > _MOMENTS_KEPT:
+            del self.timeline[_FIRST_MOMENTS_KEPT]
+
+    def copy(self) -> "Record":
+        twin = Record(**vars(self))
+        twin.results, twin.timeline = dict(self.results), list(self.timeline)
+        return twin
+
+    def encode(self) -> bytes:
+        return json.dumps(vars(self), separators=(",", ":")).encode()
+
+    @staticmethod
+    def of(entry: Entry) -> "Record":
+        record = Record(**json.loads(entry.value or b""))
+        record.state = State(record.state)
+        record.stuck_while = record.stuck_while and State(record.stuck_while)
+        record.timeline = [Moment(*moment) for moment in record.timeline]
+        record.started_at = record.started_at or entry.version
+        return record
+
+
+def text(given: object, what: str) -> str:
+    if not isinstance(given, str):
+        raise InvalidRequest(f"a {what} must be a str, not {type(given).__name__}")
+    arguments.name(given, what)
+    return given
+
+
+def name_of(type: str, id: str) -> bytes:
+    """The id comes first, so that a saga can be found by that alone."""
+    return f"{text(id, 'saga id')}\0{type}".encode()
+
+
+def lock_key(resource: str) -> bytes:
+    return _LOCKS + text(resource, "resource name").encode()
+
+
+def as_json(value: object, what: str, room: int = DATA_BYTES) -> Any:
+    """The value as it will be read back."""
+    try:
+        encoded = json.dumps(value, allow_nan=False)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InvalidRequest(f"{what} must fit in JSON: {error}") from None
+    if len(encoded) > room:
+        raise InvalidRequest(f"{what} is too big; a saga holds 1 MiB of input and results")
+    return json.loads(encoded)

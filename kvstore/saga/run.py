@@ -1,0 +1,381 @@
+"""Drives one saga for as long as its worker has the claim: store a transition, act, store the next.
+
+Every write checks the claim and the record's version. So a worker that has been replaced can record
+nothing, and one that does not know what became of a write can find out by reading.
+"""
+
+import asyncio
+import hashlib
+import json
+import logging
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, suppress
+from copy import deepcopy
+from typing import Any, Protocol
+
+from kvstore.client import records
+from kvstore.client.asynchronous import Client
+from kvstore.client.buffer import Step
+from kvstore.client.outbox import Tags
+from kvstore.client.transaction import Transaction
+from kvstore.errors import (
+    ConditionFailed,
+    Conflict,
+    HistoryExpired,
+    InvalidRequest,
+    OutcomeUnknown,
+    StorageFull,
+    Unavailable,
+)
+from kvstore.saga import claims
+from kvstore.saga.breaker import Circuit
+from kvstore.saga.course import Course
+from kvstore.saga.definition import Action, Context, FinalFailure, Function, Saga
+from kvstore.saga.record import DATA_BYTES, DEAD_TOPIC, RECORDS, Record, State, as_json, lock_key
+from txn.clock import SECOND
+from txn.spans import Span
+from txn.v1.data_pb2 import Op
+
+_PASSING = (Unavailable, OutcomeUnknown, StorageFull)
+_PAUSE_SECONDS = 0.2
+
+log = logging.getLogger(__name__)
+
+Edit = Callable[[Course], object]
+
+
+class Shop(Protocol):
+    """What a worker shares among its runs."""
+
+    db: Client
+
+    def circuit_of(self, action: Action) -> Circuit: ...
+
+    def line_for(self, resource: str) -> asyncio.Lock: ...
+
+    def waiting(self) -> AbstractContextManager[None]:
+        """Meanwhile the saga does not count as busy."""
+
+    def turn_to_call(self) -> asyncio.Semaphore: ...
+
+    async def call(self, function: Function, context: Context) -> Any: ...
+
+    async def alert(self, record: Record) -> None: ...
+
+
+class _NotOurs(Exception):
+    """The claim or the saga has gone to another."""
+
+
+class Run:
+    def __init__(self, shop: Shop, saga: Saga, slot: bytes, name: bytes, owner: str) -> None:
+        self._shop = shop
+        self._saga = saga
+        self._store = shop.db.records
+        self._session = self._store.session
+        self._slot, self._name, self._owner = slot, name, owner
+        self._key = RECORDS + name
+        self._version = 0
+        self._record: Record
+        self._has_written = self._has_let_go = self._is_signalled = False
+        self._alarm: asyncio.Timeout | None = None
+
+    async def drive(self) -> None:
+        """When this returns, the claim is gone."""
+        with suppress(_NotOurs):
+            await self._load()
+            if self._record.outline != self._saga.outline and not self._record.is_at_rest:
+                await self._refuse()
+                return
+            while not self._record.is_at_rest:
+                await self._take_turn()
+            if self._record.state is State.STUCK:
+                await self._shop.alert(self._record)  # under the claim, so that a crash repeats it
+        if not self._has_let_go:
+            await self._let_go()
+
+    def signal(self) -> None:
+        """It has been cancelled."""
+        self._is_signalled = True
+        if self._alarm is not None and not self._alarm.expired():
+            self._alarm.reschedule(0)
+
+    async def _take_turn(self) -> None:
+        record, random = self._record, self._session.random
+        if record.is_in_flight and self._has_written:
+            await self._attempt()
+        elif record.is_in_flight:
+            await self._save(lambda course: course.interrupt("its worker stopped", random))
+        elif record.locks and not record.has_locks:
+            await self._take_locks()
+        elif not self._has_written:
+            await self._save(lambda course: None)
+        else:
+            await self._await_turn()
+
+    async def _attempt(self) -> None:
+        course, random = self._course(), self._session.random
+        circuit = self._shop.circuit_of(course.action)
+        try:
+            await (self._attempt_in_transaction if course.action.transactional else self._call)(
+                course
+            )
+        except _Interrupted:
+            await self._load()
+            await self._save(lambda c: c.interrupt(c.reason_to_turn_back or "it was woken", random))
+        except _Failed as failed:
+            error, is_final = str(failed), failed.is_final
+            circuit.record(has_answered=is_final)
+            await self._save(lambda c: c.fail(error, is_final=is_final, random=random))
+        else:
+            circuit.record(has_answered=True)
+
+    async def _call(self, course: Course) -> None:
+        result = await self._invoke(course, None, course.action.timeout)
+        await self._save(lambda c: c.succeed(result))
+
+    async def _attempt_in_transaction(self, course: Course) -> None:
+        loop, turn = asyncio.get_running_loop(), self._record.turn
+        end, conflicts = loop.time() + course.action.timeout, 0
+        while self._record.turn == turn:
+            tx = self._shop.db.transaction()
+            tx.attempt.is_committed_by_caller = True
+            try:
+                result = await self._invoke(course, tx, end - loop.time())
+                tx.attempt.is_committed_by_caller = False
+                if not await self._write(lambda c: c.succeed(result), tx):  # noqa: B023
+                    await self._load()
+            except Conflict:
+                conflicts += 1
+                await asyncio.sleep(self._session.backoff(conflicts))
+            except (ConditionFailed, InvalidRequest, HistoryExpired) as error:
+                raise _Failed(error, is_final=isinstance(error, ConditionFailed)) from None
+            if loop.time() >= end and self._record.turn == turn:
+                raise _Failed(TimeoutError("its transaction did not commit in time"))
+
+    async def _invoke(self, course: Course, tx: Transaction | None, seconds: float) -> Any:
+        record = course.record
+        try:
+            async with self._interruptible(course), self._shop.turn_to_call():
+                try:
+                    async with asyncio.timeout(seconds) as limit:
+                        result = await self._shop.call(
+                            course.action.function, self._context(course, tx)
+                        )
+                except TimeoutError:
+                    if limit.expired():
+                        raise TimeoutError(f"it took over {course.action.timeout:g} s") from None
+                    raise
+        except _Interrupted:
+            raise
+        except asyncio.CancelledError as error:
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            raise _Failed(error) from None
+        except Exception as error:
+            if tx is not None and isinstance(error, Conflict):
+                raise
+            raise _Failed(error, is_final=isinstance(error, FinalFailure)) from None
+        if record.state is not State.RUNNING:
+            return None
+        try:
+            room = DATA_BYTES - len(json.dumps([record.input, record.results]))
+            return as_json(result, "a step's result", room)
+        except InvalidRequest as error:
+            raise _Failed(error) from None
+
+    def _context(self, course: Course, tx: Transaction | None) -> Context:
+        record = course.record
+        # With its start in it, a saga whose id is used again after its retention gets new keys.
+        origin = b"%b\0%d\0%d" % (self._name, record.started_at, record.position)
+        key = hashlib.sha256(origin).hexdigest()[:32]
+        own_key = key if record.state is State.RUNNING else f"{key}-undo"
+        input, results = deepcopy((record.input, record.results))
+        return Context(record.id, input, results, own_key, key, record.failures + 1, tx)
+
+    @asynccontextmanager
+    async def _interruptible(self, course: Course) -> AsyncIterator[None]:
+        """Raises _Interrupted on a cancellation or at the deadline, if the saga can turn back."""
+        if not course.can_turn_back:
+            yield
+            return
+        record, seconds = course.record, None
+        if self._is_signalled:
+            seconds = 0.0
+        elif record.deadline_ns:
+            seconds = (record.started_at + record.deadline_ns - self._now()) / SECOND + 0.005
+        try:
+            async with asyncio.timeout(seconds) as alarm:
+                self._alarm = alarm
+                yield
+        except TimeoutError:
+            if not alarm.expired():
+                raise
+            self._is_signalled = False
+            raise _Interrupted from None
+        finally:
+            self._alarm = None
+
+    async def _await_turn(self) -> None:
+        """Waits out the backoff and an open circuit, neither of which uses up an attempt."""
+        course = self._course()
+        try:
+            with self._shop.waiting():
+                async with self._interruptible(course):
+                    await asyncio.sleep((course.record.retry_at - self._now()) / SECOND)
+                    await self._shop.circuit_of(course.action).await_turn()
+        except _Interrupted:
+            await self._load()
+            await self._save(lambda course: None)
+        else:
+            await self._save(lambda course: None, has_turn=True)
+
+    async def _take_locks(self) -> None:
+        """All or none, so that sagas cannot deadlock."""
+
+        def take(course: Course) -> None:
+            if course.reason_to_turn_back is None:
+                course.record.has_locks = True
+                course.record.note(self._now(), "locked", detail=", ".join(course.record.locks))
+
+        with suppress(_Interrupted), self._shop.waiting():
+            async with self._interruptible(self._course()), AsyncExitStack() as lines:
+                # One local waiter for a resource is enough to watch it.
+                for resource in sorted(self._record.locks):
+                    await lines.enter_async_context(self._shop.line_for(resource))
+                while not self._record.has_locks and self._record.state is State.RUNNING:
+                    if not await self._write(take, None):
+                        await self._await_free_locks()
+                        await self._load()
+                return
+        await self._load()
+        await self._save(lambda course: None)
+
+    async def _await_free_locks(self) -> None:
+        with suppress(*_PASSING, HistoryExpired):
+            for span in map(Span.around, map(lock_key, self._record.locks)):
+                found, version = await self._store.page(span, 1)
+                if found and found[0].value != self._name:
+                    watch = self._store.watch(span, version)
+                    while not await watch.poll():
+                        pass
+
+    async def _save(self, edit: Edit, *, has_turn: bool = False) -> None:
+        turn = self._record.turn
+        while self._record.turn == turn and not await self._write(edit, None, has_turn=has_turn):
+            await self._load()
+
+    async def _write(self, edit: Edit, tx: Transaction | None, *, has_turn: bool = False) -> bool:
+        """False if the record must be read again to know where it stands."""
+        course = Course(self._saga, record := self._record.copy(), self._now())
+        edit(course)
+        course.settle()
+        if self._can_begin(course, has_turn):
+            course.begin()
+        record.owner, record.turn = self._owner, record.turn + 1
+
+        tx = tx or self._shop.db.transaction()
+        requirements = tx.attempt.requirements
+        requirements[self._key] = Op.Check(version=self._version), "the saga has changed"
+        requirements[self._slot] = Op.Check(value=self._name), "the claim has gone"
+        self._add_writes(tx, record)
+        try:
+            self._version = await tx.commit()
+        except ConditionFailed as failure:
+            if failure.record == self._slot:
+                self._has_let_go = True
+                raise _NotOurs from None
+            if failure.record != self._key and failure.record not in map(lock_key, record.locks):
+                raise
+            return False
+        except _PASSING:
+            await asyncio.sleep(_PAUSE_SECONDS)
+            return False
+        self._record, self._has_written, self._has_let_go = record, True, record.has_ended
+        return True
+
+    def _can_begin(self, course: Course, has_turn: bool) -> bool:
+        record = course.record
+        if record.is_at_rest or record.is_in_flight or (record.locks and not record.has_locks):
+            return False
+        is_same_call = (record.state, record.position) == (
+            self._record.state,
+            self._record.position,
+        )
+        if has_turn and is_same_call:
+            return True
+        return record.retry_at <= self._now() and self._shop.circuit_of(course.action).is_closed
+
+    def _add_writes(self, tx: Transaction, record: Record) -> None:
+        ops = [records.put(self._key, record.encode(), record.retention_ns * record.has_ended)]
+        holds = record.has_locks and not record.has_ended
+        for key in map(lock_key, record.locks) if holds != self._record.has_locks else ():
+            if holds:
+                tx.attempt.requirements[key] = Op.Check(version=0), "another saga holds it"
+            ops.append(records.put(key, self._name) if holds else records.delete(key))
+        if record.has_ended:
+            ops.append(records.delete(self._slot))
+        elif record.state is State.STUCK:
+            notice = {"type": record.type, "id": record.id, "error": record.error}
+            tx.publish(DEAD_TOPIC, json.dumps(notice), key=record.id)
+        for op in ops:
+            tx.attempt.writes.add(op.key, Step.of(op))
+
+    async def _load(self) -> None:
+        while True:
+            try:
+                entry = await self._store.entry(self._key)
+                break
+            except Unavailable:
+                await asyncio.sleep(_PAUSE_SECONDS)
+        if entry is None:
+            raise _NotOurs
+        record = Record.of(entry)
+        if self._version and record.owner not in (self._owner, self._record.owner):
+            raise _NotOurs
+        self._record, self._version = record, entry.version
+        self._has_written = record.owner == self._owner
+
+    async def _refuse(self) -> None:
+        record = self._record
+        reason = (
+            f"it was started with the steps {', '.join(record.outline)}, and this worker has "
+            f"{', '.join(self._saga.outline)}; it waits for a worker with the old ones"
+        )
+        log.error("refusing %s saga %r: %s", record.type, record.id, reason)
+        noted, tags = record.copy(), Tags(self._session.random)
+        noted.note(self._now(), "refused", detail=reason)
+        with suppress(*_PASSING, ConditionFailed):
+            unchanged = records.at_version(self._key, self._version)
+            await self._store.write(unchanged, records.put(self._key, noted.encode()))
+        await self._let_go(
+            claims.ticket(claims.queue_of(record.type, record.outline), self._name, tags)
+        )
+
+    async def _let_go(self, *ops: Op) -> None:
+        mine = records.holds(self._slot, self._name)
+        while True:
+            try:
+                await self._store.write(mine, records.delete(self._slot), *ops)
+            except ConditionFailed:
+                pass
+            except _PASSING:
+                await asyncio.sleep(_PAUSE_SECONDS)
+                continue
+            return
+
+    def _course(self) -> Course:
+        return Course(self._saga, self._record, self._now())
+
+    def _now(self) -> int:
+        return self._session.pool.cluster_time()
+
+
+class _Interrupted(Exception):
+    pass
+
+
+class _Failed(Exception):
+    def __init__(self, cause: BaseException, *, is_final: bool = False) -> None:
+        super().__init__(f"{type(cause).__name__}: {cause}".removesuffix(": ")[:1000])
+        self.is_final = is_final

@@ -1,0 +1,76 @@
+"""Waits for sagas to come to rest. All who wait on one client share one watch."""
+
+import asyncio
+from weakref import WeakKeyDictionary
+
+from kvstore.client import records
+from kvstore.client.asynchronous import Client
+from kvstore.client.records import Records
+from kvstore.client.values import Entry
+from kvstore.errors import HistoryExpired, Unavailable
+from kvstore.saga import operations
+from kvstore.saga.record import RECORDS, Record, name_of
+
+_AT_REST = b'"state":"completed"', b'"state":"compensated"', b'"state":"stuck"'
+
+
+class _Vigil:
+    """Follows all sagas' records from its start, for as long as anybody waits."""
+
+    def __init__(self, store: Records) -> None:
+        self._watch = store.watch(records.under(RECORDS), after=0)
+        self.waiters: dict[bytes, list[asyncio.Future[Record | None]]] = {}
+        self.task = store.session.spawn(self._run())
+
+    async def has_started(self) -> None:
+        await self._watch
+
+    async def _run(self) -> None:
+        try:
+            while True:
+                for commit in await self._watch.poll():
+                    for key, _, value in commit.changes:
+                        self._on_change(RECORDS[:1] + key, value or b"", commit.version)
+                if not self.waiters:
+                    return
+        except (Unavailable, HistoryExpired):
+            pass  # each waiter looks for itself, and learns why
+        finally:
+            for waiter in (waiter for waiters in self.waiters.values() for waiter in waiters):
+                if not waiter.done():
+                    waiter.set_result(None)
+
+    def _on_change(self, key: bytes, value: bytes, version: int) -> None:
+        # Most changes are mere steps, and not worth parsing.
+        if key in self.waiters and any(state in value for state in _AT_REST):
+            record = Record.of(Entry(key, value, version))
+            for waiter in self.waiters[key] if record.is_at_rest else ():
+                if not waiter.done():
+                    waiter.set_result(record)
+
+
+_vigils: WeakKeyDictionary[Client, _Vigil] = WeakKeyDictionary()
+
+
+async def wait(db: Client, type: str, id: str, timeout: float | None) -> Record:
+    key = RECORDS + name_of(type, id)
+    async with asyncio.timeout(timeout):
+        while True:
+            if db not in _vigils or _vigils[db].task.done():
+                _vigils[db] = _Vigil(db.records)
+            vigil, waiter = _vigils[db], asyncio.get_running_loop().create_future()
+            vigil.waiters.setdefault(key, []).append(waiter)
+            try:
+                await vigil.has_started()
+                if (record := await operations.get(db, type, id)) is None:
+                    raise operations.NoSuchSaga(type, id)
+                if record.is_at_rest:
+                    return record
+                # The watch may be behind, and show a saga stuck that has since been retried.
+                later: Record | None = await waiter
+                if later is not None and later.turn > record.turn:
+                    return later
+            finally:
+                vigil.waiters[key].remove(waiter)
+                if not vigil.waiters[key]:
+                    del vigil.waiters[key]

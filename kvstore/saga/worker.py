@@ -1,0 +1,198 @@
+"""Claims sagas and runs them, under a lease. When a lease ends, others put its claims back."""
+
+import asyncio
+import inspect
+import logging
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from itertools import count
+from typing import Any
+from weakref import WeakValueDictionary
+
+from kvstore.client import records
+from kvstore.client.asynchronous import Client
+from kvstore.client.locking import Lock
+from kvstore.client.watching import Watch
+from kvstore.errors import (
+    ConditionFailed,
+    Error,
+    HistoryExpired,
+    InvalidRequest,
+    OutcomeUnknown,
+    StorageFull,
+    Unavailable,
+)
+from kvstore.saga.breaker import Circuit
+from kvstore.saga.claims import Claims, Inbox, queue_of, requeue_orphans
+from kvstore.saga.definition import Action, Context, Saga
+from kvstore.saga.record import CANCELLATIONS, Record
+from kvstore.saga.run import Run
+from kvstore.tasks import Signal, Tasks, until_first_ends
+
+_MOST_CLAIMS = 10_000
+_PATROL_SECONDS = 1.0
+_PARTING_SECONDS = 2.0
+
+log = logging.getLogger(__name__)
+
+
+class Worker:
+    def __init__(
+        self,
+        db: Client,
+        sagas: Iterable[Saga],
+        *,
+        concurrency: int = 100,
+        ttl: float = 10,
+        on_stuck: Callable[[Record], object] | None = None,
+    ) -> None:
+        """Others take over its sagas about `ttl` seconds after it has died or frozen."""
+        if not isinstance(db, Client):
+            raise InvalidRequest("a Worker takes the client of kvstore.aio.connect")
+        self._sagas = list(sagas)
+        if len({saga.name for saga in self._sagas}) < len(self._sagas):
+            raise InvalidRequest("two of the sagas have the same name")
+        if type(concurrency) is not int or concurrency < 1:
+            raise InvalidRequest(f"concurrency must be at least 1, not {concurrency!r}")
+        self.db = db
+        self._concurrency = concurrency
+        self._ttl = ttl
+        self._on_stuck = on_stuck
+        self._runs: dict[Run, bytes] = {}  # with each saga's name
+        self._busy = 0
+        self._has_room = Signal()
+        self._calls = asyncio.Semaphore(concurrency)
+        self._circuits: dict[Action, Circuit] = {}
+        self._lines: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._threads: ThreadPoolExecutor | None = None
+        self._run_numbers = count()
+
+    async def run(self) -> None:
+        """Until it is cancelled. Its sagas then go to other workers at once."""
+        try:
+            while True:
+                try:
+                    await self._serve_under_one_lease()
+                except (Unavailable, OutcomeUnknown, StorageFull, ConditionFailed) as error:
+                    log.warning("a saga worker starts over: %s", error)
+                    await asyncio.sleep(0.1)
+        finally:
+            if self._threads is not None:
+                self._threads.shutdown(wait=False, cancel_futures=True)
+                self._threads = None
+
+    # What its runs share.
+
+    def circuit_of(self, action: Action) -> Circuit:
+        if action not in self._circuits:
+            self._circuits[action] = Circuit(action.breaker)
+        return self._circuits[action]
+
+    def line_for(self, resource: str) -> asyncio.Lock:
+        return self._lines.setdefault(resource, asyncio.Lock())
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        self._busy -= 1
+        self._has_room.notify()
+        try:
+            yield
+        finally:
+            self._busy += 1
+
+    def turn_to_call(self) -> asyncio.Semaphore:
+        return self._calls
+
+    async def call(self, function: Callable[[Any], Any], argument: Context | Record) -> Any:
+        if inspect.iscoroutinefunction(function):
+            return await function(argument)
+        # A thread cannot be interrupted, so there are spares for those that have timed out.
+        self._threads = self._threads or ThreadPoolExecutor(2 * self._concurrency, "saga")
+        result = await asyncio.get_running_loop().run_in_executor(self._threads, function, argument)
+        return await result if inspect.isawaitable(result) else result
+
+    async def alert(self, record: Record) -> None:
+        log.error("%s saga %r is stuck: %s", record.type, record.id, record.error)
+        try:
+            if self._on_stuck is not None:
+                await self.call(self._on_stuck, record)
+        except Exception:
+            log.exception("on_stuck has failed")
+
+    async def _serve_under_one_lease(self) -> None:
+        store = self.db.records
+        name = store.session.random.randbytes(12).hex()
+        lease = Lock(store, name.encode(), self._ttl, None, kind=b"worker")
+        tasks = Tasks(lambda error: log.error("a saga cannot go on here", exc_info=error))
+        await lease.acquire()
+        try:
+            claims = Claims(store, name, lease.requirement()[0])
+            await claims.register()
+            cancellations = await store.watch(records.under(CANCELLATIONS), after=0)
+            inboxes: list[Coroutine[Any, Any, None]] = [
+                self._claim_from(Inbox(store, queue_of(saga.name, outline)), saga, claims, tasks)
+                for saga in self._sagas
+                for outline in (None, saga.outline)
+            ]
+            await until_first_ends(
+                lease.wait_lost(), self._patrol(), self._relay(cancellations), *inboxes
+            )
+            raise ConditionFailed("its lease has run out")
+        finally:
+            await tasks.close()
+            self._runs.clear()
+            self._busy = 0
+            await lease.release()
+            with suppress(Error, TimeoutError):
+                await asyncio.wait_for(requeue_orphans(store), _PARTING_SECONDS)
+
+    async def _claim_from(self, inbox: Inbox, saga: Saga, claims: Claims, tasks: Tasks) -> None:
+        while True:
+            while self._room < 1:
+                await self._has_room.wait(1)
+            try:
+                tickets = (await inbox.next_tickets())[: max(0, self._room)]
+            except Unavailable:
+                await asyncio.sleep(0.1)  # the lease says when it has been too long
+                continue
+            for slot, name in await claims.take(inbox, tickets) if tickets else ():
+                run = Run(self, saga, slot, name, f"{claims.worker}/{next(self._run_numbers)}")
+                self._runs[run] = name
+                self._busy += 1
+                tasks.spawn(self._drive(run, slot, claims))
+
+    @property
+    def _room(self) -> int:
+        return min(self._concurrency - self._busy, _MOST_CLAIMS - len(self._runs))
+
+    async def _drive(self, run: Run, slot: bytes, claims: Claims) -> None:
+        try:
+            await run.drive()
+            claims.free(slot)
+        finally:
+            del self._runs[run]
+            self._busy -= 1
+            self._has_room.notify()
+
+    async def _patrol(self) -> None:
+        while True:
+            with suppress(Unavailable, OutcomeUnknown, StorageFull):
+                if orphans := await requeue_orphans(self.db.records):
+                    log.info("took over %d sagas from a worker that has stopped", orphans)
+            await asyncio.sleep(_PATROL_SECONDS)
+
+    async def _relay(self, cancellations: Watch) -> None:
+        while True:
+            try:
+                changes = [
+                    change for commit in await cancellations.poll() for change in commit.changes
+                ]
+            except Unavailable:
+                await asyncio.sleep(0.1)
+                continue
+            except HistoryExpired as error:
+                raise Unavailable(f"it may have missed a cancellation: {error}") from None
+            names = {key[len(CANCELLATIONS) - 1 :] for key, _, new in changes if new is not None}
+            for run in [run for run, name in self._runs.items() if name in names] if names else ():
+                run.signal()
