@@ -34,20 +34,20 @@ class Store(Protocol):
 
 class Ours:
     def __init__(self, db: kvstore.aio.Client, pids: list[int]) -> None:
-        self._db = db
+        self.db = db
         self.pids = pids
 
     async def put(self, key: bytes, value: bytes) -> object:
-        return await self._db.put(key, value)
+        return await self.db.put(key, value)
 
     async def get(self, key: bytes) -> bytes | None:
-        return await self._db.get(key)
+        return await self.db.get(key)
 
     async def transfer(self, source: bytes, target: bytes) -> None:
-        await self._db.transact(self._move, source, target)
+        await self.db.transact(self._move, source, target)
 
     async def watch(self) -> AsyncIterator[bytes]:
-        commits = await self._db.watch(PREFIX)
+        commits = await self.db.watch(PREFIX)
         return (change.new or b"" async for commit in commits for change in commit.changes)
 
     @staticmethod
@@ -92,7 +92,7 @@ class Etcd:
 
 
 @asynccontextmanager
-async def run_kvstore(folder: Path) -> AsyncIterator[Store]:
+async def run_kvstore(folder: Path) -> AsyncIterator[Ours]:
     cluster = LocalCluster(write_config(folder / "cluster.toml", free_addresses(3), splits=SPLITS))
     try:
         cluster.start(cluster.ids)

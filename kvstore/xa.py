@@ -28,6 +28,7 @@ from txn.v1.data_pb2 import Bundle, Op
 __all__ = ["Connection", "Recovery", "recover", "transaction"]
 
 _FORMAT_ID = 0x6B76
+_LIBPQ_IN_ERROR = 3
 _STORE_ID = SYSTEM + b"xa-store-id"
 _DECISIONS = SYSTEM + b"xa\0"
 _PENDING, _COMMITTED = b"pending", b"committed"
@@ -76,7 +77,11 @@ def transaction(db: Client, *connections: Connection) -> Iterator[Transaction]:
         yield tx
         attempt.begin_call()
         _write_pending(db, key)
-        for connection in connections:
+        for number, connection in enumerate(connections, 1):
+            if _has_failed(connection):
+                raise ConditionFailed(
+                    f"a statement failed on connection {number}; nothing was written"
+                )
             connection.tpc_prepare()
     except BaseException:
         tx.rollback()
@@ -148,8 +153,16 @@ def _check(db: Client, connections: Sequence[Connection]) -> None:
             )
 
 
+def _has_failed(connection: Connection) -> bool:
+    """PostgreSQL answers PREPARE after a failed statement by rolling back, and reports no error."""
+    info = getattr(connection, "info", None)
+    return getattr(info, "transaction_status", None) == _LIBPQ_IN_ERROR
+
+
 def _own_branches(connection: Connection, prefix: str) -> list[Any]:
     found = connection.tpc_recover()
+    if any(isinstance(xid[1], bytes) for xid in found):  # psycopg cannot parse them then
+        raise InvalidRequest("a connection gives its ids as bytes; set its client_encoding to UTF8")
     return [xid for xid in found if xid[0] == _FORMAT_ID and str(xid[1]).startswith(prefix)]
 
 

@@ -52,6 +52,8 @@ def test_a_pages_links_lead_somewhere(page):
         ("order_outbox", "revenue: 42"),
         ("fresh_cache", "cached: {b'price/pear': b'4'}"),
         ("leader_election", "terms of office: 3"),
+        ("order_saga", "['completed', 'compensated'], 8 lamps left, 40 charged"),
+        ("order_choreography", "['take_stock', 'charge', 'return_stock'], 8 lamps left"),
         ("stock_reservation", "confirmed: ['zoe']"),
     ],
 )
