@@ -123,11 +123,14 @@ def check_write(write: Write) -> None:
         check_bundle(write.bundle, write.prefixed)
         return
     size = reads = range_deletes = receipts = 0
+    renewable: set[bytes] = set()
     for position, op in enumerate(write.ops[:]):
         action = op.WhichOneof("action")
         size += _check_op(op, action, write.prefixed)
         if action == "receipt" and (position or not write.prefixed):
             raise invalid("a receipt must be the first op of a prefixed write")
+        if write.prefixed and op.key.startswith(keyspace.QUEUES):
+            _check_queue_op(op, action, renewable)
         receipts += action == "receipt"
         reads += action in ("get", "check")
         range_deletes += action == "delete_range"
@@ -140,13 +143,22 @@ def check_write(write: Write) -> None:
         check_reads(write.reads, write.prefixed)
 
 
+def _check_queue_op(op: Op, action: str | None, renewable: set[bytes]) -> None:
+    """Only a commit names a key in a queue, or one could be written ahead of its own commit."""
+    if action != "delete_range" and not queues.is_well_formed(op.key):
+        raise invalid("a key in a queue is a name, a zero byte and a ticket")
+    if op.check.alive:
+        renewable.add(op.key)
+    is_allowed = action == "put" and (queues.is_pending(op.key) or op.key in renewable)
+    if action in ("put", "add", "receipt") and not is_allowed:
+        raise invalid("a key in a queue is put as pending, or after a check that it is alive")
+
+
 def _check_op(op: Op, action: str | None, prefixed: bool) -> int:
     if action == "delete_range":
         bounds = op.key, op.delete_range.end
         return check_bounds(*(_bounds_without_space(*bounds) if prefixed else bounds))
     size = check_key(without_space(op.key) if prefixed else op.key)
-    if prefixed and op.key.startswith(keyspace.QUEUES) and not queues.is_well_formed(op.key):
-        raise invalid("a key in a queue is a name, a zero byte and a ticket")
     if op.ttl_ns and (action != "put" or op.ttl_ns > limits.TTL_SECONDS * SECOND):
         raise invalid("only a put can have a ttl, and of 100 years at most")
     match action:

@@ -4,6 +4,7 @@ clock        the hybrid logical clock
 mvcc         the versions of keys, in tables that the host provides
 reads        which version a read may see
 evaluate     what a write's operations come to
+unchanged    whether what was read still holds
 locks        who stands in whose way
 parts        what a prepared transaction holds in a range
 records      the coordinators' state, which a range holds for them

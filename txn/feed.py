@@ -44,7 +44,9 @@ def read(
     for rows, (moment, replaced) in enumerate(versions.replacements(start, until)):
         key = moment[8:]
         if rows >= _PAGE_ROWS or (page_bytes <= 0 and first <= key < end):
-            return changes, moment
+            # The row may be any range's, and what is returned must be a place in this span.
+            version = int.from_bytes(moment[:8])
+            return changes, moment_after(version) if key >= end else moment[:8] + max(key, first)
         if first <= key < end:
             version = int.from_bytes(moment[:8])
             old = versions.value(key, Version.decode(replaced)) if replaced else None

@@ -23,6 +23,7 @@ from txn.plan import anchor_of, has_receipt, is_within
 from txn.records import Records, is_held, is_undecided
 from txn.spans import Span
 from txn.tables import Tables
+from txn.unchanged import check_unchanged
 from txn.v1.commands_pb2 import (
     Audit,
     Batch,
@@ -45,8 +46,6 @@ _BATCH_BUDGET_BYTES = 32 * limits.MIB
 
 _EXPIRIES_PER_BATCH = 2000
 _AUDITS_KEPT = 4
-_SMALL_SPAN_ROWS = 1000
-_CHANGED = "changed after the transaction read it; run the transaction again"
 _EXPIRED = Failure(
     code=Failure.IDENTITY_EXPIRED, message="the request is too old for its outcome to be known"
 )
@@ -154,27 +153,7 @@ class RangeMachine:
 
     def check_unchanged(self, reads: Reads, until: int) -> None:
         """Raise a conflict if anything in `reads` got a version after theirs, up to `until`."""
-        since, versions = reads.version, self.versions
-        if since < self.history_horizon:
-            raise Refused(Failure.HISTORY_EXPIRED, "the transaction was open longer than `history`")
-        for key in reads.keys[:]:
-            if versions.changed_between(key, versions.newest(key), since, until):
-                raise Refused(Failure.CONFLICT, f"it {_CHANGED}", key)
-        for span in reads.spans[:]:
-            self._check_span_unchanged(Span.of(span), since, until)
-
-    def _check_span_unchanged(self, span: Span, since: int, until: int) -> None:
-        versions, horizon = self.versions, self.history_horizon
-        # Replicas collect old deletions at different times, so those must not count as rows.
-        rows = (r for r in versions.scan(span) if r[1].timestamp > horizon or not r[1].is_deletion)
-        for key, newest in islice(rows, _SMALL_SPAN_ROWS):
-            if versions.changed_between(key, newest, since, until):
-                raise Refused(Failure.CONFLICT, f"it {_CHANGED}", key)
-        # Either the rest of the span or the recent writes can tell, so the shorter one does. Which
-        # that is differs between replicas, and so the failure names no key.
-        for (key, newest), written in zip(rows, versions.written(since, until), strict=False):
-            if span.holds(written) or versions.changed_between(key, newest, since, until):
-                raise Refused(Failure.CONFLICT, f"a span {_CHANGED}")
+        check_unchanged(self.versions, self.history_horizon, reads, until)
 
     def _expire(self, now: int) -> bool:
         """Delete the keys that are due. False if there are more than one entry can take."""

@@ -18,6 +18,7 @@ from kvstore.client.buffer import WriteBuffer
 from kvstore.client.bundles import Bundles, ReadPoint, Row
 from kvstore.client.outbox import Tags
 from kvstore.client.reading import Entries, ScanCursor
+from kvstore.client.records import Records
 from kvstore.client.values import Entry
 from kvstore.errors import ConditionFailed, Conflict, InvalidRequest
 from kvstore.keyspace import inner_span
@@ -95,7 +96,13 @@ class Attempt:
                     # Most likely so, and running it again is cheaper than finding out.
                     raise Conflict("another transaction got in the way; run this one again")
                 seconds = max(deadline - asyncio.get_running_loop().time(), 0.001)
-            return await self._send(self._request(self.receipt, Write.ONE_PHASE), seconds)
+            try:
+                return await self._send(self._request(self.receipt, Write.ONE_PHASE), seconds)
+            except (ConditionFailed, InvalidRequest):
+                # It may have failed only because a racing call has been applied.
+                if self.receipt and await Records(self.session, seconds).entry(self.receipt.key):
+                    raise Conflict("a call with the same idempotency key was quicker") from None
+                raise
 
     def _end(self, timeout: float | None) -> float:
         seconds = self.begin_call(timeout)

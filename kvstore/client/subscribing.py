@@ -9,11 +9,14 @@ again: by the next consumer, or by this one after a `nack` or a timeout.
 import asyncio
 import logging
 import weakref
+from bisect import insort
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
+
+from google.protobuf.message import DecodeError
 
 from kvstore.client import arguments, outbox, records
 from kvstore.client.arguments import Data
@@ -69,7 +72,9 @@ class Message:
 
     async def nack(self, reason: object = "it was refused") -> None:
         """Has it delivered again next, after a pause, or dead-lettered if that was its last try."""
-        self._retries.appendleft(_Retry(bytes.fromhex(self.id), self.attempt, str(reason)))
+        retry = _Retry(bytes.fromhex(self.id), self.attempt, str(reason))
+        if all(queued.ticket != retry.ticket for queued in self._retries):
+            insort(self._retries, retry)
 
     def requirement(self) -> tuple[bytes, str]:
         return self._record, f"message {self.id} has been acknowledged already"
@@ -112,6 +117,7 @@ class Subscription:
         self._token = 0
         """The lock's, when the position was read."""
         self._closing = asyncio.Event()
+        self._taking = asyncio.Lock()
         weakref.finalize(self, self.lock.give_up).atexit = False
 
     @property
@@ -141,10 +147,11 @@ class Subscription:
 
     async def take(self, most: int) -> list[Message]:
         """Waits for at least one, unless it is closed. It can be cancelled without loss."""
-        while not self._is_closed:
-            with suppress(ConditionFailed):  # the lock or a delivery has gone; it looks again
-                if messages := await self._advance(most):
-                    return messages
+        async with self._taking:
+            while not self._is_closed:
+                with suppress(ConditionFailed):  # the lock or a delivery has gone; it looks again
+                    if messages := await self._advance(most):
+                        return messages
         return []
 
     async def _advance(self, most: int) -> list[Message]:
@@ -253,7 +260,7 @@ class Subscription:
         return []
 
     def _dead_letter(self, entry: Entry, retry: _Retry) -> Op:
-        letter = Letter.FromString(entry.value or b"")
+        letter = _letter_in(entry)
         letter.headers.update(
             original_id=retry.ticket.hex(),
             group=escape(self._group),
@@ -266,7 +273,7 @@ class Subscription:
         )
 
     def _message(self, entry: Entry, attempt: int) -> Message:
-        letter, ticket = Letter.FromString(entry.value or b""), _ticket_of(entry)
+        letter, ticket = _letter_in(entry), _ticket_of(entry)
         return Message(
             id=ticket.hex(),
             key=letter.key if letter.HasField("key") else None,
@@ -278,6 +285,13 @@ class Subscription:
             _record=self._deliveries + ticket,
             _retries=self._retries,
         )
+
+
+def _letter_in(entry: Entry) -> Letter:
+    try:
+        return Letter.FromString(entry.value or b"")
+    except DecodeError:  # another client wrote it, and it must not block the group
+        return Letter(payload=entry.value)
 
 
 def _ticket_of(entry: Entry) -> bytes:

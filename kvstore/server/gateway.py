@@ -195,7 +195,7 @@ class Gateway:
         after = await self._timestamps.reach(request.after)
         if not request.after:
             return WatchResponse(through=after)
-        start = feed.moment_after(after) + (request.resume_key and space + request.resume_key)
+        start = feed.moment_after(after) + space + request.resume_key
         return await self._feeds.next(span, start, request.eager, errand)
 
     async def _history(self, request: HistoryRequest, errand: Errand) -> HistoryResponse:

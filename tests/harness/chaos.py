@@ -20,8 +20,8 @@ import click
 
 import kvstore
 from kvstore.net.ports import free_addresses
-from tests.harness import feed_workloads, workloads
 from tests.harness.processes import Cluster, eventually
+from tests.harness.seeds import WORKLOADS
 
 _SKEW_MS = 110
 """Either way, so that two clocks stay just within the maximum offset of 250 ms."""
@@ -89,7 +89,7 @@ class Chaos:
         random, cluster = self._random, self.cluster
         loads = [
             kind(f"r{number}{kind.__name__}", Random(random.random()), lambda text: None)
-            for kind in workloads.ALL + feed_workloads.ALL
+            for kind in WORKLOADS
         ]
         clients = [kvstore.aio.connect(cluster.endpoints, timeout=t) for t in (0.5, 3, 10)]
         stop = asyncio.Event()

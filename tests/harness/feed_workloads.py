@@ -59,10 +59,15 @@ class Mirrors(Workload):
         keys, value = self.random.sample(self._keys, self.random.randint(1, 3)), b"%d" % self.now()
         ttl = self.random.choice([None, None, 0.05, 0.5])
         ops = [Delete(k) if self.random.random() < 0.2 else Put(k, value, ttl) for k in keys]
-        result = await self.write(db.atomic(*ops), lambda done: done or self._never.add(value))
-        self._facts += [(result.version, op.key, getattr(op, "value", None)) for op in ops]
-        self._latest = max(self._latest, result.version)
-        return f"{ops} at {result.version}"
+        tx = db.transaction()
+        for op in ops:
+            tx.delete(op.key) if isinstance(op, Delete) else tx.put(op.key, value, ttl=ttl)
+        for _ in range(self.random.choice([0, 0, 4])):  # rows of another key space, in between
+            tx.publish("mirrored", "")
+        version = await self.write(tx.commit(), lambda done: done or self._never.add(value))
+        self._facts += [(version, op.key, getattr(op, "value", None)) for op in ops]
+        self._latest = max(self._latest, version)
+        return f"{ops} at {version}"
 
     async def _follow(self, db):
         if db not in self._live:

@@ -31,7 +31,7 @@ from tests.harness.operator import Operator
 from tests.harness.settling import check_settles
 from tests.harness.simulation import Simulation
 from tests.harness.virtual_loop import current_process
-from txn import coordinator, feed, machine, mvcc, reads, reshape
+from txn import coordinator, feed, machine, mvcc, reads, reshape, unchanged
 
 WORKLOADS = [*workloads.ALL, *feed_workloads.ALL, saga_workloads.Sagas]
 RARE_PATHS = {
@@ -151,7 +151,7 @@ def _small_limits(random):
         patch.object(checkpoints, "_DUE_BYTES", 2000),
         patch.object(snapshots, "_CHUNK_ROWS", 20),
         patch.object(machine, "_BATCH_BUDGET_BYTES", 1),
-        patch.object(machine, "_SMALL_SPAN_ROWS", 1),
+        patch.object(unchanged, "_SMALL_SPAN_ROWS", 1),
         patch.object(mvcc, "INLINE_BYTES", 3),
         patch.object(reads, "PAGE_ROWS", 5),
         patch.object(feed, "PAGE_BYTES", 1),

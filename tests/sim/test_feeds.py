@@ -195,3 +195,21 @@ async def test_a_named_feed_holds_back_garbage_collection_up_to_its_bound(sim):
     await asyncio.sleep(4)
     with pytest.raises(kvstore.HistoryExpired):
         await db.get("ann", at=version)
+
+
+@pytest.mark.parametrize("rows", range(1, 8))
+@scenario(nodes=1)
+async def test_a_page_may_end_on_a_row_of_any_key_space(sim, rows, monkeypatch):
+    monkeypatch.setattr("txn.feed._PAGE_ROWS", rows)
+    db = sim.connect()
+    watch, messages = await db.watch("order/"), db.subscribe("t", "g")
+    waiting = asyncio.ensure_future(anext(messages))
+    await asyncio.sleep(1)
+    await db.atomic(*(Put(f"x/{n}", "") for n in range(10)))
+    async with db.transaction() as tx:
+        for key in "a", "order/1", "order/2", "z":
+            tx.put(key, "")
+            tx.publish("t", key)
+    assert (await asyncio.wait_for(waiting, 2)).payload == b"a"
+    commit = await asyncio.wait_for(anext(watch), 2)
+    assert [change.key for change in commit.changes] == [b"order/1", b"order/2"]

@@ -3,7 +3,10 @@ import asyncio
 import pytest
 
 import kvstore
+from kvstore.client import outbox, records
 from tests.sim.scenario import scenario
+from txn import queues
+from txn.coordinator import Coordinator
 
 
 async def in_process(sim, start):
@@ -193,3 +196,42 @@ async def test_an_idempotency_key_outlives_history_and_ends_with_its_window(sim)
     assert await db.add("ann", 5, idempotency_key="k") == 5
     await asyncio.sleep(11)
     assert await db.add("ann", 5, idempotency_key="k") == 110
+
+
+@scenario(nodes=1)
+async def test_tasks_can_share_a_subscription_and_their_nacks_keep_the_order(sim):
+    db = sim.connect()
+    subscription = db.subscribe("t", "g")
+    taking = asyncio.gather(*(anext(subscription) for _ in "abc"))
+    await publish(db, *"abc")
+    for message in await taking:
+        await message.nack()
+    assert [(await anext(subscription)).payload for _ in "abc"] == [b"a", b"b", b"c"]
+
+
+@scenario(nodes=1)
+async def test_a_raw_write_can_neither_name_a_place_in_a_topic_nor_block_its_groups(sim):
+    db, queue = sim.connect(), outbox.queue_of(b"t")
+    with pytest.raises(kvstore.InvalidRequest, match="put as pending"):
+        await db.records.write(records.put(queue + bytes(queues.TICKET_BYTES), b""))
+    await db.records.write(records.put(queue + queues.PENDING + bytes(queues.TAG_BYTES), b"hello"))
+    assert (await anext(db.subscribe("t", "g"))).payload == b"hello"
+
+
+@scenario()
+async def test_the_loser_of_an_idempotent_race_gets_the_winners_result(sim, monkeypatch):
+    db, prepare, delays = sim.connect(), Coordinator._prepare, iter([0, 0.1])
+    await db.put("zoe", "1")
+
+    async def late(self, request, deadline):
+        if not request.HasField("record"):
+            await asyncio.sleep(next(delays, 0))
+        return await prepare(self, request, deadline)
+
+    async def buy(tx, name):
+        tx.add("zoe", -1, minimum=0)
+        return name
+
+    monkeypatch.setattr(Coordinator, "_prepare", late)
+    calls = [db.transact(buy, name, idempotency_key="k") for name in "ab"]
+    assert len(set(await asyncio.gather(*calls))) == 1
