@@ -8,7 +8,7 @@ from kvstore.client import arguments
 from kvstore.client.arguments import Data
 from kvstore.client.session import Session
 from kvstore.client.values import Entry
-from kvstore.errors import InvalidRequest
+from kvstore.errors import HistoryExpired, InvalidRequest
 from kvstore.keyspace import USER
 from kvstore.v1.kv_pb2 import BeginRequest, GetResponse, Request, ScanResponse
 from txn.spans import Span
@@ -136,7 +136,10 @@ def history(session: Session, key: bytes, timeout: float | None) -> Entries:
             return None
         request = Request()
         request.history.key, request.history.at = key, at
-        page = (await session.read(key, request, timeout)).history
+        try:
+            page = (await session.read(key, request, timeout)).history
+        except HistoryExpired:
+            return None  # the rest has stopped being kept since the page before
         at = page.next or None
         return [
             Entry.of(e) if e.HasField("value") else Entry(key, None, e.version)

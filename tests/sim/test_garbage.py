@@ -79,3 +79,15 @@ async def test_a_drained_node_is_left_with_no_keys_and_no_log(sim):
     for table in "latest", "history", "blobs", "memory", "staged":
         assert not rows(sim, 1, table)
     assert not rows(sim, 1, "entries", "log.mdb")
+
+
+@scenario(nodes=1, history=2)
+async def test_a_keys_history_ends_where_it_stops_being_kept_between_two_pages(sim, monkeypatch):
+    monkeypatch.setattr("txn.reads.PAGE_ROWS", 1)
+    db = sim.connect()
+    for value in "123":
+        await db.put("ann", value)
+    history = db.history("ann")
+    assert (await anext(history)).value == b"3"
+    await asyncio.sleep(5)
+    assert [entry async for entry in history] == []
