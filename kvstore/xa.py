@@ -177,7 +177,11 @@ def _decide(tx: Transaction) -> None:
     try:
         tx.commit()
     except OutcomeUnknown as unknown:
-        if not unknown.resolve():
+        try:
+            has_committed = unknown.resolve()
+        except Error:  # says nothing about the commit, whatever its kind
+            raise unknown from None
+        if not has_committed:
             raise Unavailable("the store did not answer in time; nothing was written") from None
 
 

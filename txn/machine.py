@@ -193,6 +193,8 @@ class RangeMachine:
 
     def _conclude(self, anchor: bytes, phase: Write.Phase) -> Outcome:
         """A client's decision. Recovery then carries it to the participants."""
+        for opening in filter(is_undecided, self.records.external_at(anchor)):
+            raise Blocked(opening.txn.id, opening.txn.age)  # it may be about to be held
         record = next(filter(is_held, self.records.external_at(anchor)), None)
         if record is None:
             message = "no transaction is prepared under that id; it may have been decided already"

@@ -6,6 +6,7 @@ course         how a record moves on: the rules, with no I/O
 run            drives one saga: stores a transition, acts on it, stores the next
 worker         claims sagas, and takes over those of workers that have died
 claims         the queue of sagas that wait, and who has which
+locks          named resources that a saga holds until it ends
 breaker        spares a service that is down
 operations     starting, reading and cancelling, and what operators do
 waiting        for a saga to end
@@ -16,7 +17,7 @@ testing        failures and crashes at each step of a user's saga
 from kvstore.saga.breaker import Breaker
 from kvstore.saga.choreography import Choreography, Event, Reaction, flow
 from kvstore.saga.definition import Context, FinalFailure, Saga
-from kvstore.saga.operations import holder_of
+from kvstore.saga.locks import holder_of
 from kvstore.saga.record import DEAD_TOPIC, Record, State
 from kvstore.saga.worker import Worker
 

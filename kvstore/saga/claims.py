@@ -7,6 +7,7 @@ read from a moving head, so finding work costs the same however many sagas have 
 
 import hashlib
 from contextlib import suppress
+from typing import NamedTuple
 
 from kvstore.client import records
 from kvstore.client.outbox import Tags
@@ -25,9 +26,9 @@ _HEAD_NS = 7 * 86400 * SECOND
 _PAGE = 200
 
 
-def queue_of(type: str, outline: list[str] | None = None) -> bytes:
-    """With an outline, the queue that only workers with just those steps read."""
-    mark = "" if outline is None else hashlib.sha256("\0".join(outline).encode()).hexdigest()[:16]
+def queue_of(type: str, shape: str | None = None) -> bytes:
+    """With a shape, the queue that only workers with just those steps read."""
+    mark = "" if shape is None else hashlib.sha256(shape.encode()).hexdigest()[:16]
     return QUEUES + f"saga/{mark}/{type}\0".encode()
 
 
@@ -38,6 +39,16 @@ def ticket(queue: bytes, name: bytes, tags: Tags) -> Op:
 
 def type_in(name: bytes) -> str:
     return name.partition(b"\0")[2].decode()
+
+
+class Claim(NamedTuple):
+    slot: bytes
+    name: bytes
+    version: int
+    """Of the slot. The same saga may have been in it before."""
+
+    def check(self) -> Op:
+        return records.at_version(self.slot, self.version)
 
 
 class Inbox:
@@ -85,20 +96,22 @@ class Claims:
         listing = records.put(_WORKERS + self.worker.encode(), self._lease)
         await self._store.write(listing, records.alive(self._lease))
 
-    async def take(self, inbox: Inbox, tickets: list[Entry]) -> list[tuple[bytes, bytes]]:
-        """Each slot's key with its saga's name. None if another worker got one of them first."""
+    async def take(self, inbox: Inbox, tickets: list[Entry]) -> list[Claim]:
+        """None of them, if another worker got one of them first."""
         taken = [(self._new_slot(), ticket.value or b"") for ticket in tickets]
         ops = [op for t in tickets for op in (records.alive(t.key), records.delete(t.key))]
         ops += [records.put(slot, name) for slot, name in taken]
         try:
-            await self._store.write(*ops, inbox.head_after(tickets), records.alive(self._lease))
+            outcome = await self._store.write(
+                *ops, inbox.head_after(tickets), records.alive(self._lease)
+            )
         except ConditionFailed as failure:
             if failure.record == self._lease:
                 raise
             for slot, _ in taken:
                 self.free(slot)
             return []
-        return taken
+        return [Claim(slot, name, outcome.version) for slot, name in taken]
 
     def free(self, slot: bytes) -> None:
         self._free_slots.append(int.from_bytes(slot[-4:]))
@@ -120,9 +133,9 @@ async def requeue_orphans(store: Records) -> int:
         with suppress(ConditionFailed):  # another worker is at it, or the old one has just written
             while found := (await store.page(slots, _PAGE))[0]:
                 tags, ops = Tags(store.session.random), []
-                for slot, name in ((entry.key, entry.value or b"") for entry in found):
-                    ops += [records.holds(slot, name), records.delete(slot)]
-                    ops.append(ticket(queue_of(type_in(name)), name, tags))
+                for claim in (Claim(e.key, e.value or b"", e.version) for e in found):
+                    ops += [claim.check(), records.delete(claim.slot)]
+                    ops.append(ticket(queue_of(type_in(claim.name)), claim.name, tags))
                 await store.write(*ops)
                 count += len(found)
             await store.write(records.delete(listing.key))

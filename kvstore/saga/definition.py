@@ -1,6 +1,7 @@
 """What users write: a saga, its steps and their compensations."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, overload
@@ -11,7 +12,7 @@ from kvstore.client.transaction import Transaction
 from kvstore.errors import InvalidRequest
 from kvstore.saga import operations, waiting
 from kvstore.saga.breaker import Breaker
-from kvstore.saga.record import IRREVERSIBLE, Record, as_json, lock_key, text
+from kvstore.saga.record import IRREVERSIBLE, Record, as_json, lock_key, shape_of, text
 
 Function = Callable[["Context"], Any]
 
@@ -55,7 +56,10 @@ class Action:
 
     def __post_init__(self) -> None:
         arguments.seconds(self.timeout)
-        arguments.duration_ns(self.backoff or None, "backoff")
+        if not isinstance(self.backoff, int | float) or not 0 <= self.backoff < math.inf:
+            raise InvalidRequest(f"backoff must be zero or more seconds, not {self.backoff!r}")
+        if not isinstance(self.breaker, Breaker | None):
+            raise InvalidRequest(f"breaker must be a Breaker or None, not {self.breaker!r}")
         if type(self.attempts) is not int or self.attempts < 1:
             raise InvalidRequest(f"attempts must be at least 1, not {self.attempts!r}")
         if self.transactional and not inspect.iscoroutinefunction(self.function):
@@ -126,8 +130,15 @@ class Saga:
 
     @property
     def outline(self) -> list[str]:
-        """What a worker and a stored saga must agree on."""
         return [step.name + IRREVERSIBLE * step.irreversible for step in self.steps]
+
+    @property
+    def undoable(self) -> list[str]:
+        return [step.name for step in self.steps if step.undo]
+
+    @property
+    def shape(self) -> str:
+        return shape_of(self.outline, self.undoable)
 
     @overload
     def step(self, function: Function, /) -> Step: ...
@@ -190,7 +201,14 @@ class Saga:
             raise InvalidRequest(f"a saga can hold {_MOST_LOCKS} locks at most")
         given = as_json(input, "a saga's input")
         record = Record(
-            self.name, saga_id, given, self.outline, self.deadline_ns, self.retention_ns, resources
+            self.name,
+            saga_id,
+            given,
+            self.outline,
+            self.undoable,
+            self.deadline_ns,
+            self.retention_ns,
+            resources,
         )
         return await operations.start(db, record)
 

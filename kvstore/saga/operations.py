@@ -17,7 +17,6 @@ from kvstore.saga.record import (
     RECORDS,
     Record,
     State,
-    lock_key,
     name_of,
     text,
 )
@@ -60,16 +59,6 @@ async def find(db: Client, id: str | None = None) -> AsyncIterator[Record]:
     prefix = RECORDS if id is None else RECORDS + name_of("", id)
     async for entry in db.records.scan(records.under(prefix)):
         yield Record.of(entry)
-
-
-async def holder_of(db: Client | Transaction, resource: str) -> str | None:
-    """The id of the saga that has locked the resource. A transaction conflicts if that changes."""
-    key = lock_key(resource)
-    if isinstance(db, Transaction):
-        name = await Transaction(db.attempt, SYSTEM).get(key[1:])
-    else:
-        name = await db.records.value(key)
-    return None if name is None else name.partition(b"\0")[0].decode()
 
 
 async def cancel(db: Client, type: str, id: str) -> Record:

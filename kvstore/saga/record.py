@@ -20,7 +20,7 @@ _LOCKS = SYSTEM + b"saga-lock\0"
 
 _MOMENTS_KEPT = 100
 _FIRST_MOMENTS_KEPT = 20
-_LONGEST_DETAIL = 300
+_LONGEST_DETAIL = 500
 DATA_BYTES = limits.MIB
 """Of its input and results together."""
 
@@ -48,6 +48,8 @@ class Record:
     input: Any
     outline: list[str]
     """Its steps as they were defined when it started."""
+    undoable: list[str]
+    """Those of them that had a compensation."""
     deadline_ns: int
     retention_ns: int
     locks: list[str]
@@ -84,6 +86,10 @@ class Record:
         return self.has_ended or self.state is State.STUCK
 
     @property
+    def shape(self) -> str:
+        return shape_of(self.outline, self.undoable)
+
+    @property
     def key(self) -> bytes:
         return RECORDS + name_of(self.type, self.id)
 
@@ -115,6 +121,11 @@ def text(given: object, what: str) -> str:
         raise InvalidRequest(f"a {what} must be a str, not {type(given).__name__}")
     arguments.name(given, what)
     return given
+
+
+def shape_of(outline: list[str], undoable: list[str]) -> str:
+    """What a worker and a stored saga must agree on."""
+    return f"the steps {outline} with compensations for {undoable}"
 
 
 def name_of(type: str, id: str) -> bytes:

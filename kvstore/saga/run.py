@@ -9,7 +9,7 @@ import hashlib
 import json
 import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext, suppress
 from copy import deepcopy
 from typing import Any, Protocol
 
@@ -27,17 +27,17 @@ from kvstore.errors import (
     StorageFull,
     Unavailable,
 )
-from kvstore.saga import claims
+from kvstore.saga import claims, locks
 from kvstore.saga.breaker import Circuit
 from kvstore.saga.course import Course
 from kvstore.saga.definition import Action, Context, FinalFailure, Function, Saga
 from kvstore.saga.record import DATA_BYTES, DEAD_TOPIC, RECORDS, Record, State, as_json, lock_key
 from txn.clock import SECOND
-from txn.spans import Span
 from txn.v1.data_pb2 import Op
 
 _PASSING = (Unavailable, OutcomeUnknown, StorageFull)
 _PAUSE_SECONDS = 0.2
+_CROWDED_SECONDS = 2
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +52,10 @@ class Shop(Protocol):
     def circuit_of(self, action: Action) -> Circuit: ...
 
     def line_for(self, resource: str) -> asyncio.Lock: ...
+
+    @property
+    def is_crowded(self) -> bool:
+        """It has nearly as many claims as it can hold."""
 
     def waiting(self) -> AbstractContextManager[None]:
         """Meanwhile the saga does not count as busy."""
@@ -68,13 +72,14 @@ class _NotOurs(Exception):
 
 
 class Run:
-    def __init__(self, shop: Shop, saga: Saga, slot: bytes, name: bytes, owner: str) -> None:
+    def __init__(self, shop: Shop, saga: Saga, claim: claims.Claim, owner: str) -> None:
         self._shop = shop
         self._saga = saga
         self._store = shop.db.records
         self._session = self._store.session
-        self._slot, self._name, self._owner = slot, name, owner
-        self._key = RECORDS + name
+        self._claim, self._owner = claim, owner
+        self._slot, self._name = claim.slot, claim.name
+        self._key = RECORDS + claim.name
         self._version = 0
         self._record: Record
         self._has_written = self._has_let_go = self._is_signalled = False
@@ -84,7 +89,7 @@ class Run:
         """When this returns, the claim is gone."""
         with suppress(_NotOurs):
             await self._load()
-            if self._record.outline != self._saga.outline and not self._record.is_at_rest:
+            if self._record.shape != self._saga.shape and not self._record.is_at_rest:
                 await self._refuse()
                 return
             while not self._record.is_at_rest:
@@ -93,6 +98,11 @@ class Run:
                 await self._shop.alert(self._record)  # under the claim, so that a crash repeats it
         if not self._has_let_go:
             await self._let_go()
+
+    async def give_back(self, shape: str | None = None) -> None:
+        """Turn the claim into a ticket, at the end of a queue."""
+        queue = claims.queue_of(self._saga.name, shape)
+        await self._let_go(claims.ticket(queue, self._name, Tags(self._session.random)))
 
     def signal(self) -> None:
         """It has been cancelled."""
@@ -145,6 +155,13 @@ class Run:
                 tx.attempt.is_committed_by_caller = False
                 if not await self._write(lambda c: c.succeed(result), tx):  # noqa: B023
                     await self._load()
+                    fresh = self._course()
+                    if (
+                        fresh.record.turn == turn
+                        and fresh.can_turn_back
+                        and fresh.reason_to_turn_back
+                    ):
+                        raise _Interrupted
             except Conflict:
                 conflicts += 1
                 await asyncio.sleep(self._session.backoff(conflicts))
@@ -238,27 +255,27 @@ class Run:
                 course.record.has_locks = True
                 course.record.note(self._now(), "locked", detail=", ".join(course.record.locks))
 
+        blocker = None
         with suppress(_Interrupted), self._shop.waiting():
-            async with self._interruptible(self._course()), AsyncExitStack() as lines:
-                # One local waiter for a resource is enough to watch it.
-                for resource in sorted(self._record.locks):
-                    await lines.enter_async_context(self._shop.line_for(resource))
+            async with self._interruptible(self._course()):
                 while not self._record.has_locks and self._record.state is State.RUNNING:
-                    if not await self._write(take, None):
-                        await self._await_free_locks()
-                        await self._load()
-                return
+                    # One local waiter for a resource is enough to watch it.
+                    async with self._shop.line_for(blocker) if blocker else nullcontext():
+                        if blocker:
+                            await locks.await_free(self._store, blocker, self._name)
+                        if await self._write(take, None):
+                            break
+                    await self._load()
+                    blocker = await locks.first_taken(self._store, self._record.locks, self._name)
+                    if blocker and self._shop.is_crowded:
+                        break
+            if not self._record.has_locks and self._record.state is State.RUNNING:
+                await asyncio.sleep(_CROWDED_SECONDS)
+                await self.give_back()  # or the lock's holder might find no worker with room
+                raise _NotOurs
+            return
         await self._load()
         await self._save(lambda course: None)
-
-    async def _await_free_locks(self) -> None:
-        with suppress(*_PASSING, HistoryExpired):
-            for span in map(Span.around, map(lock_key, self._record.locks)):
-                found, version = await self._store.page(span, 1)
-                if found and found[0].value != self._name:
-                    watch = self._store.watch(span, version)
-                    while not await watch.poll():
-                        pass
 
     async def _save(self, edit: Edit, *, has_turn: bool = False) -> None:
         turn = self._record.turn
@@ -277,7 +294,7 @@ class Run:
         tx = tx or self._shop.db.transaction()
         requirements = tx.attempt.requirements
         requirements[self._key] = Op.Check(version=self._version), "the saga has changed"
-        requirements[self._slot] = Op.Check(value=self._name), "the claim has gone"
+        requirements[self._slot] = self._claim.check().check, "the claim has gone"
         self._add_writes(tx, record)
         try:
             self._version = await tx.commit()
@@ -339,29 +356,27 @@ class Run:
     async def _refuse(self) -> None:
         record = self._record
         reason = (
-            f"it was started with the steps {', '.join(record.outline)}, and this worker has "
-            f"{', '.join(self._saga.outline)}; it waits for a worker with the old ones"
+            f"it was started with {record.shape}, and this worker has {self._saga.shape}; "
+            "it waits for a worker with the old ones"
         )
         log.error("refusing %s saga %r: %s", record.type, record.id, reason)
-        noted, tags = record.copy(), Tags(self._session.random)
+        noted = record.copy()
         noted.note(self._now(), "refused", detail=reason)
         with suppress(*_PASSING, ConditionFailed):
             unchanged = records.at_version(self._key, self._version)
             await self._store.write(unchanged, records.put(self._key, noted.encode()))
-        await self._let_go(
-            claims.ticket(claims.queue_of(record.type, record.outline), self._name, tags)
-        )
+        await self.give_back(record.shape)
 
     async def _let_go(self, *ops: Op) -> None:
-        mine = records.holds(self._slot, self._name)
         while True:
             try:
-                await self._store.write(mine, records.delete(self._slot), *ops)
+                await self._store.write(self._claim.check(), records.delete(self._slot), *ops)
             except ConditionFailed:
                 pass
             except _PASSING:
                 await asyncio.sleep(_PAUSE_SECONDS)
                 continue
+            self._has_let_go = True
             return
 
     def _course(self) -> Course:

@@ -33,6 +33,7 @@ from kvstore.tasks import Signal, Tasks, until_first_ends
 _MOST_CLAIMS = 10_000
 _PATROL_SECONDS = 1.0
 _PARTING_SECONDS = 2.0
+_TROUBLE_SECONDS = 5.0
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +93,10 @@ class Worker:
     def line_for(self, resource: str) -> asyncio.Lock:
         return self._lines.setdefault(resource, asyncio.Lock())
 
+    @property
+    def is_crowded(self) -> bool:
+        return len(self._runs) > 0.8 * _MOST_CLAIMS
+
     @contextmanager
     def waiting(self) -> Iterator[None]:
         self._busy -= 1
@@ -131,9 +136,9 @@ class Worker:
             await claims.register()
             cancellations = await store.watch(records.under(CANCELLATIONS), after=0)
             inboxes: list[Coroutine[Any, Any, None]] = [
-                self._claim_from(Inbox(store, queue_of(saga.name, outline)), saga, claims, tasks)
+                self._claim_from(Inbox(store, queue_of(saga.name, shape)), saga, claims, tasks)
                 for saga in self._sagas
-                for outline in (None, saga.outline)
+                for shape in (None, saga.shape)
             ]
             await until_first_ends(
                 lease.wait_lost(), self._patrol(), self._relay(cancellations), *inboxes
@@ -153,14 +158,15 @@ class Worker:
                 await self._has_room.wait(1)
             try:
                 tickets = (await inbox.next_tickets())[: max(0, self._room)]
-            except Unavailable:
+            except Unavailable as error:
+                log.warning("cannot look for %s sagas: %s", saga.name, error)
                 await asyncio.sleep(0.1)  # the lease says when it has been too long
                 continue
-            for slot, name in await claims.take(inbox, tickets) if tickets else ():
-                run = Run(self, saga, slot, name, f"{claims.worker}/{next(self._run_numbers)}")
-                self._runs[run] = name
+            for claim in await claims.take(inbox, tickets) if tickets else ():
+                run = Run(self, saga, claim, f"{claims.worker}/{next(self._run_numbers)}")
+                self._runs[run] = claim.name
                 self._busy += 1
-                tasks.spawn(self._drive(run, slot, claims))
+                tasks.spawn(self._drive(run, claim.slot, claims))
 
     @property
     def _room(self) -> int:
@@ -168,7 +174,13 @@ class Worker:
 
     async def _drive(self, run: Run, slot: bytes, claims: Claims) -> None:
         try:
-            await run.drive()
+            try:
+                await run.drive()
+            except Exception:
+                log.exception("a saga cannot go on here, and will be offered to all workers again")
+                with self.waiting():
+                    await asyncio.sleep(_TROUBLE_SECONDS)
+                await run.give_back()
             claims.free(slot)
         finally:
             del self._runs[run]

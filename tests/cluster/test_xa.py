@@ -180,3 +180,20 @@ def test_kvctl_lists_warns_of_and_decides_prepared_transactions(cluster, db):
     assert cluster.kvctl(stdin="xa commit first\nxa rollback second\n").returncode == 0
     assert cluster.kvctl("xa", "commit", "second").returncode == 1
     assert db.get_many(["first", "second"]) == [b"", None]
+
+
+def test_branches_stay_prepared_while_the_decision_cannot_be_learned(db, dsn, banks, monkeypatch):
+    def resolve(timeout):
+        raise kvstore.InvalidRequest("the client is closed")
+
+    def commit_and_lose_the_reply(tx, commit=kvstore.Transaction.commit):
+        commit(tx)
+        raise kvstore.OutcomeUnknown("no reply", resolve)
+
+    monkeypatch.setattr(kvstore.Transaction, "commit", commit_and_lose_the_reply)
+    east = psycopg.connect(dsn, dbname="east")
+    with pytest.raises(kvstore.OutcomeUnknown), xa.transaction(db, east) as tx:
+        tx.add("ann", -1)
+        east.execute("UPDATE accounts SET balance = 1")
+    east.close()
+    assert xa.recover(db, *banks) == (1, 0) and balances(db, banks) == (-1, 1, 0)

@@ -244,14 +244,16 @@ async def test_an_open_breaker_spares_a_service_and_uses_up_no_attempts(sim):
     assert {(await saga.wait(db, str(number))).state for number in range(20)} == {"completed"}
 
 
+@pytest.mark.parametrize("steps", ["acb", "ab"], ids=["a new step", "a compensation gone"])
 @scenario(nodes=1)
-async def test_a_worker_with_other_steps_refuses_a_saga_and_one_with_the_old_ones_runs_it(sim):
-    old, new, db = scripted([], "ab"), scripted(calls := [], "acb"), sim.connect()
+async def test_a_worker_with_other_steps_refuses_a_saga_and_the_old_one_runs_it(sim, steps):
+    old, new, db = scripted([], "ab"), scripted(calls := [], steps), sim.connect()
+    new.steps[0].undo = None
     await old.start(db, "1")
     employ(sim, new)
     await asyncio.sleep(5)
     refusal = (await old.get(db, "1")).timeline[-1]
-    assert "started with the steps a, b, and this worker has a, c, b" in refusal.detail
+    assert "started with the steps ['a', 'b'] with compensations for ['a', 'b']," in refusal.detail
     employ(sim, old)
     assert (await old.wait(db, "1")).state == "completed" and calls == []
 
@@ -324,3 +326,47 @@ async def test_1000_flaky_sagas_end_cleanly_though_workers_and_a_leader_die(sim)
     await asyncio.gather(*(check_saga(db, record, ledger, "count") for record in records))
     assert {record.state for record in records} == {"completed", "compensated"}
     assert any(moment.what == "interrupted" for record in records for moment in record.timeline)
+
+
+@scenario(nodes=1)
+async def test_a_cancellation_that_was_accepted_stops_an_irreversible_transaction(sim, monkeypatch):
+    monkeypatch.setattr("kvstore.saga.run.Run.signal", lambda run: None)  # it comes too late
+    saga, db = Saga("order"), sim.connect()
+
+    @saga.step(transactional=True, irreversible=True)
+    async def pay_out(ctx):
+        ctx.tx.add("paid", 1)
+        await saga.cancel(db, "1")
+
+    assert (await outcome(sim, saga)).state == "compensated" and await db.get("paid") is None
+
+
+@scenario(nodes=1)
+async def test_waiters_block_neither_the_holder_of_their_lock_nor_a_lock_they_lack(
+    sim, monkeypatch
+):
+    monkeypatch.setattr("kvstore.saga.worker._MOST_CLAIMS", 5)
+
+    async def fail_for_the_holder(ctx):
+        if ctx.saga_id == "holder":
+            await fail(ctx)
+
+    saga, db = scripted([], "a", a=fail_for_the_holder, undo_a=fail), sim.connect()
+    employ(sim, saga)
+    await saga.start(db, "holder", locks=["y"])
+    assert (await saga.wait(db, "holder")).state == "stuck"
+    for number in range(8):
+        await saga.start(db, str(number), locks=["x", "y"])
+    await saga.start(db, "only x", locks=["x"])
+    await saga.wait(db, "only x", timeout=30)
+    await operations.resolve(db, "order", "holder")
+    for number in range(8):
+        assert (await saga.wait(db, str(number), timeout=30)).state == "completed"
+
+
+@pytest.mark.parametrize(
+    "options", [{"backoff": None}, {"breaker": False}, {"attempts": 0}, {"timeout": "1s"}]
+)
+def test_bad_step_options_are_refused_where_the_step_is_defined(options):
+    with pytest.raises(kvstore.InvalidRequest):
+        Saga("order").step(**options)(fail)
