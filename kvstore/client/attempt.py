@@ -139,11 +139,16 @@ class Attempt:
         return request
 
     def _as_bundle_member(self) -> list[Row] | None:
-        is_plain = not (self._strict or self._read_spans or self.requirements or self.receipt)
+        is_plain = not (self._strict or self._read_spans or self.receipt)
         is_small = len(self._read_keys) + len(self.writes) <= _SHAREABLE_KEYS
-        if self.writes and is_plain and is_small and self._number <= _BUNDLED_ATTEMPTS:
-            return self.writes.rows(self._read_keys, self._point.version)
-        return None
+        if not (self.writes and is_plain and is_small and self._number <= _BUNDLED_ATTEMPTS):
+            return None
+        read_at = dict.fromkeys(self._read_keys, self._point.version)
+        for key, (check, _) in self.requirements.items():
+            if not check.version or key in read_at:
+                return None
+            read_at[key] = check.version  # to be at a version it has had is to be unchanged since
+        return self.writes.rows(read_at)
 
     def _reads(self) -> Reads:
         spans = [span.message() for span in self._read_spans.values()]

@@ -1,6 +1,6 @@
 """A transaction's writes, until it commits. Keys begin with the byte of their key space."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from kvstore import validation
@@ -62,15 +62,17 @@ class WriteBuffer:
     def ops(self) -> list[Op]:
         return [step.op(key) for key, steps in self._steps.items() for step in steps]
 
-    def rows(self, read: Collection[bytes], version: int) -> list[Row] | None:
+    def rows(self, read_at: Mapping[bytes, int]) -> list[Row] | None:
         """As the rows of a bundle, if they can be put that way."""
         rows: list[Row] = []
         for key, steps in self._steps.items():
             action, value, minimum, ttl_ns = steps[0]
             if len(steps) > 1 or minimum is not None or ttl_ns or key[:1] not in (USER, SYSTEM):
                 return None
-            rows.append((key, value, action, version if key in read else 0))
-        return rows + [(key, b"", Bundle.READ, version) for key in read if key not in self._steps]
+            rows.append((key, value, action, read_at.get(key, 0)))
+        return rows + [
+            (key, b"", Bundle.READ, at) for key, at in read_at.items() if key not in self._steps
+        ]
 
     def decides(self, key: bytes) -> bool:
         """Whether the key's value is the same whatever the store holds."""
