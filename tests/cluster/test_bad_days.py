@@ -15,7 +15,6 @@ from kvstore.net import streams
 from kvstore.storage.checksum import seal
 from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, GetRequest, Request
 from tests.harness import chaos
-from tests.harness.overload import heap_bytes
 from tests.harness.processes import Cluster, eventually, kvctl
 from tests.harness.unary import Unary
 from txn.v1.data_pb2 import Failure, Op, Write
@@ -123,7 +122,7 @@ def test_a_client_that_floods_and_never_reads_hurts_nobody(new_cluster):
         eventually(lambda: len(sent) > 3)
         assert [db.add("n", 1) for _ in range(500)] == list(range(1, 501))
         assert len(sent) < 10_000  # it has been made to wait
-        assert heap_bytes(cluster.pid(1)) < 200 << 20
+        assert cluster.heap(1) < 200 << 20
         stop.set()
         call.cancel()
 

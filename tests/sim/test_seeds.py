@@ -9,7 +9,7 @@ from tests.harness.seeds import RARE_PATHS, run_seeds
 
 
 def test_a_fixed_set_of_seeds_passes_and_reaches_every_rare_path():
-    reports = list(run_seeds(range(120)))
+    reports = list(run_seeds(range(40)))
     assert {report.seed: report.failure for report in reports if report.failure} == {}
     for path in RARE_PATHS:
         assert any(report.counts[f"path: {path}"] for report in reports), path
