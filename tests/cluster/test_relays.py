@@ -102,6 +102,8 @@ def test_every_event_arrives_in_order_though_leader_relay_and_sink_are_killed(
     first = start(cluster, *args, "--to", sink.url)
     eventually(sink.events)
     second = start(cluster, *args, "--to", sink.url)
+    if source == "cdc":  # a relay refuses to start on a file whose folder is missing
+        eventually(lambda: "standing by" in second.log())
     with ThreadPoolExecutor(1) as pool:
         committing = pool.submit(keep_committing)
         try:

@@ -48,9 +48,7 @@ BUGS = {
     "old-term-committed-by-count": Edit(
         Leader, "advance_commit", "state.log.term_at(index) == state.term", "True"
     ),
-    "read-without-quorum-round": Edit(
-        Leadership, "confirm_read", "ticket = (round,", "ticket = (0,"
-    ),
+    "read-without-quorum-round": Edit(Leadership, "_confirm", "ticket = (round,", "ticket = (0,"),
     "uncertainty-ignored": Edit(
         Window,
         "uncertain",
