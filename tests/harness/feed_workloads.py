@@ -248,6 +248,8 @@ class Repeats(Workload):
         return f"call {number} gave {result}"
 
     async def check(self, db):
+        for key in self.keys:
+            await db.get(key)  # waits for recovery, which may take longer than a short `history`
         for number in range(self._tried + 1):
             await self._call(db, number)
         assert sorted(self._results.values()) == [[n, n] for n in range(1, self._tried + 2)]

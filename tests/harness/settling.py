@@ -10,7 +10,8 @@ from kvstore.v1.stored_pb2 import Member, RangeDescriptor
 from txn.errors import Refused
 
 
-async def check_settles(sim, seconds=60):
+async def check_settles(sim):
+    seconds = 60 + 10 * len(sim.ranges())  # each may have to move, at a low `snapshot_rate`
     deadline = sim.loop.time() + seconds
     while problem := unrest(sim) or await _unverified(sim):
         assert sim.loop.time() < deadline, f"after {seconds} virtual seconds, {problem}"
