@@ -60,6 +60,10 @@ class OutcomeUnknown(Error):
         return self._resolver(timeout)
 
 
+PASSING = (Unavailable, OutcomeUnknown, StorageFull)
+"""The store's own troubles, which a loop that runs for ever waits out."""
+
+
 class NodeError(Error):
     """A node cannot start or cannot go on. The message names the cause and the remedy."""
 

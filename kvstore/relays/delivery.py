@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from kvstore.client.locking import Lock
-from kvstore.errors import ConditionFailed, OutcomeUnknown, StorageFull, Unavailable
+from kvstore.errors import PASSING, ConditionFailed
 from kvstore.relays.sinks import Event, Sink
 from kvstore.relays.sinks.lines import ReaderGone
 from kvstore.text import escape
@@ -52,7 +52,7 @@ async def keep_running(work: Callable[[], Awaitable[object]], sink: Sink) -> NoR
         while True:
             try:
                 await work()
-            except (Unavailable, OutcomeUnknown, StorageFull, ConditionFailed) as error:
+            except (*PASSING, ConditionFailed) as error:
                 log.warning("%s; starting over from the stored position", error)
                 await asyncio.sleep(_FIRST_PAUSE_SECONDS)
     finally:

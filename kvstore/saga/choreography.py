@@ -20,12 +20,10 @@ from kvstore.client.outbox import Tags
 from kvstore.client.subscribing import Message
 from kvstore.client.transaction import Transaction
 from kvstore.errors import (
+    PASSING,
     ConditionFailed,
     Error,
     InvalidRequest,
-    OutcomeUnknown,
-    StorageFull,
-    Unavailable,
 )
 from kvstore.keyspace import QUEUES
 from kvstore.saga.record import as_json, text
@@ -34,7 +32,6 @@ from txn import queues
 from txn.v1.data_pb2 import Op
 
 _HEADER = "correlation_id"
-_PASSING = (Unavailable, OutcomeUnknown, StorageFull)
 _LONGEST_DETAIL = 300
 
 log = logging.getLogger(__name__)
@@ -111,7 +108,7 @@ async def _serve(
             async with db.subscribe(topic, group, max_attempts=attempts) as messages:
                 async for message in messages:
                     await _handle(db, topic, group, handler, message)
-        except _PASSING as error:
+        except PASSING as error:
             log.warning("handler %s starts over: %s", group, error)
             await asyncio.sleep(0.1)
 
@@ -127,7 +124,7 @@ async def _handle(db: Client, topic: str, group: str, handler: Handler, message:
     while True:
         try:
             return await db.transact(react)
-        except _PASSING:  # the store's trouble is not the message's fault
+        except PASSING:  # the store's trouble is not the message's fault
             await asyncio.sleep(0.1)
         except Exception as error:
             if not (

@@ -19,12 +19,11 @@ from kvstore.client.buffer import Step
 from kvstore.client.outbox import Tags
 from kvstore.client.transaction import Transaction
 from kvstore.errors import (
+    PASSING,
     ConditionFailed,
     Conflict,
     HistoryExpired,
     InvalidRequest,
-    OutcomeUnknown,
-    StorageFull,
     Unavailable,
 )
 from kvstore.saga import claims, locks
@@ -35,7 +34,6 @@ from kvstore.saga.record import DATA_BYTES, DEAD_TOPIC, RECORDS, Record, State, 
 from txn.clock import SECOND
 from txn.v1.data_pb2 import Op
 
-_PASSING = (Unavailable, OutcomeUnknown, StorageFull)
 _PAUSE_SECONDS = 0.2
 _CROWDED_SECONDS = 2
 
@@ -305,7 +303,7 @@ class Run:
             if failure.record != self._key and failure.record not in map(lock_key, record.locks):
                 raise
             return False
-        except _PASSING:
+        except PASSING:
             await asyncio.sleep(_PAUSE_SECONDS)
             return False
         self._record, self._has_written, self._has_let_go = record, True, record.has_ended
@@ -362,7 +360,7 @@ class Run:
         log.error("refusing %s saga %r: %s", record.type, record.id, reason)
         noted = record.copy()
         noted.note(self._now(), "refused", detail=reason)
-        with suppress(*_PASSING, ConditionFailed):
+        with suppress(*PASSING, ConditionFailed):
             unchanged = records.at_version(self._key, self._version)
             await self._store.write(unchanged, records.put(self._key, noted.encode()))
         await self.give_back(record.shape)
@@ -373,7 +371,7 @@ class Run:
                 await self._store.write(self._claim.check(), records.delete(self._slot), *ops)
             except ConditionFailed:
                 pass
-            except _PASSING:
+            except PASSING:
                 await asyncio.sleep(_PAUSE_SECONDS)
                 continue
             self._has_let_go = True

@@ -15,12 +15,11 @@ from kvstore.client.asynchronous import Client
 from kvstore.client.locking import Lock
 from kvstore.client.watching import Watch
 from kvstore.errors import (
+    PASSING,
     ConditionFailed,
     Error,
     HistoryExpired,
     InvalidRequest,
-    OutcomeUnknown,
-    StorageFull,
     Unavailable,
 )
 from kvstore.saga.breaker import Circuit
@@ -75,7 +74,7 @@ class Worker:
             while True:
                 try:
                     await self._serve_under_one_lease()
-                except (Unavailable, OutcomeUnknown, StorageFull, ConditionFailed) as error:
+                except (*PASSING, ConditionFailed) as error:
                     log.warning("a saga worker starts over: %s", error)
                     await asyncio.sleep(0.1)
         finally:
@@ -189,7 +188,7 @@ class Worker:
 
     async def _patrol(self) -> None:
         while True:
-            with suppress(Unavailable, OutcomeUnknown, StorageFull):
+            with suppress(*PASSING):
                 if orphans := await requeue_orphans(self.db.records):
                     log.info("took over %d sagas from a worker that has stopped", orphans)
             await asyncio.sleep(_PATROL_SECONDS)
