@@ -47,6 +47,9 @@ class Config:
     feed_hold: float = 86400.0
     message_retention: float = 7 * 86400.0
     idempotency_window: float = 86400.0
+    certs: Path | None = None
+    insecure: bool = False
+    log_format: str = "text"
 
     def node(self, id: int) -> NodeConfig:
         for node in self.nodes:
@@ -57,6 +60,9 @@ class Config:
 
     def directory_of(self, id: int) -> Path:
         return self.data_dir / f"node-{id}"
+
+    def certs_of(self, id: int) -> Path | None:
+        return self.certs and self.certs / f"node-{id}"
 
 
 def load(path: Path) -> Config:
@@ -84,6 +90,10 @@ def _parse(document: dict[str, Any], folder: Path) -> Config:
             if values.count(value) > 1:
                 raise ValueError(f"two nodes have the {name} {value}; give each its own")
     settings["data_dir"] = folder / Path(settings.get("data_dir", "data")).expanduser()
+    if "certs" in settings:
+        settings["certs"] = folder / Path(settings["certs"]).expanduser()
+        if settings.get("insecure"):
+            raise ValueError("it has both `certs` and `insecure = true`; take one out")
     return Config(nodes, **settings)
 
 
@@ -133,6 +143,18 @@ def _text(value: object) -> str:
 def _count(value: object) -> int:
     if type(value) is not int or not 0 < value < 1 << 31:
         raise ValueError(f"{value!r} must be a whole number from 1 to {(1 << 31) - 1}, unquoted")
+    return value
+
+
+def _flag(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{value!r} must be true or false, unquoted")
+    return value
+
+
+def _log_format(value: object) -> object:
+    if value not in ("text", "json"):
+        raise ValueError(f'{value!r} must be "text" or "json"')
     return value
 
 
@@ -186,6 +208,9 @@ _CLUSTER_KEYS: dict[str, Callable[[Any], Any]] = {
     "message_retention": _duration("1s", "3650d"),
     "idempotency_window": _duration("1s", "3650d"),
     "snapshot_rate": _size("256KiB"),
+    "certs": _text,
+    "insecure": _flag,
+    "log_format": _log_format,
 }
 _NODE_KEYS: dict[str, Callable[[Any], Any]] = {
     "id": _count,

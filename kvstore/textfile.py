@@ -2,10 +2,13 @@
 
 import codecs
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO
 
+_CHUNK_BYTES = 1 << 18
+_LONGEST_LINE = 16 << 20
 _MARKS = [
+    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -14,20 +17,56 @@ _MARKS = [
 
 
 def read_lines(file: IO[bytes]) -> Iterator[str]:
-    """Lines of UTF-8, or of what a byte-order mark declares, with any line ending taken off.
+    """With any line ending taken off."""
+    for line in lines_of(read_chunks(file)):
+        yield line.rstrip("\r\n\x1a")
 
-    Other encodings cannot be told apart, so they raise a ValueError that names the line.
+
+def read_chunks(file: IO[bytes], encoding: str | None = None, remedy: str = "") -> Iterator[str]:
+    """Text in the encoding that the file shows, or else the one given, or else UTF-8.
+
+    Code pages cannot be told apart, so none is guessed: the ValueError names the line.
     """
-    buffered = io.BufferedReader(file)  # type: ignore[type-var]
-    head = buffered.peek(4)
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
-    errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-    number = 0
-    try:
-        for number, line in enumerate(io.TextIOWrapper(buffered, encoding, errors), 1):  # noqa: B007
-            if "\0" in line:
-                raise UnicodeError
-            line.encode()
-            yield line.removesuffix("\n")
-    except UnicodeError:
-        raise ValueError(f"line {max(number, 1)} is not UTF-8; save the file as UTF-8") from None
+    data, line = file.read(_CHUNK_BYTES), 1
+    name = _encoding_shown_by(data) or encoding or "utf-8"
+    decoder, is_first = codecs.getincrementaldecoder(name)(), True
+    while True:
+        try:
+            text = decoder.decode(data, final=not data)
+            sound = text.partition("\0")[0]
+        except UnicodeDecodeError as error:
+            text, sound = None, error.object[: error.start].decode(error.encoding, "replace")
+        line += sound.count("\n") or sound.count("\r")
+        if text != sound:
+            advice = "save the file as UTF-8" + (f", or {remedy}" if remedy else "")
+            fault = "has a zero byte" if text else f"is not {name.removesuffix('-sig').upper()}"
+            raise ValueError(f"line {line} {fault}; {advice}")
+        if sound:
+            yield sound.lstrip("\ufeff") if is_first else sound
+        if not data:
+            return
+        data, is_first = file.read(_CHUNK_BYTES), False
+
+
+def lines_of(chunks: Iterable[str]) -> Iterator[str]:
+    """With their endings, of any kind."""
+    rest, count = "", 0
+    for chunk in chunks:
+        *lines, rest = io.StringIO(rest + chunk, newline="").readlines() or [""]
+        yield from lines
+        count += len(lines)
+        if len(rest) > _LONGEST_LINE:
+            raise ValueError(f"line {count + 1} is longer than {_LONGEST_LINE >> 20} MiB")
+    if rest:
+        yield rest
+
+
+def _encoding_shown_by(head: bytes) -> str | None:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    # No text has zero bytes, so they are the halves of UTF-16's Latin letters.
+    zeros = [byte == 0 for byte in head[:4]]
+    if zeros in ([False, True] * 2, [True, False] * 2):
+        return "utf-16-be" if zeros[0] else "utf-16-le"
+    return None

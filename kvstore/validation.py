@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from kvstore import keyspace
 from txn import limits, queues
-from txn.clock import SECOND
+from txn.clock import END_OF_TIME, SECOND
 from txn.errors import Refused
 from txn.evaluate import parse_integer
 from txn.v1.data_pb2 import Bundle, Failure, Op, Reads, Write
@@ -130,6 +130,8 @@ def check_write(write: Write) -> None:
         if action == "receipt" and (position or not write.prefixed):
             raise invalid("a receipt must be the first op of a prefixed write")
         if write.prefixed and op.key.startswith(keyspace.QUEUES):
+            if write.restoring:
+                renewable.add(op.key)
             _check_queue_op(op, action, renewable)
         receipts += action == "receipt"
         reads += action in ("get", "check")
@@ -161,6 +163,8 @@ def _check_op(op: Op, action: str | None, prefixed: bool) -> int:
     size = check_key(without_space(op.key) if prefixed else op.key)
     if op.ttl_ns and (action != "put" or op.ttl_ns > limits.TTL_SECONDS * SECOND):
         raise invalid("only a put can have a ttl, and of 100 years at most")
+    if op.expires_at and (action != "put" or op.ttl_ns or op.expires_at >= END_OF_TIME):
+        raise invalid("only a put without a ttl can have an `expires_at`, which is a version")
     match action:
         case "put":
             return size + check_value(op.put)

@@ -66,7 +66,7 @@ class Evaluation:
             key = op.key
             match op.WhichOneof("action"):
                 case "put":
-                    self._set(key, op.put, op.ttl_ns)
+                    self._set(key, op.put, self._lifetime(op))
                 case "delete":
                     self._set(key, None)
                 case "receipt":
@@ -80,6 +80,9 @@ class Evaluation:
                     self._check(key, op.check)
                 case "delete_range":
                     self._delete_range(position, Span(key, op.delete_range.end))
+
+    def _lifetime(self, put: Op) -> int:
+        return max(1, put.expires_at - self._now) if put.expires_at else put.ttl_ns
 
     def _set(self, key: bytes, value: bytes | None, ttl_ns: int = 0) -> None:
         self.writes[key] = value

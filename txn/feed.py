@@ -50,8 +50,11 @@ def read(
         if first <= key < end:
             version = int.from_bytes(moment[:8])
             old = versions.value(key, Version.decode(replaced)) if replaced else None
-            new = versions.value(key, versions.rewind(key, versions.newest(key), version)[0])
-            changes.append(Change(key=key, old=old, new=new, version=version))
+            written, _ = versions.rewind(key, versions.newest(key), version)
+            new, expires_at = versions.value(key, written), written.expires_at if written else 0
+            changes.append(
+                Change(key=key, old=old, new=new, version=version, expires_at=expires_at)
+            )
             page_bytes -= _CHANGE_BYTES + len(key) + len(old or b"") + len(new or b"")
     return changes, moment_after(until)
 

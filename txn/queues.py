@@ -27,6 +27,11 @@ def stamped(key: bytes, version: int) -> bytes:
     return key[:-TICKET_BYTES] + version.to_bytes(8) + key[-TAG_BYTES:]
 
 
+def version_in(key: bytes) -> int:
+    """That of its commit. After a restore, the entry's own version is a later one."""
+    return int.from_bytes(key[-TICKET_BYTES:-TAG_BYTES])
+
+
 def pending_form(key: bytes) -> bytes:
     return key[:-TICKET_BYTES] + PENDING + key[-TAG_BYTES:] if key.startswith(SPACE) else key
 
@@ -47,4 +52,4 @@ def may_begin_range(key: bytes, closed: int) -> bool:
     """`closed` is a timestamp at or below which nothing more will commit in the key's range."""
     if not key.startswith(SPACE):
         return True
-    return is_well_formed(key) and int.from_bytes(key[-TICKET_BYTES:-TAG_BYTES]) <= closed
+    return is_well_formed(key) and version_in(key) <= closed

@@ -1,9 +1,10 @@
 """kvctl.
 
-main            the entry point, and errors as exit statuses
-session         what commands share: the client, the open transaction, the output format
-data, admin     commands that talk to a cluster
-cluster, demo   commands that run nodes on this machine, with local_cluster
-shell, words    the shell and scripts
-output          tables and JSON
+main, exits                       the entry point, and errors as exit statuses
+session                           what commands share: the client, the transaction, the format
+shell, prompt, words              the shell and scripts
+output, progress                  tables, JSON and progress bars
+cluster, local_cluster, demo      commands that run nodes on this machine
+
+Each of the others is a group of commands. They import what only they need when they are used.
 """

@@ -7,8 +7,9 @@ import click
 from kvstore import ConditionFailed, Unavailable
 from kvstore.cli import output
 from kvstore.cli.session import Command, Session
+from kvstore.descriptions import describe_node, describe_range, describe_transaction
 from kvstore.text import format_size, quote
-from kvstore.v1.admin_pb2 import NodeStatus, RangeStatus
+from kvstore.v1.admin_pb2 import RangeStatus
 
 _OLD_SECONDS = 5
 
@@ -19,7 +20,7 @@ def status(session: Session) -> None:
     """Show the nodes, and whether every range has its leader and its replicas."""
     cluster = session.admin.status()
     every_range = [*cluster.system_ranges, *cluster.ranges]
-    nodes = [_describe_node(node, cluster.ranges[:]) for node in cluster.nodes]
+    nodes = [describe_node(node, cluster.ranges[:]) for node in cluster.nodes]
     counts = {
         "ranges": len(cluster.ranges),
         "leaderless": sum(not r.leader for r in every_range),
@@ -40,34 +41,14 @@ def status(session: Session) -> None:
             f"Prepared transactions: {counts['prepared']}."
         )
     if root.prepared and (age := (cluster.clock - root.oldest_prepared_at) / 1e9) > _OLD_SECONDS:
-        click.echo(
-            f"Warning: transaction {quote(root.oldest_gid)} has been prepared for {age:.0f} s, and "
-            "holds its locks; see `kvctl xa list`.",
-            err=True,
+        output.warn(
+            f"transaction {quote(root.oldest_gid)} has been prepared for {age:.0f} s, and "
+            "holds its locks; see `kvctl xa list`"
         )
     if leaderless := counts["leaderless"]:
         raise Unavailable(
             f"{leaderless} of {len(every_range)} ranges have no leader; see `kvctl ranges --all`"
         )
-
-
-def _describe_node(node: NodeStatus, ranges: list[RangeStatus]) -> dict[str, Any]:
-    held = [r for r in ranges if node.id in r.replicas]
-    led = [r for r in held if r.leader == node.id]
-    return {
-        "id": node.id,
-        "address": node.address,
-        "zone": node.zone or None,
-        "up": node.up,
-        "dead": node.dead,
-        "standing": node.standing,
-        "leaders": len(led),
-        "replicas": len(held),
-        "size": sum(r.report.size for r in held),
-        "load": sum(r.report.load for r in led),
-        "lag": sum(r.report.lag.get(node.id, 0) for r in held),
-        "clock_offset_ms": round(node.clock_offset_ns / 1e6, 1) + 0.0 if node.up else None,
-    }
 
 
 def _node_row(node: dict[str, Any]) -> list[object]:
@@ -91,27 +72,10 @@ def ranges(session: Session, system: bool) -> None:
         (r, False) for r in cluster.ranges
     ]
     if session.json:
-        output.documents(_describe_range(*pair) for pair in found)
+        output.documents(describe_range(*pair) for pair in found)
     else:
         header = "RANGE START END LEADER REPLICAS SIZE LOAD NOTES"
         output.table(header.split(), (_range_row(*pair) for pair in found))
-
-
-def _describe_range(r: RangeStatus, is_system: bool) -> dict[str, Any]:
-    return {
-        "id": r.id,
-        "start": None if is_system else r.span.start,
-        "end": None if is_system else r.span.end or None,
-        "leader": r.leader or None,
-        "replicas": list(r.replicas),
-        "learners": list(r.learners),
-        "size": r.report.size,
-        "load": r.report.load,
-        "lag": dict(sorted(r.report.lag.items())),
-        "sending": dict(sorted(r.report.sending.items())),
-        "under_replicated": r.under_replicated,
-        "kept": r.kept,
-    }
 
 
 def _range_row(r: RangeStatus, is_system: bool) -> list[object]:
@@ -134,17 +98,7 @@ def _range_row(r: RangeStatus, is_system: bool) -> list[object]:
 @click.pass_obj
 def txns(session: Session) -> None:
     """List the transactions that are in the middle of a two-phase commit."""
-    found = [
-        {
-            "id": txn.id.hex(),
-            "state": "committed" if txn.committed else "xa" if txn.gid else "preparing",
-            "age_ms": txn.age_ns // 10**6,
-            "intents": txn.intents,
-            "ranges": sorted(txn.ranges),
-            "anchor": txn.anchor,
-        }
-        for txn in session.admin.transactions().transactions
-    ]
+    found = [*map(describe_transaction, session.admin.transactions().transactions)]
     if session.json:
         output.documents(found)
     else:

@@ -22,7 +22,6 @@ from kvstore.cli.session import (
     escapes_option,
     parse_moment,
 )
-from kvstore.client import arguments
 from kvstore.text import quote
 
 T = TypeVar("T")
@@ -138,9 +137,8 @@ def _run(session: Session, work: Callable[[kvstore.aio.Client], Awaitable[T]]) -
         assert task is not None
         for number in signal.SIGTERM, signal.SIGINT:
             loop.add_signal_handler(number, task.cancel)
-        endpoints = arguments.endpoints(session.endpoints)
         with suppress(asyncio.CancelledError):
-            async with kvstore.aio.connect(endpoints, timeout=session.timeout) as db:
+            async with kvstore.aio.connect(session.endpoints, **session.options) as db:
                 await db.snapshot()  # a cluster that is not there at the start is an error
                 return await work(db)
         return None

@@ -11,11 +11,12 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from kvstore import config
+from kvstore.client import arguments
 from kvstore.client.admin import Admin
 from kvstore.errors import NodeError, Unavailable
 from kvstore.net.ports import check_free
@@ -28,10 +29,13 @@ _START_SECONDS = 60
 _STOP_SECONDS = 15
 
 
-def write_config(path: Path, addresses: Iterable[str], **settings: object) -> Path:
+def write_config(
+    path: Path, addresses: Iterable[str], http: Sequence[str] = (), **settings: object
+) -> Path:
     lines = ["[cluster]", *(f"{key} = {json.dumps(value)}" for key, value in settings.items())]
     for id, address in enumerate(addresses, 1):
         lines += ["", "[[node]]", f"id = {id}", f'address = "{address}"']
+        lines += [f'http = "{page}"' for page in http[id - 1 : id]]
     path.write_text("\n".join(lines) + "\n")
     return path
 
@@ -41,6 +45,11 @@ def identity_in(directory: Path) -> Identity | None:
         if row := peek(directory / "log.mdb", "meta", b"identity"):
             return Identity.FromString(unseal("meta", b"identity", row))
     return None
+
+
+def admin_as_node(settings: config.Config, id: int, endpoints: list[str], timeout: float) -> Admin:
+    """With that node's own certificate, which is the one sure to be on its machine."""
+    return Admin(endpoints, timeout, arguments.credentials(settings.certs_of(id) or "", ""))
 
 
 class LocalCluster:
@@ -64,8 +73,16 @@ class LocalCluster:
                 check_owner(str(directory), identity, member, self.config.name)
 
     def command(self, id: int) -> list[str]:
-        arguments = ["serve", "--config", str(self.config_path), "--id", str(id)]
-        return [sys.executable, "-P", "-m", "kvstore.cli", *arguments]
+        serve = ["serve", "--config", str(self.config_path), "--id", str(id)]
+        return [sys.executable, "-P", "-m", "kvstore.cli", *serve]
+
+    def dashboard(self, id: int) -> str | None:
+        node = self.config.node(id)
+        if node.http is None:
+            return None
+        host, _, port = node.http.rpartition(":")
+        host = node.address.rpartition(":")[0] if host in ("0.0.0.0", "[::]") else host
+        return f"{'https' if self.config.certs else 'http'}://{host}:{port}/"
 
     def log_path(self, id: int) -> Path:
         return self.config.data_dir / f"node-{id}.log"
@@ -146,7 +163,9 @@ class LocalCluster:
         running = [id for id in self.ids if self.pid(id) is not None]
         for id in started:
             try:
-                status = Admin([self.config.node(id).address], timeout=0.1).status()
+                status = admin_as_node(
+                    self.config, id, [self.config.node(id).address], 0.1
+                ).status()
             except Unavailable as error:
                 # A node serves nothing until it has met a peer, which may be started next.
                 return len(running) == 1 < len(self.ids) and "starting" in str(error)

@@ -3,13 +3,18 @@
 import io
 import os
 import sys
+from contextlib import suppress
+from typing import BinaryIO
 
 import click
 
 from kvstore.cli import (
     admin,
+    backups,
+    certs,
     cluster,
     data,
+    exchanging,
     exits,
     following,
     locking,
@@ -17,8 +22,10 @@ from kvstore.cli import (
     sagas,
     shell,
     steering,
+    users,
 )
 from kvstore.cli.session import Session, parse_timeout
+from kvstore.textfile import read_lines
 
 
 @click.group(
@@ -32,6 +39,12 @@ from kvstore.cli.session import Session, parse_timeout
         locking.lock,
         sagas.saga,
         prepared.xa,
+        exchanging.import_file,
+        exchanging.export,
+        backups.backup,
+        backups.restore,
+        users.user,
+        certs.certs,
         cluster.serve,
         cluster.cluster,
     ],
@@ -42,6 +55,13 @@ from kvstore.cli.session import Session, parse_timeout
     "--endpoints",
     metavar="LIST",
     help="Nodes as host:port,host:port.  [default: KVSTORE_ENDPOINTS, or the local cluster]",
+)
+@click.option("--certs", "folder", metavar="DIR", help="For TLS.  [default: KVSTORE_CERTS]")
+@click.option(
+    "--token-file",
+    type=click.File("rb"),
+    metavar="FILE",
+    help="Holds a user's token.  [default: the token in KVSTORE_TOKEN]",
 )
 @click.option("--json", is_flag=True, help="Print JSON.")
 @click.option(
@@ -54,15 +74,30 @@ from kvstore.cli.session import Session, parse_timeout
 )
 @click.version_option(package_name="raft-kvstore")
 @click.pass_context
-def kvctl(ctx: click.Context, endpoints: str | None, json: bool, timeout: float) -> None:
+def kvctl(
+    ctx: click.Context,
+    endpoints: str | None,
+    folder: str | None,
+    token_file: BinaryIO | None,
+    json: bool,
+    timeout: float,
+) -> None:
     """Use and run a kvstore cluster.
 
     With no command this is a shell, or runs the script on standard input.
     """
-    ctx.obj = session = Session(endpoints, timeout, json)
+    token = None if token_file is None else _token(token_file)
+    ctx.obj = session = Session(endpoints, timeout, json, folder, token)
     ctx.call_on_close(session.close)
     if ctx.invoked_subcommand is None:
         ctx.exit(shell.run(session))
+
+
+def _token(file: BinaryIO) -> str:
+    with suppress(ValueError):
+        if token := "".join(read_lines(file)).strip():
+            return token
+    raise click.UsageError(f"{file.name} holds no token")
 
 
 def main() -> None:

@@ -23,6 +23,10 @@ def say(text: str) -> None:
     print(text)
 
 
+def warn(text: str) -> None:
+    print(f"Warning: {text}.", file=sys.stderr)
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Streams: the widths come from the first rows."""
     cells = ([show(c) if isinstance(c, bytes) else str(c) for c in row] for row in rows)

@@ -30,8 +30,8 @@ def saga() -> None:
 @click.option("--limit", type=click.IntRange(min=0), metavar="N", help="At most N sagas.")
 @click.pass_obj
 def list_sagas(session: Session, state: str | None, type: str | None, limit: int | None) -> None:
-    """List sagas, in the order of their ids."""
-    wanted = (r for r in _records(session) if state in (None, r.state) and type in (None, r.type))
+    """List sagas, by type and id."""
+    wanted = (r for r in _records(session, type) if state in (None, r.state))
     found = map(_summary, islice(wanted, limit))
     if session.json:
         output.documents(found)
@@ -72,10 +72,9 @@ def stats(session: Session, type: str | None) -> None:
     """Count sagas by type and state, with how long they took, or have taken so far."""
     now = session.db.snapshot().version
     durations: dict[tuple[str, str], list[float]] = defaultdict(list)
-    for record in _records(session):
-        if type in (None, record.type):
-            seconds = max(0, (record.ended_at or now) - record.started_at) / 1e9
-            durations[record.type, record.state].append(round(seconds, 3))
+    for record in _records(session, type):
+        seconds = max(0, (record.ended_at or now) - record.started_at) / 1e9
+        durations[record.type, record.state].append(round(seconds, 3))
     found = [
         {
             "type": name,
@@ -145,13 +144,13 @@ def show_flow(session: Session, id: str) -> None:
         output.table(["TIME", "WHAT", "TOPIC", "HANDLER", "DETAIL"], rows)
 
 
-def _records(session: Session, id: str | None = None) -> Iterator["Record"]:
+def _records(session: Session, type: str | None, id: str | None = None) -> Iterator["Record"]:
     from kvstore.saga import operations
 
     scans: list[AsyncIterator[Record]] = []
 
     async def next_page(db: aio.Client) -> list["Record"]:
-        scans[:] = scans or [operations.find(db, id)]
+        scans[:] = scans or [operations.find(db, type, id)]
         page: list[Record] = []
         while len(page) < 1000 and (record := await anext(scans[0], None)):
             page.append(record)
@@ -162,7 +161,7 @@ def _records(session: Session, id: str | None = None) -> Iterator["Record"]:
 
 
 def _the_one(session: Session, id: str, type: str | None) -> "Record":
-    found = [record for record in _records(session, id) if type in (None, record.type)]
+    found = list(_records(session, type, id))
     if not found:
         raise NotFound(f"there is no saga {id!r}; it may be past its retention")
     if len(found) > 1:

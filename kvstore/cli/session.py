@@ -3,11 +3,11 @@
 import difflib
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
@@ -15,7 +15,12 @@ import kvstore
 from kvstore.cli import output
 from kvstore.client import arguments
 from kvstore.client.admin import Admin
+from kvstore.net.credentials import Credentials
 from kvstore.text import parse_duration, unescape
+
+T = TypeVar("T")
+
+_LONG_TIMEOUT_SECONDS = 30
 
 
 @dataclass
@@ -23,6 +28,8 @@ class Session:
     endpoints: str | None
     timeout: float
     always_json: bool
+    certs: str | None = None
+    token: str | None = field(default=None, repr=False)
     json: bool = False
     """For the present command."""
     escapes: bool = False
@@ -33,12 +40,34 @@ class Session:
     @property
     def db(self) -> kvstore.Client:
         if self._client is None:
-            self._client = kvstore.connect(self.endpoints, timeout=self.timeout)
+            self._client = kvstore.connect(self.endpoints, **self.options)
         return self._client
 
     @property
+    def options(self) -> dict[str, Any]:
+        return {"timeout": self.timeout, "certs": self.certs, "token": self.token}
+
+    @property
+    def credentials(self) -> Credentials:
+        return arguments.credentials(self.certs, self.token)
+
+    @property
     def admin(self) -> Admin:
-        return Admin(arguments.endpoints(self.endpoints), self.timeout)
+        return Admin(arguments.endpoints(self.endpoints), self.timeout, self.credentials)
+
+    def run(self, work: Callable[[kvstore.aio.Client], Awaitable[T]]) -> T:
+        """For long work, with an asyncio client of its own that outlasts a failover."""
+        import uvloop
+
+        async def main() -> T:
+            options: dict[str, Any] = self.options | {
+                "timeout": max(self.timeout, _LONG_TIMEOUT_SECONDS)
+            }
+            async with kvstore.aio.connect(self.endpoints, **options) as db:
+                await db.snapshot(timeout=self.timeout)  # a cluster that is not there is an error
+                return await work(db)
+
+        return uvloop.run(main())
 
     def close(self) -> None:
         if self._client is not None:

@@ -6,7 +6,18 @@ from functools import partial
 import click
 
 import kvstore
-from kvstore.cli import admin, data, exits, following, output, prepared, sagas, steering, words
+from kvstore.cli import (
+    admin,
+    data,
+    exits,
+    following,
+    output,
+    prepared,
+    sagas,
+    steering,
+    users,
+    words,
+)
 from kvstore.cli.session import Command, Session
 from kvstore.textfile import read_lines
 
@@ -23,6 +34,7 @@ class _Leave(Exception):
         following.watch,
         sagas.saga,
         prepared.xa,
+        users.user,
     ],
     add_help_option=False,
 )

@@ -7,6 +7,7 @@ idempotency, records            likewise idempotency keys; and the plain calls t
 prepared                        transactions that a coordinator outside decides
 attempt, buffer                 optimistic transactions, and their unsent writes
 reading, watching               snapshots, changes, and whatever else comes in pages
+loading                         many keys at once, for import and restore
 values, arguments               what goes in and comes out
 bundles, pacer                  many small calls as one request, and when it leaves
 session                         picks a node, and resends until the outcome is known

@@ -7,10 +7,23 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import Message
 
-from kvstore.errors import InvalidRequest, Unavailable
-from kvstore.net.grpc_options import CHANNEL_OPTIONS
+from kvstore.client.pool import no_answer
+from kvstore.errors import (
+    ConditionFailed,
+    InvalidRequest,
+    OutcomeUnknown,
+    PermissionDenied,
+    Unavailable,
+)
+from kvstore.net.credentials import DENIALS, NONE, Credentials
 from kvstore.v1.admin_pb2 import (
     AddNodeRequest,
+    BeginRestoreRequest,
+    BeginRestoreResponse,
+    ChangeUserRequest,
+    ChangeUserResponse,
+    EndRestoreRequest,
+    EndRestoreResponse,
     MergeRequest,
     NodeRequest,
     Progress,
@@ -22,6 +35,9 @@ from kvstore.v1.admin_pb2 import (
     TransactionsResponse,
     TransferRequest,
     TransferResponse,
+    User,
+    UserList,
+    UsersRequest,
     VerifyRequest,
     VerifyResponse,
 )
@@ -37,15 +53,32 @@ class _Unanswered(Unavailable):
     """Unlike a refusal, it may pass."""
 
 
+class _Refused(Unavailable):
+    pass
+
+
+_ERRORS = {
+    grpc.StatusCode.INVALID_ARGUMENT: InvalidRequest,
+    grpc.StatusCode.FAILED_PRECONDITION: _Refused,
+    **dict.fromkeys(DENIALS, PermissionDenied),
+}
+
+
 class Admin:
-    def __init__(self, endpoints: list[str], timeout: float) -> None:
+    def __init__(
+        self, endpoints: list[str], timeout: float, credentials: Credentials = NONE
+    ) -> None:
+        self._credentials = credentials
         self._endpoints = endpoints
         self._discovered: dict[int, str] = {}
         self._timeout = timeout
 
     def status(self) -> StatusResponse:
         """From the node that sees most of the cluster."""
-        return self._survey()[1]
+        _, status = self._survey()
+        if isinstance(status, PermissionDenied):
+            raise status
+        return status
 
     def transactions(self) -> TransactionsResponse:
         return self._ask("Transactions", TransactionsRequest(), TransactionsResponse)
@@ -59,6 +92,26 @@ class Admin:
 
     def split(self, key: bytes) -> None:
         self._ask("Split", SplitRequest(key=key), SplitResponse, _WEIGHING_SECONDS)
+
+    def users(self) -> list[User]:
+        return self._ask("Users", UsersRequest(), UserList).users[:]
+
+    def change_user(self, request: ChangeUserRequest) -> list[int]:
+        """Returns the nodes that have not heard of it."""
+        try:
+            return self._ask("ChangeUser", request, ChangeUserResponse).unreached[:]
+        except _Unanswered as error:
+            raise OutcomeUnknown(f"{error}; see `kvctl user list`, and repeat it") from None
+        except _Refused as error:
+            raise ConditionFailed(str(error)) from None
+
+    def begin_restore(self, source: str, last_version: int) -> None:
+        request = BeginRestoreRequest(source=source, last_version=last_version)
+        self._insist("BeginRestore", request, BeginRestoreResponse)
+
+    def end_restore(self, source: str, users: list[User]) -> int:
+        request = EndRestoreRequest(source=source, users=users)
+        return self._insist("EndRestore", request, EndRestoreResponse).version
 
     # These make their change as they are iterated, and end when it is complete.
 
@@ -75,62 +128,70 @@ class Admin:
         return self._follow("RemoveNode", NodeRequest(id=id))
 
     def _follow(self, method: str, request: Message) -> Iterator[Progress]:
+        while not (progress := self._insist(method, request, Progress)).done:
+            yield progress
+
+    def _insist(self, method: str, request: Message, answer: type[M]) -> M:
         """The node that is asked may die meanwhile, or be the one that is removed."""
         deadline = time.monotonic() + self._timeout
         while True:
             try:
-                progress = self._ask(method, request, Progress, _WEIGHING_SECONDS)
+                return self._ask(method, request, answer, _WEIGHING_SECONDS)
             except _Unanswered:
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(0.1)
-                continue
-            if progress.done:
-                return
-            yield progress
-            deadline = time.monotonic() + self._timeout
 
     def _ask(self, method: str, request: Message, answer: type[M], extra_seconds: float = 0) -> M:
         address, status = self._survey()
-        self._discovered = {node.id: node.address for node in status.nodes}
+        if isinstance(status, StatusResponse):  # the call itself may need other rights
+            self._discovered = {node.id: node.address for node in status.nodes}
         try:
-            return answer.FromString(_call(address, method, request, self._timeout + extra_seconds))
+            data = self._call(address, method, request, self._timeout + extra_seconds)
         except grpc.RpcError as error:
-            if error.code() is grpc.StatusCode.INVALID_ARGUMENT:
-                raise InvalidRequest(error.details() or "") from None
-            if error.code() is grpc.StatusCode.FAILED_PRECONDITION:
-                raise Unavailable(error.details() or "") from None
+            if kind := _ERRORS.get(error.code()):
+                raise kind(error.details() or "") from None
             raise _Unanswered(f"the node at {address} says: {error.details()}") from None
+        return answer.FromString(data)
 
-    def _survey(self) -> tuple[str, StatusResponse]:
-        answers = []
-        problem = f"no node answered at {', '.join(self._endpoints)}"
+    def _survey(self) -> tuple[str, StatusResponse | PermissionDenied]:
+        answers: list[tuple[str, StatusResponse]] = []
+        failures: dict[str, Any] = {}
         deadline = time.monotonic() + self._timeout
         while True:
             for address in dict.fromkeys([*self._endpoints, *self._discovered.values()]):
                 try:
                     seconds = min(self._timeout, _CONTACT_SECONDS)
-                    data = _call(address, "Status", StatusRequest(), seconds)
+                    data = self._call(address, "Status", StatusRequest(), seconds)
                 except grpc.RpcError as error:
-                    if (error.details() or "").startswith("node "):
-                        problem = error.details() or problem
+                    failures[address] = error
                     continue
                 answers.append((address, status := StatusResponse.FromString(data)))
                 if 2 * _nodes_up(status) > len(status.nodes):
                     break
             if answers:
                 return max(answers, key=lambda answer: _nodes_up(answer[1]))
+            for address, failure in failures.items():
+                if failure.code() in DENIALS:
+                    return address, PermissionDenied(failure.details())
             if time.monotonic() + 0.1 >= deadline:
-                raise Unavailable(problem)
+                raise Unavailable(self._explain(failures))
             time.sleep(0.1)
+
+    def _explain(self, failures: dict[str, Any]) -> str:
+        for failure in failures.values():
+            if (said := failure.details() or "").startswith("node "):
+                return str(said)
+        troubles = {address: str(self._credentials.explain(e)) for address, e in failures.items()}
+        return no_answer(self._endpoints, troubles)
+
+    def _call(self, address: str, method: str, request: Message, timeout: float) -> bytes:
+        with self._credentials.channel(address) as channel:
+            call = channel.unary_unary(f"/kvstore.v1.Admin/{method}")
+            metadata = self._credentials.metadata
+            data: bytes = call(request.SerializeToString(), timeout=timeout, metadata=metadata)
+            return data
 
 
 def _nodes_up(status: StatusResponse) -> int:
     return sum(node.up for node in status.nodes)
-
-
-def _call(address: str, method: str, request: Message, timeout: float) -> bytes:
-    with grpc.insecure_channel(address, CHANNEL_OPTIONS) as channel:
-        call: Any = channel.unary_unary(f"/kvstore.v1.Admin/{method}")
-        data: bytes = call(request.SerializeToString(), timeout=timeout)
-        return data

@@ -4,9 +4,12 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
-from kvstore import validation
+from kvstore import keyspace, validation
 from kvstore.errors import InvalidRequest
+from kvstore.net.credentials import Certificates, Credentials
+from kvstore.rights import TOKEN
 from kvstore.text import parse_address
 from txn import limits
 from txn.clock import END_OF_TIME, SECOND
@@ -16,6 +19,7 @@ from txn.spans import Span
 
 Data = bytes | str
 Moment = int | datetime
+Folder = str | os.PathLike[str]
 
 DEFAULT_ENDPOINTS = ["127.0.0.1:7401", "127.0.0.1:7402", "127.0.0.1:7403"]
 _NAME_BYTES = 400
@@ -33,6 +37,19 @@ def endpoints(given: str | Iterable[str] | None) -> list[str]:
     if not addresses:
         raise InvalidRequest("the list of endpoints is empty")
     return addresses
+
+
+def credentials(certs: Folder | None, token: str | None) -> Credentials:
+    certs = os.environ.get("KVSTORE_CERTS") if certs is None else certs
+    token = os.environ.get("KVSTORE_TOKEN", "") if token is None else token
+    if not isinstance(token, str) or not (token == "" or TOKEN.fullmatch(token := token.strip())):
+        raise InvalidRequest("that is not a token, which looks like NAME:SECRET")
+    if token and not certs:
+        raise InvalidRequest("a token is only sent over TLS; give the folder of certificates too")
+    try:
+        return Credentials(Certificates.load(Path(certs).expanduser()) if certs else None, token)
+    except (ValueError, TypeError) as error:
+        raise InvalidRequest(str(error)) from None
 
 
 def data(value: object, name: str) -> bytes:
@@ -149,8 +166,7 @@ def time_of(version: int) -> datetime | None:
 def span(prefix: Data | None, start: Data | None, end: Data | None) -> Span | None:
     """The keys that satisfy all three, or None if none can. An empty end means no end."""
     low = data(b"" if prefix is None else prefix, "prefix")
-    stem = low.rstrip(b"\xff")
-    high = stem[:-1] + bytes([stem[-1] + 1]) if stem else None
+    high = keyspace.end_of(low) or None
     if start is not None:
         low = max(low, data(start, "start"))
     if end is not None:

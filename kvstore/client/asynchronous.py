@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar, cast
 
 from kvstore import validation
 from kvstore.client import arguments, prepared, reading, values
-from kvstore.client.arguments import Data, Moment
+from kvstore.client.arguments import Data, Folder, Moment
 from kvstore.client.attempt import Attempt, Attempts
 from kvstore.client.bundles import Bundles
 from kvstore.client.idempotency import IdempotencyKey
@@ -29,9 +29,16 @@ T = TypeVar("T")
 _PUT, _DELETE, _ADD = Bundle.PUT, Bundle.DELETE, Bundle.ADD
 
 
-def connect(endpoints: str | Iterable[str] | None = None, *, timeout: float = 10.0) -> "Client":
+def connect(
+    endpoints: str | Iterable[str] | None = None,
+    *,
+    timeout: float = 10.0,
+    certs: Folder | None = None,
+    token: str | None = None,
+) -> "Client":
     """A client for one event loop. It dials when it is first used."""
-    return Client(Session(arguments.endpoints(endpoints), AioNetwork(), timeout))
+    own = arguments.credentials(certs, token)
+    return Client(Session(arguments.endpoints(endpoints), AioNetwork(own), timeout, user=own.user))
 
 
 class Client:
@@ -196,7 +203,9 @@ class Client:
     ) -> T:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
         attempts = Attempts(self._bundles, strict, timeout, asyncio.get_running_loop().time)
-        once = None if idempotency_key is None else IdempotencyKey(idempotency_key)
+        once = (
+            None if idempotency_key is None else IdempotencyKey(idempotency_key, self._session.user)
+        )
         while True:
             try:
                 async with Transaction(attempts.begin()) as tx:
@@ -277,7 +286,9 @@ class Client:
         if idempotency_key is None:
             return await self._session.commit(request, timeout)
         store = Records(self._session, timeout)
-        return await IdempotencyKey(idempotency_key).commit(store, request.commit)
+        return await IdempotencyKey(idempotency_key, self._session.user).commit(
+            store, request.commit
+        )
 
 
 def _guarded(op: Put | Delete, if_version: int | None) -> list[Operation]:

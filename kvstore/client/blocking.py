@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine, Iterable, Iterator
 from typing import Any, Self, TypeVar, cast
 
 from kvstore.client import arguments, asynchronous, transaction, watching
-from kvstore.client.arguments import Data, Moment
+from kvstore.client.arguments import Data, Folder, Moment
 from kvstore.client.attempt import Attempts
 from kvstore.client.blocking_streams import Lock, Subscription, Watch
 from kvstore.client.blocking_views import Snapshot, Transaction, iterate
@@ -21,12 +21,20 @@ from kvstore.net.grpc_thread import ThreadNetwork
 T = TypeVar("T")
 
 
-def connect(endpoints: str | Iterable[str] | None = None, *, timeout: float = 10.0) -> "Client":
+def connect(
+    endpoints: str | Iterable[str] | None = None,
+    *,
+    timeout: float = 10.0,
+    certs: Folder | None = None,
+    token: str | None = None,
+) -> "Client":
     """A client that any number of threads can share. It dials when it is first used.
 
     `endpoints` is a list or "a:1,b:2", and defaults to KVSTORE_ENDPOINTS or the local cluster.
+    `certs` and `token` default to KVSTORE_CERTS and KVSTORE_TOKEN.
     """
-    session = Session(arguments.endpoints(endpoints), ThreadNetwork(), timeout)
+    own = arguments.credentials(certs, token)
+    session = Session(arguments.endpoints(endpoints), ThreadNetwork(own), timeout, user=own.user)
     return Client(session, LoopThread(session.close))
 
 
@@ -178,7 +186,11 @@ class Client:
         if inspect.iscoroutinefunction(fn):
             raise InvalidRequest("an `async def` needs the client of kvstore.aio.connect")
         attempts = Attempts(self._bundles, strict, timeout, time.monotonic)
-        once = None if idempotency_key is None else IdempotencyKey(idempotency_key)
+        once = (
+            None
+            if idempotency_key is None
+            else IdempotencyKey(idempotency_key, self._bundles.session.user)
+        )
         while True:
             attempt = attempts.begin()
             try:

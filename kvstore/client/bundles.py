@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from kvstore.client.session import InDoubt, Session
-from kvstore.errors import Error
+from kvstore.errors import Error, PermissionDenied
 from kvstore.v1.kv_pb2 import GetResponse, Request, Uncertainty
 from txn import limits
 from txn.bundles import bundle_of
@@ -167,7 +167,10 @@ class Bundles:
     async def _send_reads(self, keys: list[bytes], deadline: float) -> list[Found]:
         request = Request()
         request.get_each.keys.extend(keys)
-        found = (await self.session.ask(keys[0], request, deadline)).get_each
+        try:
+            found = (await self.session.ask(keys[0], request, deadline)).get_each
+        except PermissionDenied:  # perhaps for one key only, as below
+            return [None] * len(keys)
         expiries = [0] * len(keys)
         for position, expires_at in found.expiries.items():
             expiries[position] = expires_at
@@ -182,7 +185,10 @@ class Bundles:
         actions, keys, values = zip(*writes, strict=True)
         request = Request()
         request.commit.bundle.CopyFrom(Bundle(keys=keys, values=values, actions=actions))
-        outcome = await self.session.settle(request, deadline)
+        try:
+            outcome = await self.session.settle(request, deadline)
+        except PermissionDenied:
+            return [None] * len(keys)
         answers: list[Versioned] = [(v, b"") if v else None for v in outcome.versions[:]]
         for result in outcome.results:
             answers[result.op] = outcome.versions[result.op], result.value
@@ -195,6 +201,9 @@ class Bundles:
         keys = list(dict.fromkeys(key for _, _, some in reads for key in some))
         request = point.request(space, keys)
         request.get.hurried = True
-        response = (await self.session.ask(keys[0], request, deadline)).get
+        try:
+            response = (await self.session.ask(keys[0], request, deadline)).get
+        except PermissionDenied:
+            return [SharedRead(point, {}, frozenset(keys))] * len(reads)
         values = {entry.key: entry.value for entry in response.entries}
         return [SharedRead(point.after(response), values, frozenset(response.unread))] * len(reads)

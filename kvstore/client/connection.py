@@ -4,7 +4,7 @@ import asyncio
 import enum
 from collections import deque
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
@@ -45,6 +45,8 @@ class Connection:
         self.is_ready = False
         """The node has spoken on the present stream."""
         self.is_running = False
+        self.ending: Exception | None = None
+        """Why the last stream ended, unless a later one has worked."""
         self._network = network
         self._on_news = on_news
         self._loop = asyncio.get_running_loop()
@@ -66,11 +68,11 @@ class Connection:
         """Until the stream breaks or the node falls silent."""
         self._silent_watches = 0
         try:
-            with (
-                suppress(Disconnected, DecodeError),
-                closing(self._network.open(self.address, BATCH)) as stream,
-            ):
+            with closing(self._network.open(self.address, BATCH)) as stream:
                 await until_first_ends(self._read(stream), self._write(stream), self._watch())
+            self.ending = Disconnected()
+        except (Disconnected, DecodeError) as error:
+            self.ending = error.with_traceback(None)
         finally:
             self.is_ready = False
             self._expire(float("inf"))
@@ -101,7 +103,7 @@ class Connection:
     async def _read(self, stream: Stream) -> None:
         while True:
             batch = BatchResponse.FromString(await stream.receive())
-            self.is_ready, self._silent_watches = True, 0
+            self.is_ready, self.ending, self._silent_watches = True, None, 0
             self._on_news(self, batch)
             for response in batch.responses:
                 if sent := self._sent.pop(response.id, None):

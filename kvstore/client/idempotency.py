@@ -13,21 +13,20 @@ from kvstore.client.arguments import Data
 from kvstore.client.attempt import Attempt
 from kvstore.client.records import Records
 from kvstore.errors import ConditionFailed, InvalidRequest
-from kvstore.keyspace import SYSTEM, USER
+from kvstore.keyspace import SYSTEM, USER, receipts_of
 from kvstore.text import quote
 from txn.v1.data_pb2 import Op, Outcome, Receipt, Write
 
-_PREFIX = b"receipt/"
 _LONGEST_KEY = 1000
 _TRANSACT = b"transact"
 
 
 class IdempotencyKey:
-    def __init__(self, key: Data) -> None:
+    def __init__(self, key: Data, user: str) -> None:
         self._key = arguments.data(key, "idempotency key")
         if not 0 < len(self._key) <= _LONGEST_KEY:
             raise InvalidRequest(f"an idempotency key must be 1 to {_LONGEST_KEY:,} bytes long")
-        self._record = SYSTEM + _PREFIX + self._key
+        self._record = receipts_of(user) + self._key
 
     async def commit(self, store: Records, write: Write) -> Outcome:
         """The outcome of `write`, or of the first write that had this key."""

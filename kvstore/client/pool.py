@@ -6,7 +6,7 @@ from itertools import count
 
 from kvstore.client.connection import Connection
 from kvstore.keyspace import USER
-from kvstore.net.streams import Network
+from kvstore.net.streams import Denied, Network
 from kvstore.tasks import Signal, Tasks
 from kvstore.v1.kv_pb2 import BatchResponse, Topology
 from txn.clock import SECOND
@@ -53,6 +53,18 @@ class Pool:
             return ready[next(self._turn) % len(ready)]
         return avoid if avoid is not None and avoid.is_ready else None
 
+    @property
+    def denial(self) -> str:
+        """Why a node has refused this client, once no other is left that might accept it."""
+        endings = [connection.ending for connection in self._by_address.values()]
+        denials = [str(ending) for ending in endings if isinstance(ending, Denied)]
+        return denials[0] if denials and all(endings) else ""
+
+    @property
+    def silence(self) -> str:
+        troubles = {c.address: str(c.ending or "") for c in self._by_address.values()}
+        return no_answer(self.endpoints, troubles)
+
     async def wait_for_news(self, seconds: float) -> None:
         await self._news.wait(seconds)
 
@@ -94,6 +106,13 @@ class Pool:
         self._starts = [route.start for route in routes]
         self._user_starts = [start[1:] for start in self._starts if start.startswith(USER)]
         self._leaders = [self._leader_of[route.range][1] for route in routes]
+
+
+def no_answer(endpoints: list[str], troubles: dict[str, str]) -> str:
+    for address, trouble in troubles.items():
+        if trouble:
+            return f"cannot talk to the node at {address}: {trouble}"
+    return f"no node answered at {', '.join(endpoints)}"
 
 
 def _report(error: BaseException) -> None:

@@ -32,6 +32,7 @@ _ERRORS: dict[int, type[errors.Error]] = {
     Failure.IDENTITY_EXPIRED: errors.Unavailable,
     Failure.WITHDRAWN: errors.Unavailable,
     Failure.STORAGE_FULL: errors.StorageFull,
+    Failure.PERMISSION_DENIED: errors.PermissionDenied,
 }
 _PASSING = Failure.UNAVAILABLE, Failure.IDENTITY_EXPIRED
 _LEAST_USEFUL_SECONDS = 0.03
@@ -77,9 +78,15 @@ class _Journey:
 
 class Session:
     def __init__(
-        self, endpoints: list[str], network: Network, timeout: float, random: Random | None = None
+        self,
+        endpoints: list[str],
+        network: Network,
+        timeout: float,
+        random: Random | None = None,
+        user: str = "",
     ) -> None:
         self.pool = Pool(endpoints, network)
+        self.user = user
         self._timeout = arguments.seconds(timeout)
         self.random = random or Random()
         self._nonces = count(self.random.getrandbits(127))
@@ -202,7 +209,9 @@ class Session:
             await self.pool.wait_for_news(min(left, 0.1))
             if connection := self.pool.pick(key):
                 return connection
-        journey.problem = f"no node answered at {', '.join(self.pool.endpoints)}"
+            if (denial := self.pool.denial) and not journey.in_doubt:
+                raise errors.PermissionDenied(denial)
+        journey.problem = self.pool.denial or self.pool.silence
         return None
 
     async def _regroup(

@@ -279,7 +279,7 @@ class Subscription:
             key=letter.key if letter.HasField("key") else None,
             payload=letter.payload,
             headers=dict(letter.headers),
-            version=entry.version,
+            version=queues.version_in(entry.key),
             attempt=attempt,
             _store=self._store,
             _record=self._deliveries + ticket,

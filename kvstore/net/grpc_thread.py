@@ -12,20 +12,21 @@ from typing import Any
 
 import grpc
 
-from kvstore.net.grpc_options import CHANNEL_OPTIONS
+from kvstore.net.credentials import Credentials
 from kvstore.net.streams import Disconnected
 
 
 class _ThreadStream:
     """Buffers without limit, so its user must bound what it has asked for."""
 
-    def __init__(self, address: str, route: str) -> None:
+    def __init__(self, address: str, route: str, credentials: Credentials) -> None:
+        self._credentials = credentials
         self._loop = asyncio.get_running_loop()
         self._outgoing: SimpleQueue[bytes | None] = SimpleQueue()
-        self._incoming: asyncio.Queue[bytes | None] = asyncio.Queue()
-        self._channel = grpc.insecure_channel(address, CHANNEL_OPTIONS)
+        self._incoming: asyncio.Queue[bytes | Disconnected] = asyncio.Queue()
+        self._channel = credentials.channel(address)
         method: Any = self._channel.stream_stream(route)
-        self._call = method(iter(self._outgoing.get, None))
+        self._call = method(iter(self._outgoing.get, None), metadata=credentials.metadata)
         threading.Thread(target=self._read, name="kvstore-read", daemon=True).start()
 
     async def send(self, message: bytes) -> None:
@@ -33,8 +34,8 @@ class _ThreadStream:
 
     async def receive(self) -> bytes:
         message = await self._incoming.get()
-        if message is None:
-            raise Disconnected
+        if isinstance(message, Disconnected):
+            raise message
         return message
 
     def close(self) -> None:
@@ -43,16 +44,22 @@ class _ThreadStream:
         self._channel.close()
 
     def _read(self) -> None:
+        ending = Disconnected()
         with suppress(RuntimeError):  # the loop has closed
-            with suppress(grpc.RpcError):
+            try:
                 for message in self._call:
                     self._loop.call_soon_threadsafe(self._incoming.put_nowait, message)
-            self._loop.call_soon_threadsafe(self._incoming.put_nowait, None)
+            except grpc.RpcError as error:
+                ending = self._credentials.explain(error)
+            self._loop.call_soon_threadsafe(self._incoming.put_nowait, ending)
 
 
 class ThreadNetwork:
+    def __init__(self, credentials: Credentials) -> None:
+        self._credentials = credentials
+
     def open(self, address: str, route: str) -> _ThreadStream:
-        return _ThreadStream(address, route)
+        return _ThreadStream(address, route, self._credentials)
 
     async def close(self) -> None:
         """Its streams have left nothing behind."""

@@ -1,5 +1,6 @@
-"""Whether a port can be listened on."""
+"""Addresses to listen on."""
 
+import ipaddress
 import random
 import socket
 from contextlib import suppress
@@ -8,10 +9,14 @@ from kvstore.errors import NodeError
 
 
 def check_free(address: str) -> None:
-    host, _, port = address.rpartition(":")
-    family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
+    listen(address).close()
+
+
+def listen(address: str) -> socket.socket:
+    host, port = host_of(address), int(address.rpartition(":")[2])
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        socket.create_server((host.strip("[]"), int(port)), family=family).close()
+        return socket.create_server((host, port), family=family)
     except OSError as error:
         reason = str(error.strerror).partition(" (while")[0].lower()
         raise NodeError(
@@ -29,3 +34,16 @@ def free_addresses(count: int) -> list[str]:
             check_free(address)
             found.add(address)
     return sorted(found)
+
+
+def host_of(address: str) -> str:
+    return address.rpartition(":")[0].strip("[]")
+
+
+def is_loopback(host: str) -> bool:
+    """A name is, if all that it stands for is."""
+    try:
+        found = socket.getaddrinfo(host, None)
+    except (OSError, UnicodeError):
+        return False
+    return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)

@@ -12,7 +12,14 @@ MAX_MESSAGE_BYTES = 64 << 20
 
 
 class Disconnected(Exception):
-    """The stream has ended. What was sent on it may or may not have arrived."""
+    """The stream has ended. What was sent on it may or may not have arrived.
+
+    It has a message only if there is more to say than that nobody is there.
+    """
+
+
+class Denied(Disconnected):
+    """The other end does not accept these credentials."""
 
 
 class Stream(Protocol):

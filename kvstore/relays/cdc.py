@@ -17,7 +17,7 @@ from kvstore.client.asynchronous import Client
 from kvstore.client.locking import Lock
 from kvstore.client.values import Change
 from kvstore.errors import HistoryExpired, InvalidRequest
-from kvstore.keyspace import FEEDS, inner_span
+from kvstore.keyspace import FEEDS, NAMED_FEEDS
 from kvstore.relays.delivery import deliver, keep_running
 from kvstore.relays.sinks import Event, Sink
 from kvstore.text import quote
@@ -135,7 +135,7 @@ class Feed:
 
 async def feeds(db: Client) -> AsyncIterator[tuple[bytes, FeedPosition]]:
     """Every named feed."""
-    async for entry in db.records.scan(inner_span(b"", b"", FEEDS)):
+    async for entry in db.records.scan(NAMED_FEEDS):
         position = FeedPosition.FromString(entry.value or b"")
         position.version = position.version or entry.version
         yield entry.key[1:], position

@@ -97,7 +97,7 @@ class Choreography:
 async def flow(db: Client, correlation_id: str) -> list[Event]:
     """All that has happened under the id, in order, as long as messages are kept."""
     entries = db.records.scan(records.under(_queue_of(correlation_id)))
-    return [Event(entry.version, *json.loads(entry.value or b"")) async for entry in entries]
+    return [Event(queues.version_in(e.key), *json.loads(e.value or b"")) async for e in entries]
 
 
 async def _serve(

@@ -15,13 +15,14 @@ from kvstore.client.records import Records
 from kvstore.client.values import Entry
 from kvstore.errors import ConditionFailed, HistoryExpired
 from kvstore.keyspace import QUEUES, SYSTEM
+from kvstore.saga.record import part_of
 from txn import limits, queues
 from txn.clock import SECOND
 from txn.spans import after
 from txn.v1.data_pb2 import Op
 
 _WORKERS = SYSTEM + b"saga-worker\0"
-_CLAIMS = SYSTEM + b"saga-claim/"
+_CLAIMS = SYSTEM + b"saga-claim\0"
 _HEAD_NS = 7 * 86400 * SECOND
 _PAGE = 200
 
@@ -35,10 +36,6 @@ def queue_of(type: str, shape: str | None = None) -> bytes:
 def ticket(queue: bytes, name: bytes, tags: Tags) -> Op:
     """`name` is the saga's, from `record.name_of`."""
     return records.put(queue + queues.PENDING + tags.next(), name, limits.TTL_SECONDS * SECOND)
-
-
-def type_in(name: bytes) -> str:
-    return name.partition(b"\0")[2].decode()
 
 
 class Claim(NamedTuple):
@@ -83,18 +80,18 @@ class Inbox:
 
 
 class Claims:
-    """Those of one worker, under one lease."""
+    """Those of one worker on one type of saga, under one lease."""
 
-    def __init__(self, store: Records, worker: str, lease: bytes) -> None:
+    def __init__(self, store: Records, type: str, worker: str, lease: bytes) -> None:
         self._store = store
+        self._listing = _WORKERS + part_of(type) + worker.encode()
         self.worker = worker
         self._lease = lease
         self._free_slots: list[int] = []
         self._slots_made = 0
 
     async def register(self) -> None:
-        listing = records.put(_WORKERS + self.worker.encode(), self._lease)
-        await self._store.write(listing, records.alive(self._lease))
+        await self._store.write(records.put(self._listing, self._lease), records.alive(self._lease))
 
     async def take(self, inbox: Inbox, tickets: list[Entry]) -> list[Claim]:
         """None of them, if another worker got one of them first."""
@@ -120,27 +117,27 @@ class Claims:
         if not self._free_slots:
             self._free_slots.append(self._slots_made)
             self._slots_made += 1
-        return _slots_of(self.worker.encode()) + self._free_slots.pop().to_bytes(4)
+        return _slots_of(self._listing) + self._free_slots.pop().to_bytes(4)
 
 
-async def requeue_orphans(store: Records) -> int:
+async def requeue_orphans(store: Records, type: str) -> int:
     """Turn the claims of workers whose leases have gone back into tickets. Returns how many."""
     count = 0
-    async for listing in store.scan(records.under(_WORKERS)):
+    async for listing in store.scan(records.under(_WORKERS + part_of(type))):
         if await store.entry(listing.value or b"") is not None:
             continue
-        slots = records.under(_slots_of(listing.key.removeprefix(_WORKERS)))
+        slots = records.under(_slots_of(listing.key))
         with suppress(ConditionFailed):  # another worker is at it, or the old one has just written
             while found := (await store.page(slots, _PAGE))[0]:
                 tags, ops = Tags(store.session.random), []
                 for claim in (Claim(e.key, e.value or b"", e.version) for e in found):
                     ops += [claim.check(), records.delete(claim.slot)]
-                    ops.append(ticket(queue_of(type_in(claim.name)), claim.name, tags))
+                    ops.append(ticket(queue_of(type), claim.name, tags))
                 await store.write(*ops)
                 count += len(found)
             await store.write(records.delete(listing.key))
     return count
 
 
-def _slots_of(worker: bytes) -> bytes:
-    return _CLAIMS + worker + b"\0"
+def _slots_of(listing: bytes) -> bytes:
+    return _CLAIMS + listing.removeprefix(_WORKERS) + b"\0"

@@ -18,7 +18,7 @@ async def holder_of(db: Client | Transaction, resource: str) -> str | None:
         name = await Transaction(db.attempt, SYSTEM).get(key[1:])
     else:
         name = await db.records.value(key)
-    return None if name is None else name.partition(b"\0")[0].decode()
+    return None if name is None else name.partition(b"\0")[2].decode()
 
 
 async def first_taken(store: Records, resources: list[str], own_name: bytes) -> str | None:

@@ -18,7 +18,7 @@ from kvstore.saga.record import (
     Record,
     State,
     name_of,
-    text,
+    part_of,
 )
 from txn.clock import SECOND
 from txn.v1.data_pb2 import Op
@@ -54,11 +54,24 @@ async def get(db: Client, type: str, id: str) -> Record | None:
     return Record.of(entry) if entry else None
 
 
-async def find(db: Client, id: str | None = None) -> AsyncIterator[Record]:
-    """All stored sagas in the order of their ids, or those of any type that have this id."""
-    prefix = RECORDS if id is None else RECORDS + name_of("", id)
-    async for entry in db.records.scan(records.under(prefix)):
-        yield Record.of(entry)
+async def find(db: Client, type: str | None = None, id: str | None = None) -> AsyncIterator[Record]:
+    """The stored sagas by type and then by id, or only those with this type or id."""
+    if id is None:
+        prefix = RECORDS if type is None else RECORDS + part_of(type)
+        async for entry in db.records.scan(records.under(prefix)):
+            yield Record.of(entry)
+    else:
+        for candidate in await _types(db) if type is None else [type]:
+            if record := await get(db, candidate, id):
+                yield record
+
+
+async def _types(db: Client) -> list[str]:
+    types, start = [], b""
+    while found := (await db.records.page(records.under(RECORDS, start), 1))[0]:
+        types.append(Record.of(found[0]).type)
+        start = types[-1].encode() + b"\1"
+    return types
 
 
 async def cancel(db: Client, type: str, id: str) -> Record:
@@ -118,7 +131,7 @@ async def _change(
     db: Client, type: str, id: str, edit: Callable[[Record, int], list[Op]]
 ) -> Record:
     """`edit` returns the writes that go with the record's, or none to leave it as it is."""
-    store, key = db.records, RECORDS + name_of(text(type, "saga's name"), id)
+    store, key = db.records, RECORDS + name_of(type, id)
     while entry := await store.entry(key):
         record = Record.of(entry)
         if not (ops := edit(record, store.session.pool.cluster_time())):

@@ -129,8 +129,12 @@ def shape_of(outline: list[str], undoable: list[str]) -> str:
 
 
 def name_of(type: str, id: str) -> bytes:
-    """The id comes first, so that a saga can be found by that alone."""
-    return f"{text(id, 'saga id')}\0{type}".encode()
+    return part_of(type) + text(id, "saga id").encode()
+
+
+def part_of(type: str) -> bytes:
+    """It comes first in each of a saga's keys, because rights are given by type."""
+    return text(type, "saga's name").encode() + b"\0"
 
 
 def lock_key(resource: str) -> bytes:

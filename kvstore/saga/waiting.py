@@ -1,4 +1,4 @@
-"""Waits for sagas to come to rest. All who wait on one client share one watch."""
+"""Waits for sagas to come to rest. All who wait for one type on one client share one watch."""
 
 import asyncio
 from weakref import WeakKeyDictionary
@@ -9,16 +9,16 @@ from kvstore.client.records import Records
 from kvstore.client.values import Entry
 from kvstore.errors import HistoryExpired, Unavailable
 from kvstore.saga import operations
-from kvstore.saga.record import RECORDS, Record, name_of
+from kvstore.saga.record import RECORDS, Record, name_of, part_of
 
 _AT_REST = b'"state":"completed"', b'"state":"compensated"', b'"state":"stuck"'
 
 
 class _Vigil:
-    """Follows all sagas' records from its start, for as long as anybody waits."""
+    """Follows one type's records from its start, for as long as anybody waits."""
 
-    def __init__(self, store: Records) -> None:
-        self._watch = store.watch(records.under(RECORDS), after=0)
+    def __init__(self, store: Records, type: str) -> None:
+        self._watch = store.watch(records.under(RECORDS + part_of(type)), after=0)
         self.waiters: dict[bytes, list[asyncio.Future[Record | None]]] = {}
         self.task = store.session.spawn(self._run())
 
@@ -49,16 +49,16 @@ class _Vigil:
                     waiter.set_result(record)
 
 
-_vigils: WeakKeyDictionary[Client, _Vigil] = WeakKeyDictionary()
+_vigils: WeakKeyDictionary[Client, dict[str, _Vigil]] = WeakKeyDictionary()
 
 
 async def wait(db: Client, type: str, id: str, timeout: float | None) -> Record:
-    key = RECORDS + name_of(type, id)
+    key, vigils = RECORDS + name_of(type, id), _vigils.setdefault(db, {})
     async with asyncio.timeout(timeout):
         while True:
-            if db not in _vigils or _vigils[db].task.done():
-                _vigils[db] = _Vigil(db.records)
-            vigil, waiter = _vigils[db], asyncio.get_running_loop().create_future()
+            if type not in vigils or vigils[type].task.done():
+                vigils[type] = _Vigil(db.records, type)
+            vigil, waiter = vigils[type], asyncio.get_running_loop().create_future()
             vigil.waiters.setdefault(key, []).append(waiter)
             try:
                 await vigil.has_started()

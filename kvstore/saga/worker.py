@@ -3,7 +3,7 @@
 import asyncio
 import inspect
 import logging
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -25,7 +25,7 @@ from kvstore.errors import (
 from kvstore.saga.breaker import Circuit
 from kvstore.saga.claims import Claims, Inbox, queue_of, requeue_orphans
 from kvstore.saga.definition import Action, Context, Saga
-from kvstore.saga.record import CANCELLATIONS, Record
+from kvstore.saga.record import CANCELLATIONS, Record, part_of
 from kvstore.saga.run import Run
 from kvstore.tasks import Signal, Tasks, until_first_ends
 
@@ -131,17 +131,9 @@ class Worker:
         tasks = Tasks(lambda error: log.error("a saga cannot go on here", exc_info=error))
         await lease.acquire()
         try:
-            claims = Claims(store, name, lease.requirement()[0])
-            await claims.register()
-            cancellations = await store.watch(records.under(CANCELLATIONS), after=0)
-            inboxes: list[Coroutine[Any, Any, None]] = [
-                self._claim_from(Inbox(store, queue_of(saga.name, shape)), saga, claims, tasks)
-                for saga in self._sagas
-                for shape in (None, saga.shape)
-            ]
-            await until_first_ends(
-                lease.wait_lost(), self._patrol(), self._relay(cancellations), *inboxes
-            )
+            key = lease.requirement()[0]
+            duties = [self._serve(s, Claims(store, s.name, name, key), tasks) for s in self._sagas]
+            await until_first_ends(lease.wait_lost(), self._patrol(), *duties)
             raise ConditionFailed("its lease has run out")
         finally:
             await tasks.close()
@@ -149,7 +141,20 @@ class Worker:
             self._busy = 0
             await lease.release()
             with suppress(Error, TimeoutError):
-                await asyncio.wait_for(requeue_orphans(store), _PARTING_SECONDS)
+                await asyncio.wait_for(self._requeue_orphans(), _PARTING_SECONDS)
+
+    async def _serve(self, saga: Saga, claims: Claims, tasks: Tasks) -> None:
+        store = self.db.records
+        await claims.register()
+        cancellations = await store.watch(records.under(CANCELLATIONS + part_of(saga.name)), 0)
+        inboxes = [Inbox(store, queue_of(saga.name, shape)) for shape in (None, saga.shape)]
+        await until_first_ends(
+            self._relay(cancellations),
+            *(self._claim_from(inbox, saga, claims, tasks) for inbox in inboxes),
+        )
+
+    async def _requeue_orphans(self) -> int:
+        return sum([await requeue_orphans(self.db.records, saga.name) for saga in self._sagas])
 
     async def _claim_from(self, inbox: Inbox, saga: Saga, claims: Claims, tasks: Tasks) -> None:
         while True:
@@ -189,7 +194,7 @@ class Worker:
     async def _patrol(self) -> None:
         while True:
             with suppress(*PASSING):
-                if orphans := await requeue_orphans(self.db.records):
+                if orphans := await self._requeue_orphans():
                     log.info("took over %d sagas from a worker that has stopped", orphans)
             await asyncio.sleep(_PATROL_SECONDS)
 

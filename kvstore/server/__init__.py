@@ -1,6 +1,7 @@
 """A node. A request travels down this list, and `node.py` wires it together.
 
-    batch_door, unary_door   the two faces of the public API
+    batch_door               the stream of batches; plain calls come from daemon/unary_door
+    users, permissions       who is calling, and whether they may
     gateway                  checks a request, picks its timestamp, cuts it along ranges
     intake, feeds            its share of that for writes, and for watches
     router, atlas, peers     carry each piece to its range's leader, here or elsewhere
@@ -16,7 +17,7 @@ Beside that path:
     checkpoints, snapshots, custody        how replicas reach the disk, arrive and go
     upkeep/                                what a node does unasked
     clock, timestamps, closed_time         what time it is, and up to when nothing can change
-    retention, admission, admin
+    retention, admission, admin, restoring, vitals
 
-`process.py` runs a node on the real clock, network and disk.
+`kvstore.daemon` runs a node on the real clock, network and disk.
 """

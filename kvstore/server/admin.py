@@ -71,6 +71,9 @@ class Admin:
         }
 
     async def status(self, request: StatusRequest, errand: Errand) -> StatusResponse:
+        return self.describe()
+
+    def describe(self) -> StatusResponse:
         peers = self._peers
         response = StatusResponse(
             cluster_id=peers.cluster_id, node=peers.me, clock=self._clock.now()
@@ -109,7 +112,9 @@ class Admin:
             kept=descriptor.boundary == RangeDescriptor.KEPT,
         )
 
-    async def transactions(self, request: TransactionsRequest, errand: Errand) -> Message:
+    async def transactions(
+        self, request: TransactionsRequest, errand: Errand
+    ) -> TransactionsResponse:
         merged: dict[bytes, TransactionStatus] = {}
         for node in self._peers.nodes.holders:
             with suppress(Refused):

@@ -7,10 +7,8 @@ left of an older route stays until there is news of those keys too.
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
-from google.protobuf.message import Message
-
+from kvstore import protos
 from kvstore.storage.log import entry_id_message, entry_id_of
 from kvstore.tasks import Signal
 from kvstore.v1.admin_pb2 import RangeReport
@@ -18,8 +16,6 @@ from kvstore.v1.peer_pb2 import RangeNews
 from kvstore.v1.stored_pb2 import RangeDescriptor
 from raft import EntryId
 from txn.spans import Span
-
-M = TypeVar("M", bound=Message)
 
 
 @dataclass(slots=True)
@@ -77,7 +73,7 @@ class Atlas:
         if descriptor.generation == route.descriptor.generation:
             route.applied = max(route.applied, entry_id_of(news.applied))
             if news.HasField("report") and news.term >= route.term and news.report != route.report:
-                route.report = _detached(news.report)
+                route.report = protos.copy(news.report)
                 self.revision += 1
         # A term counts only with its leader. A candidate's may never reach the others.
         heard = news.leader, news.term if news.leader else route.term
@@ -98,7 +94,7 @@ class Atlas:
         old = self.routes[place]
         if any(route.descriptor.generation > descriptor.generation for route in old):
             return None
-        route = Route(descriptor.id, span, _detached(descriptor), applied, old[0].report)
+        route = Route(descriptor.id, span, protos.copy(descriptor), applied, old[0].report)
         if old[0].id == route.id:
             route.leader, route.term = old[0].leader, old[0].term
         before = replace(old[0], span=Span(old[0].span.start, span.start))
@@ -107,8 +103,3 @@ class Atlas:
         self._starts[place] = [r.span.start for r in new]
         self.touch()
         return route
-
-
-def _detached(message: M) -> M:
-    """A part of an envelope would keep all of it in memory."""
-    return type(message).FromString(message.SerializeToString())

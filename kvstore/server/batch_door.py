@@ -10,7 +10,8 @@ from typing import Any
 
 from google.protobuf.message import DecodeError, Message
 
-from kvstore import oneof
+from kvstore import protos
+from kvstore.keyspace import USER
 from kvstore.net.outbox import Outbox
 from kvstore.net.streams import Disconnected, Stream
 from kvstore.server.admission import Admission, weight_of
@@ -18,12 +19,14 @@ from kvstore.server.atlas import Atlas
 from kvstore.server.clock import NodeClock
 from kvstore.server.gateway import Gateway
 from kvstore.server.peers import Peers
+from kvstore.server.users import Caller, trusted
 from kvstore.tasks import Signal, Tasks, until_first_ends
 from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response, Topology
 from txn.coordinator import Errand
+from txn.errors import Refused
 from txn.v1.data_pb2 import Failure, Outcome
 
-_RESPONSE_FIELDS = oneof.fields_by_type(Response)
+_RESPONSE_FIELDS = protos.fields_by_type(Response)
 _MAX_PATIENCE_MS = 1000
 _KEEPALIVE_SECONDS = 0.4
 _WEIGHT_PER_STREAM = 1024
@@ -48,9 +51,9 @@ class BatchDoor:
         self._clock = clock
         self._topology = (0, b"")  # an edition of the atlas, encoded
 
-    async def serve(self, stream: Stream) -> None:
-        with suppress(Disconnected, DecodeError):
-            await _Conversation(self, stream).run()
+    async def serve(self, stream: Stream, caller: Caller = trusted) -> None:
+        with suppress(Disconnected, DecodeError, Refused):
+            await _Conversation(self, stream, caller).run()
 
     def header(self, known_edition: int) -> tuple[bytes, int]:
         """The start of a response, and the edition of the atlas that the client then has."""
@@ -76,8 +79,9 @@ class BatchDoor:
 
 
 class _Conversation:
-    def __init__(self, door: BatchDoor, stream: Stream) -> None:
+    def __init__(self, door: BatchDoor, stream: Stream, caller: Caller) -> None:
         self._door = door
+        self._caller = caller
         self._stream = stream
         self._outbox = Outbox()
         self._unanswered = 0
@@ -94,7 +98,7 @@ class _Conversation:
             batch.DiscardUnknownFields()  # or they would reach the log, for a later release to obey
             share = len(data) // max(1, len(batch.requests))
             for request in batch.requests:
-                weight = weight_of(oneof.content(request))
+                weight = weight_of(protos.content(request))
                 while self._is_backed_up:
                     await self._sent.wait(_KEEPALIVE_SECONDS)
                 await door.admission.enter(weight, share, alone=not self._unanswered)
@@ -116,7 +120,8 @@ class _Conversation:
             result = Failure(code=Failure.UNAVAILABLE, message="the node is stopping")
         else:
             errand = Errand.lasting(min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
-            result = await door.gateway.serve(kind, getattr(request, kind), errand, request.space)
+            content, space = getattr(request, kind), request.space or USER
+            result = await door.gateway.serve(kind, content, errand, space, self._caller)
         if self._outbox.size >= _MAX_UNSENT_BYTES and not isinstance(result, Failure):
             code = Failure.OUTCOME_UNKNOWN if isinstance(result, Outcome) else Failure.UNAVAILABLE
             result = Failure(code=code, message="the client has too many responses left to read")
@@ -136,5 +141,7 @@ class _Conversation:
 
     async def _keep_alive(self) -> None:
         while True:
+            if not (self._unanswered or self._outbox.size):
+                self._caller()  # ends the stream of a user who is no more
             self._outbox.poke()
             await asyncio.sleep(_KEEPALIVE_SECONDS)

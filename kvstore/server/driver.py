@@ -164,7 +164,9 @@ class Driver:
         while True:
             try:
                 ceiling = now + CEILING_LEASE_NS if self._ceiling_is_near(now) else 0
-                return await self._log.write(works, ceiling)
+                began = self._clock.monotonic()
+                await self._log.write(works, ceiling)
+                return self._replicas.around.vitals.syncs.observe(self._clock.monotonic() - began)
             except DiskFull:
                 await asyncio.sleep(TICK_SECONDS)
 

@@ -16,7 +16,7 @@ from itertools import count, pairwise
 
 from google.protobuf.message import DecodeError
 
-from kvstore import keyspace
+from kvstore import keyspace, protos
 from kvstore.config import Config, NodeConfig
 from kvstore.errors import NodeError, NodeRemoved
 from kvstore.net.streams import MEET, Disconnected, Network, Stream
@@ -60,15 +60,19 @@ def propose(config: Config) -> Charter:
     return charter
 
 
-async def meet(network: Network, address: str, greeting: Introduction) -> Introduction | None:
-    with (
-        suppress(Disconnected, TimeoutError, DecodeError),
-        closing(network.open(address, MEET)) as stream,
-    ):
-        async with asyncio.timeout(2):
-            await stream.send(greeting.SerializeToString())
-            return Introduction.FromString(await stream.receive())
-    return None
+async def meet(
+    network: Network, address: str, greeting: Introduction, troubles: dict[str, str] | None = None
+) -> Introduction | None:
+    """`troubles` gets what is known of why there was no answer, by address."""
+    try:
+        with closing(network.open(address, MEET)) as stream:
+            async with asyncio.timeout(2):
+                await stream.send(greeting.SerializeToString())
+                return Introduction.FromString(await stream.receive())
+    except (Disconnected, TimeoutError, DecodeError) as error:
+        if troubles is not None and str(error):
+            troubles[address] = f" ({error})"
+        return None
 
 
 class Founding:
@@ -120,7 +124,8 @@ class Founding:
             raise NodeError("--join needs a configuration that names a node of the cluster too")
         for attempt in count():
             # All answers come from one round, so that no two charters can share a directory.
-            calls = [meet(self._network, node.address, self._introduction()) for node in others]
+            greeting, troubles = self._introduction(), dict[str, str]()
+            calls = [meet(self._network, node.address, greeting, troubles) for node in others]
             answers = dict(zip(others, await asyncio.gather(*calls), strict=True))
             heard = {node: answer for node, answer in answers.items() if answer is not None}
             members = [answer for answer in heard.values() if answer.identity.HasField("charter")]
@@ -132,7 +137,11 @@ class Founding:
             else:
                 if charter := self._found(heard, is_everyone=len(heard) == len(others)):
                     return charter, charter.roster
-                silent = [f"node {n.id} at {n.address}" for n in others if n not in heard]
+                silent = [
+                    f"node {n.id} at {n.address}{troubles.get(n.address, '')}"
+                    for n in others
+                    if n not in heard
+                ]
                 need = (
                     "any node of the cluster" if self._join else "all nodes of a new cluster, once"
                 )
@@ -162,7 +171,7 @@ class Founding:
             directories[node.id] = answer.identity.node.directory_id
         if not is_everyone:
             return None
-        charter = Charter.FromString(self._proposal.SerializeToString())
+        charter = protos.copy(self._proposal)
         for member in charter.roster.members:
             member.directory_id = directories[member.id]
         return charter

@@ -11,15 +11,19 @@ from typing import Any
 
 from google.protobuf.message import Message
 
-from kvstore import keyspace, validation
+from kvstore import keyspace, protos, validation
 from kvstore.keyspace import USER
+from kvstore.server import permissions
 from kvstore.server.atlas import Atlas
 from kvstore.server.clock import NodeClock
 from kvstore.server.feeds import Feeds
 from kvstore.server.intake import Intake, move_reads_in
+from kvstore.server.nodes import Nodes
 from kvstore.server.range_reads import RangeReads
 from kvstore.server.router import Router, as_refusal
 from kvstore.server.timestamps import Timestamps
+from kvstore.server.users import Caller, trusted
+from kvstore.server.vitals import Vitals
 from kvstore.text import quote
 from kvstore.v1.kv_pb2 import (
     BeginRequest,
@@ -57,7 +61,7 @@ _RANGES_PER_GET = 8
 class Gateway:
     def __init__(
         self,
-        node: int,
+        nodes: Nodes,
         atlas: Atlas,
         router: Router,
         coordinator: Coordinator,
@@ -66,8 +70,10 @@ class Gateway:
         intake: Intake,
         reads: RangeReads,
         feeds: Feeds,
+        vitals: Vitals,
     ) -> None:
-        self._node = node
+        self._nodes, self._node = nodes, nodes.me
+        self._vitals = vitals
         self._atlas = atlas
         self._router = router
         self._coordinator = coordinator
@@ -92,23 +98,42 @@ class Gateway:
         }
 
     async def serve(
-        self, kind: str, request: Message, errand: Errand, space: bytes = b""
+        self,
+        kind: str,
+        request: Message,
+        errand: Errand,
+        space: bytes = USER,
+        caller: Caller = trusted,
     ) -> Message:
         """The response, or a Failure. `request` is used up. This must not be cancelled."""
+        began, is_write = self._clock.monotonic(), kind in ("commit", "resolve")
         try:
-            if kind in self._kinds:
-                response = await self._kinds[kind](request, errand)
-            else:
-                validation.check_space(space or USER)
-                response = await self._kinds_with_space[kind](request, space or USER, errand)
+            if not (rights := caller()).is_unlimited:
+                permissions.check(rights, kind, request, space)
+            asked = None if is_write or caller is trusted else protos.copy(request)
+            if self._nodes.is_restoring != getattr(request, "restoring", False) and kind != "begin":
+                raise _out_of_turn(self._nodes.is_restoring)
+            response: Message = await self.run(kind, request, errand, space)
+            if asked is not None and caller() is not rights:  # a watch may have waited for long
+                permissions.check(caller(), kind, asked, space)
         except Exception as error:
-            refusal = as_refusal(error, errand)
-            if errand.in_doubt and kind in ("commit", "resolve"):
-                refusal.failure.code = Failure.OUTCOME_UNKNOWN
-            return _explain(refusal.failure)
+            response = _explain(as_refusal(error, errand).failure)
+            if errand.in_doubt and is_write:
+                response.code = Failure.OUTCOME_UNKNOWN
         if isinstance(response, Outcome) and response.HasField("failure"):
             _explain(response.failure)
+        self._vitals.count(kind, request, response, self._clock.monotonic() - began)
         return response
+
+    def run(
+        self, kind: str, request: Message, errand: Errand, space: bytes = USER
+    ) -> Awaitable[Any]:
+        """For the node's own requests, which nothing is closed to."""
+        if kind in self._kinds:
+            return self._kinds[kind](request, errand)
+        if space != keyspace.NODES:
+            validation.check_space(space)
+        return self._kinds_with_space[kind](request, space, errand)
 
     async def _begin(self, request: BeginRequest, errand: Errand) -> BeginResponse:
         return BeginResponse(version=await self._timestamps.fresh())
@@ -195,6 +220,8 @@ class Gateway:
         after = await self._timestamps.reach(request.after)
         if not request.after:
             return WatchResponse(through=after)
+        if after < self._nodes.restored_at:
+            raise Refused(Failure.HISTORY_EXPIRED, f"version {after} is from before a restore")
         start = feed.moment_after(after) + space + request.resume_key
         return await self._feeds.next(span, start, request.eager, errand)
 
@@ -251,6 +278,13 @@ class Gateway:
         if write.strict and outcome.version:
             await self._clock.wait_until_past(outcome.version)
         return outcome
+
+
+def _out_of_turn(is_restoring: bool) -> Refused:
+    if is_restoring:
+        message = "a restore is under way; if `kvctl restore` has stopped, run it again"
+        return Refused(Failure.UNAVAILABLE, message)
+    return invalid("no restore is under way")
 
 
 def _uncertainty_of(request: GetRequest) -> Uncertainty | None:

@@ -36,13 +36,20 @@ class Intake:
             write.bundle.keys[:] = [USER + key for key in write.bundle.keys[:]]
         for op in write.ops[:]:
             self._set_lifetime(op) if write.prefixed else _move_op_in(op)
+        if write.restoring:
+            self._check_tickets(write)
         if write.HasField("reads"):
             move_reads_in(write.reads, write.prefixed)
+
+    def _check_tickets(self, write: Write) -> None:
+        tickets = [queues.version_in(op.key) for op in write.ops if op.key.startswith(queues.SPACE)]
+        if max(tickets, default=0) > self._clock.now():
+            raise invalid("a restored message cannot be from the future")
 
     def _set_lifetime(self, op: Op) -> None:
         if op.HasField("receipt"):
             op.ttl_ns = self._receipt_ns
-        elif not op.ttl_ns and op.HasField("put") and queues.is_pending(op.key):
+        elif not (op.ttl_ns or op.expires_at) and op.HasField("put") and queues.is_pending(op.key):
             op.ttl_ns = self._message_ns
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from google.protobuf.message import Message
 
-from kvstore import oneof
+from kvstore import protos
 from kvstore.server.meter import Meter
 from kvstore.server.retention import Retention
 from kvstore.storage.entries import encode_reshape, members_of
@@ -36,7 +36,7 @@ from txn.v1.data_pb2 import Failure, Write
 
 KEEPING_UP_ENTRIES = 64
 
-_COMMAND_FIELDS = oneof.fields_by_type(Command)
+_COMMAND_FIELDS = protos.fields_by_type(Command)
 _NOTHING = Footprint()
 _STUCK_SECONDS = 5.0
 """A leader can have a quorum's ear and still commit nothing. Nobody waits longer for it."""

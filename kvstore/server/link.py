@@ -7,7 +7,7 @@ The link counts as up while the peer answers its pings and their clocks agree.
 import asyncio
 import logging
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing
 from itertools import count
 
 from google.protobuf.message import DecodeError, Message
@@ -108,14 +108,16 @@ class Link:
         self.abandon_calls()
 
     async def run(self) -> None:
+        trouble = ""
         while True:
             self._dialled_at = self._heard_at = self._clock.monotonic()
             self.peers_edition = 0
-            with (
-                suppress(Disconnected, DecodeError),
-                closing(self._network.open(self.address, TALK)) as stream,
-            ):
-                await until_first_ends(self._write(stream), self._read(stream), self._watch())
+            try:
+                with closing(self._network.open(self.address, TALK)) as stream:
+                    await until_first_ends(self._read(stream), self._write(stream), self._watch())
+            except (Disconnected, DecodeError) as error:
+                if str(error) not in ("", trouble):
+                    log.warning("cannot talk to node %d: %s", self.peer, trouble := str(error))
             self._set_up(False)
             self._outbox.clear()
             await asyncio.sleep(_REDIAL_SECONDS)

@@ -31,6 +31,7 @@ from kvstore.server.range_service import RangeService
 from kvstore.server.registry import Registry
 from kvstore.server.replica import Surroundings
 from kvstore.server.replicas import Replicas
+from kvstore.server.restoring import Restoring
 from kvstore.server.retention import Retention
 from kvstore.server.router import Router
 from kvstore.server.snapshots import SnapshotReceiver, SnapshotSender
@@ -43,9 +44,11 @@ from kvstore.server.upkeep.mover import Mover
 from kvstore.server.upkeep.placer import Placer
 from kvstore.server.upkeep.splitter import Splitter
 from kvstore.server.upkeep.sweeper import Sweeper
+from kvstore.server.users import Users
+from kvstore.server.vitals import Vitals
 from kvstore.storage.directory import DataDirectory
 from kvstore.tasks import Tasks
-from kvstore.v1.peer_pb2 import Touch, Vacate
+from kvstore.v1.peer_pb2 import ReadTraffic, Touch, Vacate
 from kvstore.v1.stored_pb2 import Charter, Member
 from txn.coordinator import Coordinator
 from txn.memory import NONCE_BYTES, identity
@@ -75,8 +78,13 @@ class Node:
         self.tasks = Tasks(self._fail)
         self.admission = Admission()
         self.replicas = Replicas()
+        self.vitals = Vitals()
         self.is_serving = self.has_served = False
         self._open_routes: dict[str, Callable[[Stream], Coroutine[Any, Any, None]]] = {}
+
+    @property
+    def is_open(self) -> bool:
+        return self.is_serving and not self.admission.closed
 
     @property
     def handlers(self) -> Handlers:
@@ -166,7 +174,7 @@ class Node:
         spawn(self.staffing.report_own_place(config.node(self.id)))
         founding.admit = self.staffing.admit
         self._open_routes[streams.SNAPSHOT] = self._receiver.serve
-        self._open_routes[streams.BATCH] = self._door.serve
+        self._open_routes[streams.BATCH] = self.door.serve
         self.is_serving = self.has_served = True
         log.info("serving at %s with %d replicas", me.address, len(self.replicas))
 
@@ -181,7 +189,7 @@ class Node:
         clock.set_peers(nodes.other_holders)
         peers = self.peers = Peers(cluster_id, nodes, host, clock, tasks)
         atlas = self.atlas = Atlas(charter.ranges)
-        router = self._router = Router(atlas, peers, tasks)
+        router = self.router = Router(atlas, peers, tasks)
         herald = self._herald = Herald(replicas, atlas, peers)
         checkpoints = self._checkpoints = Checkpoints(directory, replicas)
         sender = SnapshotSender(replicas, checkpoints, host.network, peers, tasks)
@@ -193,7 +201,8 @@ class Node:
             atlas=atlas,
             clock=clock.hybrid,
             random=host.random,
-            retention=Retention(config),
+            retention=Retention(config, nodes),
+            vitals=self.vitals,
             is_up=peers.is_up,
             on_work=driver.on_work,
             on_news=herald.on_news,
@@ -229,7 +238,7 @@ class Node:
     def _wire_services(self, charter: Charter) -> list[Callable[[], Coroutine[Any, Any, None]]]:
         """What serves clients and operators. Returns the loops of the upkeep."""
         replicas, peers, atlas, clock = self.replicas, self.peers, self.atlas, self.clock
-        router, tasks, random = self._router, self.tasks, self._host.random
+        router, tasks, random = self.router, self.tasks, self._host.random
         coordinator = Coordinator(
             router, lambda: identity(clock.now(), random.randbytes(NONCE_BYTES)), tasks.spawn
         )
@@ -237,12 +246,21 @@ class Node:
         intake, reads = Intake(self._config, clock, random), RangeReads(replicas, self._closed_time)
         feeds = Feeds(router, clock, replicas.around.retention, tasks)
         self.gateway = Gateway(
-            self.id, atlas, router, coordinator, clock, timestamps, intake, reads, feeds
+            peers.nodes,
+            atlas,
+            router,
+            coordinator,
+            clock,
+            timestamps,
+            intake,
+            reads,
+            feeds,
+            self.vitals,
         )
-        self._door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)
+        self.door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)
         service = RangeService(replicas, self._driver, coordinator)
 
-        registry = Registry(charter, peers.nodes, router, clock, random)
+        registry = Registry(charter, peers, router, clock, random)
         placer = Placer(replicas, peers, router, registry)
         splitter = Splitter(replicas, peers.nodes, registry)
         merger = Merger(replicas, router, self._checkpoints, tasks)
@@ -250,8 +268,14 @@ class Node:
         self._mover = Mover(replicas, peers, router)
         self.admin = Admin(replicas, peers, router, clock, random)
         self.staffing = Staffing(registry, placer, atlas, peers, self._host.network)
+        self.users = Users(peers.nodes, registry)
+        self.restoring = Restoring(registry, self.gateway, timestamps, clock)
 
-        router.handlers = {Touch: timestamps.on_touch, Vacate: self._custody.vacate}
+        router.handlers = {
+            Touch: timestamps.on_touch,
+            Vacate: self._custody.vacate,
+            ReadTraffic: self.vitals.on_read_traffic,
+        }
         for part in service, reads, self.admin, self._herald, splitter, merger, self._mover:
             router.handlers.update(part.handlers())
         return [

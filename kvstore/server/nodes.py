@@ -8,6 +8,7 @@ roster is newer than its own. It stores a roster before it speaks under it.
 
 from collections.abc import Callable
 
+from kvstore import protos
 from kvstore.config import Config
 from kvstore.keyspace import ROOT_RANGE
 from kvstore.storage.log import LogStore
@@ -47,14 +48,21 @@ class Nodes:
     def roster(self) -> Roster:
         return self._log.roster
 
+    @property
+    def is_saved(self) -> bool:
+        return not self._log.has_unsaved_roster
+
     def adopt(self, roster: Roster) -> None:
         if roster.edition > self.roster.edition:
-            self._log.roster = Roster.FromString(roster.SerializeToString())
+            self._log.roster = protos.copy(roster)
             self._read()
             self.on_change()
 
     def _read(self) -> None:
         roster = self.roster
+        began, ended = roster.restoration.began, roster.restoration.ended
+        self.is_restoring = bool(began and not ended)
+        self.restored_from, self.restored_at = (began, ended) if ended else (0, 0)
         self.is_removed = self.me in ids_of(roster, Member.REMOVED)
         self.holders = ids_of(roster, Member.ACTIVE, Member.DRAINING)
         """Those that may have replicas."""

@@ -107,6 +107,7 @@ class RangeReads:
                 try:
                     return reads.get(leadership.machine, keys, window, hurried=request.hurried)
                 except Uncertain as uncertain:
+                    self._replicas.around.vitals.uncertainty_restarts += 1
                     # That version has been applied, so nothing can still land below it.
                     window = Window.uncertain(uncertain.timestamp, window.limit, window.observed)
 

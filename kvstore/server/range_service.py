@@ -13,6 +13,7 @@ from kvstore.v1.kv_pb2 import PreparedRequest, PreparedResponse
 from kvstore.v1.peer_pb2 import AwaitRelease, Coordinate, Recover
 from txn.coordinator import Coordinator, Errand
 from txn.errors import Refused
+from txn.memory import issue_time
 from txn.records import is_held
 from txn.spans import Span
 from txn.v1.commands_pb2 import Audit, Decide, Done, Forget, Prepare, Probe, Resolve, Settle
@@ -63,9 +64,8 @@ class RangeService:
         await leadership.confirm_read()
         for record in leadership.machine.records.held():
             age_ns = max(0, self._clock.now() - record.held_at)
-            response.transactions.add(
-                gid=record.txn.anchor[1:], version=record.held_at, age_ns=age_ns
-            )
+            gid, began = record.txn.anchor[1:], issue_time(record.txn.id)
+            response.transactions.add(gid=gid, version=record.held_at, age_ns=age_ns, began=began)
         return response
 
     def _submit_data(self, key: bytes, command: Message, errand: Errand) -> Awaitable[Message]:

@@ -1,11 +1,12 @@
 """The cluster's own records: the roster, and the last range id. They are keys like any others."""
 
+import asyncio
 from collections.abc import Callable
 from random import Random
 
 from kvstore.keyspace import LAST_RANGE_ID, ROSTER
 from kvstore.server.clock import NodeClock
-from kvstore.server.nodes import Nodes
+from kvstore.server.peers import Peers
 from kvstore.server.router import Router
 from kvstore.v1.kv_pb2 import GetRequest, GetResponse
 from kvstore.v1.stored_pb2 import Charter, Roster
@@ -17,10 +18,11 @@ from txn.v1.data_pb2 import Failure, Op, Outcome, Write
 
 class Registry:
     def __init__(
-        self, charter: Charter, nodes: Nodes, router: Router, clock: NodeClock, random: Random
+        self, charter: Charter, peers: Peers, router: Router, clock: NodeClock, random: Random
     ) -> None:
         self._charter = charter
-        self._nodes = nodes
+        self._peers = peers
+        self._nodes = peers.nodes
         self._router = router
         self._clock = clock
         self._random = random
@@ -43,6 +45,19 @@ class Registry:
             if outcome.version:
                 self._nodes.adopt(new)
                 return new
+
+    async def spread(self, errand: Errand) -> list[int]:
+        """Wait until the nodes that are up have this node's roster. Returns those that have not."""
+        edition = self._nodes.roster.edition
+        while True:
+            behind = [link for link in self._peers.links.values() if link.peers_edition < edition]
+            if self._nodes.is_saved and not any(link.is_up for link in behind):
+                return [link.peer for link in behind]
+            if errand.seconds_left <= 0:
+                raise Refused(
+                    Failure.UNAVAILABLE, "the change is made, but has not reached all nodes"
+                )
+            await asyncio.sleep(0.02)
 
     async def new_range_id(self, errand: Errand) -> int:
         outcome = await self._write([Op(key=LAST_RANGE_ID, add=Op.Add(amount="1"))], errand)

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from functools import partial
 from random import Random
 
+from kvstore import protos
 from kvstore.config import Config
 from kvstore.server.atlas import Atlas
 from kvstore.server.leadership import Leadership
 from kvstore.server.meter import Meter
 from kvstore.server.retention import Retention
+from kvstore.server.vitals import Vitals
 from kvstore.storage.checksum import Corrupt
 from kvstore.storage.directory import DataDirectory
 from kvstore.storage.entries import decode_reshape, members_of
@@ -47,6 +49,7 @@ class Surroundings:
     clock: HybridClock
     random: Random
     retention: Retention
+    vitals: Vitals
     is_up: Callable[[int], bool]
     on_work: Callable[["Replica"], None]
     on_news: Callable[["Replica"], None]
@@ -241,7 +244,7 @@ class Replica:
         self._describe(reshape.range)
 
     def _describe(self, descriptor: RangeDescriptor) -> None:
-        self.descriptor = RangeDescriptor.FromString(descriptor.SerializeToString())
+        self.descriptor = protos.copy(descriptor)
         self.span = Span.of(descriptor.span)
         self._around.on_news(self)
 
@@ -260,5 +263,6 @@ class Replica:
             meter = Meter(around.config.range_max_load, was_hot, around.random)
             wake = partial(around.on_work, self)
             self.leadership = Leadership(role, self.machine, meter, around.clock, wake)
+            around.vitals.elections_won += 1
             log.info("leading range %d in term %d", self.id, self.raft.term)
         around.on_news(self)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
-from kvstore import oneof
+from kvstore import protos
 from kvstore.errors import NodeError
 from kvstore.server.atlas import Atlas
 from kvstore.server.leadership import NotLeader
@@ -26,8 +26,8 @@ from txn.v1.data_pb2 import Failure
 M = TypeVar("M", bound=Message)
 Handler = Callable[[bytes, Any, Errand], Awaitable[Any]]
 
-_CALL_FIELDS = oneof.fields_by_type(Call)
-_ANSWER_FIELDS = oneof.fields_by_type(Answer)
+_CALL_FIELDS = protos.fields_by_type(Call)
+_ANSWER_FIELDS = protos.fields_by_type(Answer)
 _RETRY_SECONDS = 0.03
 _INQUIRY_SECONDS = 0.2
 
@@ -103,7 +103,7 @@ class Router:
         patience_ms = max(0, int(errand.seconds_left * 1000))
         answer = await link.call(Call(key=key, patience_ms=patience_ms, **field))
         errand.in_doubt |= answer is None or answer.in_doubt
-        match result := answer and oneof.content(answer):
+        match result := answer and protos.content(answer):
             case None | peer_pb2.NotLeader():
                 raise NotLeader
             case peer_pb2.RangeChanged():
@@ -113,7 +113,7 @@ class Router:
         return result
 
     async def _answer(self, link: Link, call: Call) -> None:
-        request, errand = oneof.content(call), Errand.lasting(call.patience_ms / 1000)
+        request, errand = protos.content(call), Errand.lasting(call.patience_ms / 1000)
         try:
             if type(request) not in self.handlers:
                 raise Refused(Failure.UNAVAILABLE, f"node {self._peers.me} runs an older release")

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
+from kvstore import protos
 from kvstore.config import NodeConfig
 from kvstore.net.streams import Network
 from kvstore.server.atlas import Atlas, Route
@@ -125,7 +126,7 @@ class Staffing:
                 member.address, member.zone = me.address, me.zone or member.zone
 
         while True:
-            wanted = Roster.FromString(self._nodes.roster.SerializeToString())
+            wanted = protos.copy(self._nodes.roster)
             update(wanted)
             if wanted == self._nodes.roster:
                 return
@@ -136,7 +137,7 @@ class Staffing:
     def _check_before_asking(self, id: int, drain: Callable[[Roster], None]) -> None:
         """If range 0 has no quorum, this gives a better reason than its silence would."""
         if id in self._nodes.holders:
-            drain(Roster.FromString(self._nodes.roster.SerializeToString()))
+            drain(protos.copy(self._nodes.roster))
 
     def _check_can_drain(self, id: int, roster: Roster) -> None:
         obstacle: str | None = "no other node would be left"

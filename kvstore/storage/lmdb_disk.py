@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 import lmdb
 
 from kvstore.errors import NodeError
+from kvstore.files import sync_folder
 from kvstore.storage.checksum import Corrupt
 from kvstore.storage.disk import Changes, DiskFull
 from kvstore.storage.writer_thread import WriterThread
@@ -81,11 +82,8 @@ class LmdbDisk:
             self._databases.append(LmdbDatabase(self, self._path / name, tables))
         except lmdb.Error as error:
             raise NodeError(f"cannot open {error}; check the disk and the file") from None
-        # A synced file can still vanish in a power cut if the entry that names it was not synced.
-        for folder in self._path, self._path.absolute().parent:
-            descriptor = os.open(folder, os.O_RDONLY)
-            os.fsync(descriptor)
-            os.close(descriptor)
+        sync_folder(self._path)
+        sync_folder(self._path.absolute().parent)
         return self._databases[-1]
 
     def is_full(self) -> bool:

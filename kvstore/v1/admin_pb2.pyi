@@ -1,5 +1,6 @@
 from txn.v1 import data_pb2 as _data_pb2
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from collections.abc import Iterable as _Iterable, Mapping as _Mapping
@@ -212,3 +213,112 @@ class Progress(_message.Message):
     replicas_left: int
     bytes_left: int
     def __init__(self, done: _Optional[bool] = ..., replicas_left: _Optional[int] = ..., bytes_left: _Optional[int] = ...) -> None: ...
+
+class Right(_message.Message):
+    __slots__ = ("level", "kind", "name")
+    class Level(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        LEVEL_UNSPECIFIED: _ClassVar[Right.Level]
+        READ: _ClassVar[Right.Level]
+        WRITE: _ClassVar[Right.Level]
+        ADMIN: _ClassVar[Right.Level]
+    LEVEL_UNSPECIFIED: Right.Level
+    READ: Right.Level
+    WRITE: Right.Level
+    ADMIN: Right.Level
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        KIND_UNSPECIFIED: _ClassVar[Right.Kind]
+        CLUSTER: _ClassVar[Right.Kind]
+        PREFIX: _ClassVar[Right.Kind]
+        TOPIC: _ClassVar[Right.Kind]
+        LOCK: _ClassVar[Right.Kind]
+        SAGA: _ClassVar[Right.Kind]
+        FEED: _ClassVar[Right.Kind]
+        XA: _ClassVar[Right.Kind]
+    KIND_UNSPECIFIED: Right.Kind
+    CLUSTER: Right.Kind
+    PREFIX: Right.Kind
+    TOPIC: Right.Kind
+    LOCK: Right.Kind
+    SAGA: Right.Kind
+    FEED: Right.Kind
+    XA: Right.Kind
+    LEVEL_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    level: Right.Level
+    kind: Right.Kind
+    name: bytes
+    def __init__(self, level: _Optional[_Union[Right.Level, str]] = ..., kind: _Optional[_Union[Right.Kind, str]] = ..., name: _Optional[bytes] = ...) -> None: ...
+
+class User(_message.Message):
+    __slots__ = ("name", "token_hash", "rights")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    TOKEN_HASH_FIELD_NUMBER: _ClassVar[int]
+    RIGHTS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    token_hash: bytes
+    rights: _containers.RepeatedCompositeFieldContainer[Right]
+    def __init__(self, name: _Optional[str] = ..., token_hash: _Optional[bytes] = ..., rights: _Optional[_Iterable[_Union[Right, _Mapping]]] = ...) -> None: ...
+
+class UsersRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class UserList(_message.Message):
+    __slots__ = ("users",)
+    USERS_FIELD_NUMBER: _ClassVar[int]
+    users: _containers.RepeatedCompositeFieldContainer[User]
+    def __init__(self, users: _Optional[_Iterable[_Union[User, _Mapping]]] = ...) -> None: ...
+
+class ChangeUserRequest(_message.Message):
+    __slots__ = ("name", "add", "replace_token", "grant", "revoke", "remove")
+    class Remove(_message.Message):
+        __slots__ = ()
+        def __init__(self) -> None: ...
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ADD_FIELD_NUMBER: _ClassVar[int]
+    REPLACE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    GRANT_FIELD_NUMBER: _ClassVar[int]
+    REVOKE_FIELD_NUMBER: _ClassVar[int]
+    REMOVE_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    add: bytes
+    replace_token: bytes
+    grant: Right
+    revoke: Right
+    remove: ChangeUserRequest.Remove
+    def __init__(self, name: _Optional[str] = ..., add: _Optional[bytes] = ..., replace_token: _Optional[bytes] = ..., grant: _Optional[_Union[Right, _Mapping]] = ..., revoke: _Optional[_Union[Right, _Mapping]] = ..., remove: _Optional[_Union[ChangeUserRequest.Remove, _Mapping]] = ...) -> None: ...
+
+class ChangeUserResponse(_message.Message):
+    __slots__ = ("unreached",)
+    UNREACHED_FIELD_NUMBER: _ClassVar[int]
+    unreached: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, unreached: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class BeginRestoreRequest(_message.Message):
+    __slots__ = ("source", "last_version")
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    LAST_VERSION_FIELD_NUMBER: _ClassVar[int]
+    source: str
+    last_version: int
+    def __init__(self, source: _Optional[str] = ..., last_version: _Optional[int] = ...) -> None: ...
+
+class BeginRestoreResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class EndRestoreRequest(_message.Message):
+    __slots__ = ("source", "users")
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    USERS_FIELD_NUMBER: _ClassVar[int]
+    source: str
+    users: _containers.RepeatedCompositeFieldContainer[User]
+    def __init__(self, source: _Optional[str] = ..., users: _Optional[_Iterable[_Union[User, _Mapping]]] = ...) -> None: ...
+
+class EndRestoreResponse(_message.Message):
+    __slots__ = ("version",)
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    version: int
+    def __init__(self, version: _Optional[int] = ...) -> None: ...

@@ -164,14 +164,16 @@ class PreparedRequest(_message.Message):
 class PreparedResponse(_message.Message):
     __slots__ = ("transactions",)
     class Transaction(_message.Message):
-        __slots__ = ("gid", "version", "age_ns")
+        __slots__ = ("gid", "version", "age_ns", "began")
         GID_FIELD_NUMBER: _ClassVar[int]
         VERSION_FIELD_NUMBER: _ClassVar[int]
         AGE_NS_FIELD_NUMBER: _ClassVar[int]
+        BEGAN_FIELD_NUMBER: _ClassVar[int]
         gid: bytes
         version: int
         age_ns: int
-        def __init__(self, gid: _Optional[bytes] = ..., version: _Optional[int] = ..., age_ns: _Optional[int] = ...) -> None: ...
+        began: int
+        def __init__(self, gid: _Optional[bytes] = ..., version: _Optional[int] = ..., age_ns: _Optional[int] = ..., began: _Optional[int] = ...) -> None: ...
     TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
     transactions: _containers.RepeatedCompositeFieldContainer[PreparedResponse.Transaction]
     def __init__(self, transactions: _Optional[_Iterable[_Union[PreparedResponse.Transaction, _Mapping]]] = ...) -> None: ...

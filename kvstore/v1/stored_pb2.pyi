@@ -1,3 +1,4 @@
+from kvstore.v1 import admin_pb2 as _admin_pb2
 from txn.v1 import commands_pb2 as _commands_pb2
 from txn.v1 import data_pb2 as _data_pb2
 from google.protobuf.internal import containers as _containers
@@ -35,17 +36,31 @@ class Member(_message.Message):
     standing: Member.Standing
     def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., directory_id: _Optional[bytes] = ..., zone: _Optional[str] = ..., standing: _Optional[_Union[Member.Standing, str]] = ...) -> None: ...
 
+class Restoration(_message.Message):
+    __slots__ = ("source", "began", "ended")
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    BEGAN_FIELD_NUMBER: _ClassVar[int]
+    ENDED_FIELD_NUMBER: _ClassVar[int]
+    source: str
+    began: int
+    ended: int
+    def __init__(self, source: _Optional[str] = ..., began: _Optional[int] = ..., ended: _Optional[int] = ...) -> None: ...
+
 class Roster(_message.Message):
-    __slots__ = ("edition", "members", "replicas", "least_voters")
+    __slots__ = ("edition", "members", "replicas", "least_voters", "users", "restoration")
     EDITION_FIELD_NUMBER: _ClassVar[int]
     MEMBERS_FIELD_NUMBER: _ClassVar[int]
     REPLICAS_FIELD_NUMBER: _ClassVar[int]
     LEAST_VOTERS_FIELD_NUMBER: _ClassVar[int]
+    USERS_FIELD_NUMBER: _ClassVar[int]
+    RESTORATION_FIELD_NUMBER: _ClassVar[int]
     edition: int
     members: _containers.RepeatedCompositeFieldContainer[Member]
     replicas: int
     least_voters: int
-    def __init__(self, edition: _Optional[int] = ..., members: _Optional[_Iterable[_Union[Member, _Mapping]]] = ..., replicas: _Optional[int] = ..., least_voters: _Optional[int] = ...) -> None: ...
+    users: _containers.RepeatedCompositeFieldContainer[_admin_pb2.User]
+    restoration: Restoration
+    def __init__(self, edition: _Optional[int] = ..., members: _Optional[_Iterable[_Union[Member, _Mapping]]] = ..., replicas: _Optional[int] = ..., least_voters: _Optional[int] = ..., users: _Optional[_Iterable[_Union[_admin_pb2.User, _Mapping]]] = ..., restoration: _Optional[_Union[Restoration, _Mapping]] = ...) -> None: ...
 
 class RangeDescriptor(_message.Message):
     __slots__ = ("id", "span", "replicas", "learners", "generation", "right_id", "boundary", "freeze")

@@ -3,6 +3,8 @@
 import asyncio
 import os
 import random
+import re
+import subprocess
 import sys
 import tempfile
 import time
@@ -14,7 +16,7 @@ import click
 import uvloop
 
 import kvstore
-from tests.harness.processes import Cluster, eventually
+from tests.harness.processes import KVCTL, Cluster, eventually
 
 MB = 10**6
 _HEAP_LIMIT = 500 * MB
@@ -230,6 +232,42 @@ def idle(ranges):
         outage = time.monotonic() - killed
         print(f"every range had taken a write {outage:.1f} s after a SIGKILL")
     sys.exit(max(shares) >= 0.1 or outage >= 10)
+
+
+@main.command()
+@click.option("--keys", type=click.IntRange(1000, 10**7), default=10**6, show_default=True)
+@click.option("--value-bytes", type=click.IntRange(0, 4096), default=100, show_default=True)
+def bulk(keys, value_bytes):
+    """Import, export, back up and restore with kvctl. The file is in random order."""
+
+    def measure(cluster, *words):
+        command = [*KVCTL, "--endpoints", ",".join(cluster.endpoints), *words]
+        started, child = time.monotonic(), subprocess.Popen(command, cwd=folder)
+        peak, status = 0, Path(f"/proc/{child.pid}/status")
+        while child.poll() is None:
+            found = re.search(r"VmHWM:\s+(\d+)", status.read_text())
+            peak = int(found[1]) * 1024 if found else peak
+            time.sleep(0.05)
+        rate = keys / (time.monotonic() - started)
+        print(f"{words[0]}: {rate:,.0f} keys/s, {peak // MB} MB", flush=True)
+        assert child.returncode == 0 and peak < 200 * MB
+        return rate
+
+    with tempfile.TemporaryDirectory(prefix=".bench-", dir=".") as name:
+        folder = Path(name)
+        lines = [
+            f'{{"key": "key/{n:012}", "value": "{random.randbytes(value_bytes // 2).hex()}"}}\n'
+            for n in range(keys)
+        ]
+        (folder / "in.jsonl").write_text("".join(random.sample(lines, keys)))
+        with running(3) as cluster:
+            rate = measure(cluster, "import", "in.jsonl")
+            measure(cluster, "backup", "backup")
+        with running(3) as cluster:
+            measure(cluster, "restore", "backup")
+            measure(cluster, "export", "-o", "out.jsonl")
+        assert (folder / "out.jsonl").read_text() == "".join(lines)
+    sys.exit(rate < 30_000)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,6 @@ import psycopg
 from kvstore.net.ports import free_addresses
 from tests.harness.processes import eventually
 
-
 # Popen's own `user=` forks for real, and gRPC's fork handlers then crash one child in a hundred.
 _AS_USER = (
     "import os, sys; user, group = map(int, sys.argv[1:3]); "

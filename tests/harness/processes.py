@@ -10,8 +10,11 @@ from pathlib import Path
 import kvstore
 from kvstore import config
 from kvstore.cli.local_cluster import LocalCluster, write_config
+from kvstore.client import arguments
 from kvstore.client.admin import Admin
 from kvstore.net.ports import free_addresses
+from kvstore.rights import hash_of, new_token
+from kvstore.v1.admin_pb2 import ChangeUserRequest, Right
 
 ROOT = Path(__file__).parents[2]
 KVCTL = [sys.executable, "-m", "kvstore.cli"]
@@ -43,10 +46,15 @@ def kvctl(*args, stdin=b"", cwd=None, env=None):
 class Cluster(LocalCluster):
     """By default three nodes, with the ranges ..h, h..p and p.."""
 
-    def __init__(self, folder, nodes=3, **settings):
+    def __init__(self, folder, nodes=3, http=False, **settings):
         folder.mkdir(exist_ok=True)
         settings.setdefault("splits", ["h", "p"])
-        super().__init__(write_config(folder / "cluster.toml", free_addresses(nodes), **settings))
+        ports = free_addresses(2 * nodes)
+        pages = ports[nodes:] if http else ()
+        super().__init__(write_config(folder / "cluster.toml", ports[:nodes], pages, **settings))
+        self.admin_certs = self.config.certs / "admin" if self.config.certs else ""
+        if self.config.certs:
+            assert kvctl("certs", "init", "--config", self.config_path).returncode == 0
         self.quirks = {}
         """By node: arguments for tests/harness/quirky_node.py."""
         self._clients = []
@@ -91,16 +99,29 @@ class Cluster(LocalCluster):
     def address(self, id):
         return self.config.node(id).address
 
-    def connect(self, *ids, timeout=20):
+    def connect(self, *ids, timeout=20, token=""):
+        """As the admin, or with a token."""
+        certs = self.config.certs / "client" if token else self.admin_certs
         endpoints = [self.address(id) for id in ids or self.ids]
-        self._clients.append(kvstore.connect(endpoints, timeout=timeout))
+        self._clients.append(kvstore.connect(endpoints, timeout=timeout, certs=certs, token=token))
         return self._clients[-1]
 
     def admin(self, *ids):
-        return Admin([self.address(id) for id in ids or self.ids], timeout=10)
+        own = arguments.credentials(self.admin_certs, "")
+        return Admin([self.address(id) for id in ids or self.ids], 10, own)
+
+    def add_user(self, name, *rights):
+        """Rights are like "write prefix acct/". Returns the token."""
+        admin, token = self.admin(), new_token(name)
+        admin.change_user(ChangeUserRequest(name=name, add=hash_of(token)))
+        for level, kind, *thing in (right.split(" ") for right in rights):
+            right = Right(level=level.upper(), kind=kind.upper(), name="".join(thing).encode())
+            admin.change_user(ChangeUserRequest(name=name, grant=right))
+        return token
 
     def kvctl(self, *args, **options):
-        return kvctl("--endpoints", ",".join(self.endpoints), *args, **options)
+        place = "--endpoints", ",".join(self.endpoints), "--certs", self.admin_certs
+        return kvctl(*place, *args, **options)
 
     def leader_of(self, key):
         def leader():

@@ -8,9 +8,9 @@ import time
 from pathlib import Path
 
 from kvstore import config
+from kvstore.daemon import process
 from kvstore.errors import NodeError
 from kvstore.net.grpc_aio import AioNetwork
-from kvstore.server import process
 from txn import coordinator
 
 parser = argparse.ArgumentParser()

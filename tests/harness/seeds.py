@@ -25,6 +25,7 @@ from kvstore.server import checkpoints, custody, leadership, meter, replica, ret
 from kvstore.server.upkeep import merger, placer
 from raft import Raft
 from tests.harness import feed_workloads, saga_workloads, workloads
+from tests.harness.backup_workload import Backups
 from tests.harness.monitors import RaftMonitor
 from tests.harness.nemesis import Nemesis
 from tests.harness.operator import Operator
@@ -33,7 +34,7 @@ from tests.harness.simulation import Simulation
 from tests.harness.virtual_loop import current_process
 from txn import coordinator, feed, machine, mvcc, reads, reshape, unchanged
 
-WORKLOADS = [*workloads.ALL, *feed_workloads.ALL, saga_workloads.Sagas]
+WORKLOADS = [*workloads.ALL, *feed_workloads.ALL, saga_workloads.Sagas, Backups]
 RARE_PATHS = {
     "recovery": (coordinator.Coordinator, "_probe"),
     "abort": (coordinator.Coordinator, "_abort"),

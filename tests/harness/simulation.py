@@ -187,7 +187,8 @@ class Simulation:
     async def ask(self, id, call, request):
         """Make an admin call at a node."""
         machine = self.machines[id]
-        method = getattr(machine.node.admin, call, None) or getattr(machine.node.staffing, call)
+        parts = machine.node.admin, machine.node.staffing, machine.node.restoring
+        method = next(getattr(part, call) for part in parts if hasattr(part, call))
         process = machine.process
         task = process.spawn(method(request, Errand.lasting(5)))
         task.add_done_callback(lambda _: task.cancelled() or task.exception())  # it may be left

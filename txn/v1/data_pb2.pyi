@@ -28,16 +28,18 @@ class Entry(_message.Message):
     def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ..., version: _Optional[int] = ..., expires_at: _Optional[int] = ...) -> None: ...
 
 class Change(_message.Message):
-    __slots__ = ("key", "old", "new", "version")
+    __slots__ = ("key", "old", "new", "version", "expires_at")
     KEY_FIELD_NUMBER: _ClassVar[int]
     OLD_FIELD_NUMBER: _ClassVar[int]
     NEW_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     old: bytes
     new: bytes
     version: int
-    def __init__(self, key: _Optional[bytes] = ..., old: _Optional[bytes] = ..., new: _Optional[bytes] = ..., version: _Optional[int] = ...) -> None: ...
+    expires_at: int
+    def __init__(self, key: _Optional[bytes] = ..., old: _Optional[bytes] = ..., new: _Optional[bytes] = ..., version: _Optional[int] = ..., expires_at: _Optional[int] = ...) -> None: ...
 
 class Receipt(_message.Message):
     __slots__ = ("fingerprint", "note", "results")
@@ -50,7 +52,7 @@ class Receipt(_message.Message):
     def __init__(self, fingerprint: _Optional[bytes] = ..., note: _Optional[bytes] = ..., results: _Optional[_Iterable[_Union[Result, _Mapping]]] = ...) -> None: ...
 
 class Op(_message.Message):
-    __slots__ = ("key", "get", "put", "delete", "add", "check", "delete_range", "receipt", "ttl_ns")
+    __slots__ = ("key", "get", "put", "delete", "add", "check", "delete_range", "receipt", "ttl_ns", "expires_at")
     class Get(_message.Message):
         __slots__ = ()
         def __init__(self) -> None: ...
@@ -87,6 +89,7 @@ class Op(_message.Message):
     DELETE_RANGE_FIELD_NUMBER: _ClassVar[int]
     RECEIPT_FIELD_NUMBER: _ClassVar[int]
     TTL_NS_FIELD_NUMBER: _ClassVar[int]
+    EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     get: Op.Get
     put: bytes
@@ -96,7 +99,8 @@ class Op(_message.Message):
     delete_range: Op.DeleteRange
     receipt: Receipt
     ttl_ns: int
-    def __init__(self, key: _Optional[bytes] = ..., get: _Optional[_Union[Op.Get, _Mapping]] = ..., put: _Optional[bytes] = ..., delete: _Optional[_Union[Op.Delete, _Mapping]] = ..., add: _Optional[_Union[Op.Add, _Mapping]] = ..., check: _Optional[_Union[Op.Check, _Mapping]] = ..., delete_range: _Optional[_Union[Op.DeleteRange, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., ttl_ns: _Optional[int] = ...) -> None: ...
+    expires_at: int
+    def __init__(self, key: _Optional[bytes] = ..., get: _Optional[_Union[Op.Get, _Mapping]] = ..., put: _Optional[bytes] = ..., delete: _Optional[_Union[Op.Delete, _Mapping]] = ..., add: _Optional[_Union[Op.Add, _Mapping]] = ..., check: _Optional[_Union[Op.Check, _Mapping]] = ..., delete_range: _Optional[_Union[Op.DeleteRange, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., ttl_ns: _Optional[int] = ..., expires_at: _Optional[int] = ...) -> None: ...
 
 class Reads(_message.Message):
     __slots__ = ("version", "keys", "spans")
@@ -135,7 +139,7 @@ class Bundle(_message.Message):
     def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., values: _Optional[_Iterable[bytes]] = ..., actions: _Optional[_Iterable[_Union[Bundle.Action, str]]] = ..., size: _Optional[int] = ..., members: _Optional[_Iterable[int]] = ..., read_at: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Write(_message.Message):
-    __slots__ = ("ops", "reads", "issued_at", "nonce", "age", "strict", "bundle", "prefixed", "phase")
+    __slots__ = ("ops", "reads", "issued_at", "nonce", "age", "strict", "bundle", "prefixed", "phase", "restoring")
     class Phase(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         ONE_PHASE: _ClassVar[Write.Phase]
@@ -155,6 +159,7 @@ class Write(_message.Message):
     BUNDLE_FIELD_NUMBER: _ClassVar[int]
     PREFIXED_FIELD_NUMBER: _ClassVar[int]
     PHASE_FIELD_NUMBER: _ClassVar[int]
+    RESTORING_FIELD_NUMBER: _ClassVar[int]
     ops: _containers.RepeatedCompositeFieldContainer[Op]
     reads: Reads
     issued_at: int
@@ -164,7 +169,8 @@ class Write(_message.Message):
     bundle: Bundle
     prefixed: bool
     phase: Write.Phase
-    def __init__(self, ops: _Optional[_Iterable[_Union[Op, _Mapping]]] = ..., reads: _Optional[_Union[Reads, _Mapping]] = ..., issued_at: _Optional[int] = ..., nonce: _Optional[bytes] = ..., age: _Optional[int] = ..., strict: _Optional[bool] = ..., bundle: _Optional[_Union[Bundle, _Mapping]] = ..., prefixed: _Optional[bool] = ..., phase: _Optional[_Union[Write.Phase, str]] = ...) -> None: ...
+    restoring: bool
+    def __init__(self, ops: _Optional[_Iterable[_Union[Op, _Mapping]]] = ..., reads: _Optional[_Union[Reads, _Mapping]] = ..., issued_at: _Optional[int] = ..., nonce: _Optional[bytes] = ..., age: _Optional[int] = ..., strict: _Optional[bool] = ..., bundle: _Optional[_Union[Bundle, _Mapping]] = ..., prefixed: _Optional[bool] = ..., phase: _Optional[_Union[Write.Phase, str]] = ..., restoring: _Optional[bool] = ...) -> None: ...
 
 class Result(_message.Message):
     __slots__ = ("op", "value", "deleted")
@@ -190,6 +196,7 @@ class Failure(_message.Message):
         IDENTITY_EXPIRED: _ClassVar[Failure.Code]
         WITHDRAWN: _ClassVar[Failure.Code]
         STORAGE_FULL: _ClassVar[Failure.Code]
+        PERMISSION_DENIED: _ClassVar[Failure.Code]
     CODE_UNSPECIFIED: Failure.Code
     CONFLICT: Failure.Code
     CONDITION_FAILED: Failure.Code
@@ -200,6 +207,7 @@ class Failure(_message.Message):
     IDENTITY_EXPIRED: Failure.Code
     WITHDRAWN: Failure.Code
     STORAGE_FULL: Failure.Code
+    PERMISSION_DENIED: Failure.Code
     CODE_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]

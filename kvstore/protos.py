@@ -1,9 +1,18 @@
-"""Puts a message into the `kind` of an enclosing one, and takes it out again."""
+"""What protobuf's messages lack: a copy, and easy access to a `oneof kind`."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
+
+M = TypeVar("M", bound=Message)
+
+
+def copy(message: M) -> M:
+    """It stands alone. A part of a bigger message would keep all of that in memory."""
+    twin = type(message)()
+    twin.CopyFrom(message)
+    return twin
 
 
 def fields_by_type(outer: type[Message]) -> dict[Any, str]:

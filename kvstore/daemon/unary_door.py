@@ -1,36 +1,26 @@
 """The plain calls of the public API, and the admin API. Failures become gRPC status codes."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import grpc
 from google.protobuf.message import DecodeError, Message
+from google.protobuf.message_factory import GetMessageClass
 from grpc import StatusCode
 
+from kvstore.daemon.guard import Context, Guard
 from kvstore.net.streams import Disconnected
+from kvstore.server import permissions
 from kvstore.server.admission import weight_of
 from kvstore.server.node import Node
-from kvstore.v1.admin_pb2 import (
-    AddNodeRequest,
-    MergeRequest,
-    NodeRequest,
-    SplitRequest,
-    StatusRequest,
-    TransactionsRequest,
-    TransferRequest,
-    VerifyRequest,
-)
-from kvstore.v1.kv_pb2 import (
-    BeginRequest,
-    GetRequest,
-    HistoryRequest,
-    PreparedRequest,
-    ScanRequest,
-    WatchRequest,
-)
+from kvstore.server.users import Caller
+from kvstore.v1 import admin_pb2, kv_pb2
+from kvstore.v1.kv_pb2 import HistoryRequest, ScanRequest, WatchRequest
 from txn.coordinator import Errand
 from txn.errors import Refused
-from txn.v1.data_pb2 import Failure, Outcome, Write
+from txn.v1.data_pb2 import Failure, Outcome
 
 STATUS_CODES = {
     Failure.CONFLICT: StatusCode.ABORTED,
@@ -42,64 +32,78 @@ STATUS_CODES = {
     Failure.IDENTITY_EXPIRED: StatusCode.UNKNOWN,
     Failure.WITHDRAWN: StatusCode.CANCELLED,
     Failure.STORAGE_FULL: StatusCode.RESOURCE_EXHAUSTED,
+    Failure.PERMISSION_DENIED: StatusCode.PERMISSION_DENIED,
 }
+_ADMIN_CALLS = {
+    "Status": "admin.status",
+    "Transactions": "admin.transactions",
+    "Transfer": "admin.transfer",
+    "Verify": "admin.verify",
+    "Split": "admin.split",
+    "Merge": "admin.merge",
+    "AddNode": "staffing.add_node",
+    "DrainNode": "staffing.drain_node",
+    "RemoveNode": "staffing.remove_node",
+    "Users": "users.list",
+    "ChangeUser": "users.change",
+    "BeginRestore": "restoring.begin",
+    "EndRestore": "restoring.end",
+}
+"""By name, because the node has none of these parts until it has started."""
 _MAX_PATIENCE_SECONDS = 10.0
 _MAX_WAITING_BYTES = 64 << 20
 
-Context = grpc.aio.ServicerContext[bytes, bytes]
-_Serve = Callable[[Any, Errand], Awaitable[Message]]
+_Serve = Callable[[Any, Errand, Caller], Awaitable[Message]]
 
 
 class UnaryDoor:
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, guard: Guard) -> None:
         self._node = node
+        self._guard = guard
 
     def handlers(self) -> dict[str, Any]:
-        return {
-            "/kvstore.v1.KV/Begin": self._unary(BeginRequest, self._gateway("begin")),
-            "/kvstore.v1.KV/Get": self._unary(GetRequest, self._gateway("get")),
-            "/kvstore.v1.KV/Commit": self._unary(Write, self._gateway("commit")),
-            "/kvstore.v1.KV/Resolve": self._unary(Write, self._gateway("resolve")),
-            "/kvstore.v1.KV/Prepared": self._unary(PreparedRequest, self._gateway("prepared")),
-            "/kvstore.v1.KV/Scan": grpc.unary_stream_rpc_method_handler(self._scan),
-            "/kvstore.v1.KV/History": grpc.unary_stream_rpc_method_handler(self._history),
-            "/kvstore.v1.KV/Watch": grpc.unary_stream_rpc_method_handler(self._watch),
-            "/kvstore.v1.Admin/Status": self._unary(StatusRequest, self._admin("status")),
-            "/kvstore.v1.Admin/Transfer": self._unary(TransferRequest, self._admin("transfer")),
-            "/kvstore.v1.Admin/Verify": self._unary(VerifyRequest, self._admin("verify")),
-            "/kvstore.v1.Admin/Split": self._unary(SplitRequest, self._admin("split")),
-            "/kvstore.v1.Admin/Merge": self._unary(MergeRequest, self._admin("merge")),
-            "/kvstore.v1.Admin/AddNode": self._unary(AddNodeRequest, self._staffing("add_node")),
-            "/kvstore.v1.Admin/DrainNode": self._unary(NodeRequest, self._staffing("drain_node")),
-            "/kvstore.v1.Admin/RemoveNode": self._unary(NodeRequest, self._staffing("remove_node")),
-            "/kvstore.v1.Admin/Transactions": self._unary(
-                TransactionsRequest, self._admin("transactions")
-            ),
-        }
+        kv = kv_pb2.DESCRIPTOR.services_by_name["KV"]
+        handlers = {}
+        for name in "Begin", "Get", "Commit", "Resolve", "Prepared":
+            method = kv.methods_by_name[name]
+            handlers[f"/kvstore.v1.KV/{name}"] = self._unary(method, self._gateway(name.lower()))
+        for name, pages in ("Scan", self._scan), ("History", self._history), ("Watch", self._watch):
+            handlers[f"/kvstore.v1.KV/{name}"] = grpc.unary_stream_rpc_method_handler(pages)
+        for method in admin_pb2.DESCRIPTOR.services_by_name["Admin"].methods:
+            handler = self._unary(method, self._admin(method.name))
+            handlers[f"/kvstore.v1.Admin/{method.name}"] = handler
+        return handlers
 
-    # These are looked up at each call, because the node has none of them until it has started.
     def _gateway(self, kind: str) -> _Serve:
-        return lambda request, errand: self._node.gateway.serve(kind, request, errand)
+        def serve(request: Message, errand: Errand, caller: Caller) -> Awaitable[Message]:
+            return self._node.gateway.serve(kind, request, errand, caller=caller)
+
+        return serve
 
     def _admin(self, name: str) -> _Serve:
-        return lambda request, errand: getattr(self._node.admin, name)(request, errand)
+        part_of = attrgetter(_ADMIN_CALLS[name])
 
-    def _staffing(self, name: str) -> _Serve:
-        return lambda request, errand: getattr(self._node.staffing, name)(request, errand)
+        def serve(request: Message, errand: Errand, caller: Caller) -> Any:
+            permissions.check_admin_call(caller(), name, request)
+            return part_of(self._node)(request, errand)
 
-    def _unary(self, request_type: type[Message], serve: _Serve) -> Any:
+        return serve
+
+    def _unary(self, method: Any, serve: _Serve) -> Any:
+        request_type = GetMessageClass(method.input_type)
+
         async def handle(data: bytes, context: Context) -> bytes:
-            request = await _parse(request_type, data, context)
-            response: Message = await self._run(serve, request, len(data), context)
+            call, request = await self._begin(request_type, serve, data, context)
+            response: Message = await call(request)
             return response.SerializeToString()
 
         return grpc.unary_unary_rpc_method_handler(handle)
 
     async def _scan(self, data: bytes, context: Context) -> AsyncIterator[bytes]:
-        request = await _parse(ScanRequest, data, context)
+        call, request = await self._begin(ScanRequest, self._gateway("scan"), data, context)
         limit, reverse = request.limit, request.reverse
         while True:
-            page = await self._run(self._gateway("scan"), request, len(data), context)
+            page = await call(request)
             yield page.SerializeToString()
             if not page.HasField("rest") or 0 < limit <= len(page.entries):
                 return
@@ -107,26 +111,35 @@ class UnaryDoor:
             request = ScanRequest(span=page.rest, at=page.version, limit=limit, reverse=reverse)
 
     async def _history(self, data: bytes, context: Context) -> AsyncIterator[bytes]:
-        request = await _parse(HistoryRequest, data, context)
+        call, request = await self._begin(HistoryRequest, self._gateway("history"), data, context)
         while True:
-            page = await self._run(self._gateway("history"), request, len(data), context)
+            page = await call(request)
             yield page.SerializeToString()
             if not page.next:
                 return
             request.at = page.next
 
     async def _watch(self, data: bytes, context: Context) -> AsyncIterator[bytes]:
-        request = await _parse(WatchRequest, data, context)
+        call, request = await self._begin(WatchRequest, self._gateway("watch"), data, context)
         while True:
-            page = await self._run(self._gateway("watch"), request, len(data), context)
+            page = await call(request)
             yield page.SerializeToString()
             request.after, request.resume_key = page.through, page.resume_key
             request.eager = bool(page.changes)
 
-    async def _run(self, serve: _Serve, request: Message, size: int, context: Context) -> Any:
+    async def _begin(
+        self, request_type: type[Message], serve: _Serve, data: bytes, context: Context
+    ) -> tuple[Callable[[Message], Awaitable[Any]], Any]:
+        """A function that serves requests for this caller, and the first request."""
+        caller = await self._guard.admit_client(context)
+        request = await _parse(request_type, data, context)
+        return partial(self._run, serve, caller, len(data), context), request
+
+    async def _run(
+        self, serve: _Serve, caller: Caller, size: int, context: Context, request: Message
+    ) -> Any:
         node = self._node
-        if not node.is_serving or node.admission.closed:
-            await context.abort(StatusCode.UNAVAILABLE, f"node {node.id} is starting or stopping")
+        await self._guard.check_serving(context)
         # Give up a little before the caller does, so that it learns why.
         patience = min(0.9 * (context.time_remaining() or 1e9), _MAX_PATIENCE_SECONDS)
         errand = Errand.lasting(patience)
@@ -138,7 +151,7 @@ class UnaryDoor:
 
         async def admitted() -> Message:
             try:
-                return await serve(request, errand)
+                return await serve(request, errand, caller)
             except Refused as refusal:
                 return refusal.failure
             finally:

@@ -1,0 +1,42 @@
+"""Writes a backup's state into an empty cluster. `server/restoring.py` is the other side."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from kvstore import keyspace
+from kvstore.backup.archive import Archive
+from kvstore.backup.layers import Row
+from kvstore.client import loading
+from kvstore.client.session import Session
+from kvstore.client.values import Entry
+from kvstore.saga.record import RECORDS, Record
+from kvstore.v1.admin_pb2 import User, UserList
+
+
+def source_of(archive: Archive, version: int) -> str:
+    return f"version {version} of cluster {archive.cluster}"
+
+
+async def write_state(
+    session: Session, archive: Archive, version: int, on_rows: Callable[[int], object]
+) -> list[User]:
+    """Call between BeginRestore and EndRestore. Returns the users, which go with the latter."""
+    users = UserList()
+
+    def rows() -> Iterator[loading.Row]:
+        for row in archive.state_at(version):
+            if row.key == keyspace.ROSTER:
+                users.MergeFromString(row.value)
+            else:
+                value = _dated_saga(row) if row.key.startswith(RECORDS) else row.value
+                yield loading.Row(row.key, value, row.expires_at)
+
+    await loading.load(session, rows(), on_rows, restoring=True)
+    return users.users[:]
+
+
+def _dated_saga(row: Row) -> bytes:
+    """One that has not run is dated by its version, and its idempotency keys come from that."""
+    with suppress(ValueError, LookupError, TypeError):
+        return Record.of(Entry(row.key, row.value, row.version)).encode()
+    return row.value

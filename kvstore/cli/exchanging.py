@@ -1,0 +1,154 @@
+"""import and export."""
+
+import codecs
+import io
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import BinaryIO, TextIO
+
+import click
+
+from kvstore import errors
+from kvstore.cli import output, progress
+from kvstore.cli.session import Command, Session, escapes_option, parse_moment
+from kvstore.client import arguments
+from kvstore.client.reading import ScanCursor
+from kvstore.files import replacing
+from txn.v1.data_pb2 import Entry
+
+_FORMATS = ["jsonl", "csv", "tsv"]
+
+
+def _parse_encoding(name: str) -> str:
+    try:
+        b"x".decode(name, "replace")
+    except LookupError:
+        raise ValueError(f"{name!r} is no encoding; try cp1252, latin-1 or utf-16") from None
+    return codecs.lookup(name).name
+
+
+@click.command("import", cls=Command)
+@click.argument("file", type=click.Path(path_type=Path, allow_dash=True))
+@click.option(
+    "--format", type=click.Choice([*_FORMATS, "etcd"]), help="If its content leaves doubt."
+)
+@click.option("--encoding", type=_parse_encoding, metavar="NAME", help="If it is not Unicode.")
+@click.option("--key-column", default="key", metavar="NAME", show_default=True)
+@click.option("--value-column", default="value", metavar="NAME", show_default=True)
+@click.option("--newlines", type=click.Choice(["keep", "lf"]), help="For CRLF inside cells.")
+@click.option("--check", is_flag=True, help="Only read the file.")
+@click.pass_obj
+def import_file(
+    session: Session,
+    file: Path,
+    format: str | None,
+    encoding: str | None,
+    key_column: str,
+    value_column: str,
+    newlines: str | None,
+    check: bool,
+) -> None:
+    """Put the keys of a file: JSON Lines, CSV, TSV or etcdctl's JSON. `-` is standard input."""
+    from kvstore.client.loading import load
+    from kvstore.exchange.delimited import Layout
+    from kvstore.exchange.reading import read
+
+    layout, total = Layout(key_column, value_column, newlines), 0
+    with _rereadable(file) as source:
+        try:
+            with progress.bar("Checking") as advance:
+                for total, _ in enumerate(read(source, format, encoding, layout, output.warn), 1):
+                    if total % 1000 == 0:
+                        advance(1000)
+        except ValueError as error:
+            raise errors.InvalidRequest(f"{file}: {error}; nothing was written") from None
+        if check:
+            session.report(f"{file} holds {total:,} keys", keys=total)
+            return
+        try:
+            with progress.bar("Importing", total) as advance:
+                rows = read(source, format, encoding, layout, lambda warning: None)
+                session.run(lambda db: load(db.records.session, rows, advance))
+        except (errors.Error, ValueError) as error:
+            kind = type(error) if isinstance(error, errors.Error) else errors.InvalidRequest
+            cause = str(error).partition("; ")[0]
+            raise kind(f"{cause}; some keys may be in, and importing again is safe") from None
+    session.report(f"imported {total:,} keys", keys=total)
+
+
+@contextmanager
+def _rereadable(path: Path) -> Iterator[BinaryIO]:
+    """It is read twice, so a pipe is put in a temporary file first."""
+    with sys.stdin.buffer if str(path) == "-" else path.open("rb") as file:
+        if file.seekable() and file.tell() == 0:
+            yield file
+            return
+        with tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(file, copy)
+            yield copy
+
+
+@click.command(cls=Command)
+@click.argument("prefix", default="")
+@click.option("--start", metavar="KEY", help="The first key.")
+@click.option("--end", metavar="KEY", help="The first key that is left out.")
+@click.option("--at", type=parse_moment, metavar="WHEN", help="A version or a time, not now.")
+@click.option(
+    "--format", type=click.Choice(_FORMATS), help="[default: by the file's name, or jsonl]"
+)
+@click.option("--output", "-o", "path", type=click.Path(path_type=Path), metavar="FILE")
+@escapes_option
+@click.pass_obj
+def export(
+    session: Session,
+    prefix: str,
+    start: str | None,
+    end: str | None,
+    at: int | datetime | None,
+    format: str | None,
+    path: Path | None,
+) -> None:
+    """Write keys and values from one snapshot, to standard output or a file."""
+    from kvstore.exchange import delimited, documents
+
+    span = arguments.span(*map(session.optional_data, (prefix, start, end)))
+    cursor, count = ScanCursor(span, None, False, arguments.moment(at)), 0
+    path = None if str(path) == "-" else path
+    format = format or (path.suffix.lower()[1:] if path else "")
+
+    def entries(advance: Callable[[int], None]) -> Iterator[Entry]:
+        nonlocal count
+        while not cursor.is_done:
+            page = session.db.run(lambda db: cursor.fetch(db.records.session, None))
+            cursor.advance(page, [])
+            yield from page.entries
+            count += len(page.entries)
+            advance(len(page.entries))
+
+    shown = path is not None or not sys.stdout.isatty()
+    with _text_output(path) as file, progress.bar("Exporting", shown=shown) as advance:
+        if format in ("csv", "tsv"):
+            delimited.write(entries(advance), file, "," if format == "csv" else "\t")
+        else:
+            documents.write(entries(advance), file)
+    if path is not None:
+        text = f"exported {count:,} keys as of version {cursor.at}"
+        session.report(text, keys=count, version=str(cursor.at))
+
+
+@contextmanager
+def _text_output(path: Path | None) -> Iterator[TextIO]:
+    if path is None:
+        yield sys.stdout
+    elif path.exists() and not path.is_file():  # a device or a pipe must not be replaced
+        with path.open("w", encoding="utf-8", newline="") as device:
+            yield device
+    else:
+        with replacing(path.resolve()) as file:
+            yield (text := io.TextIOWrapper(file, "utf-8", newline=""))
+            text.detach()

@@ -1,0 +1,122 @@
+"""A node as a process: the real clock, gRPC, LMDB and signals."""
+
+import asyncio
+import gc
+import logging
+import signal
+import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from typing import Any
+
+import grpc
+import uvloop
+
+from kvstore.config import Config, NodeConfig
+from kvstore.daemon import http, logs
+from kvstore.daemon.pages import Pages
+from kvstore.daemon.routes import Routes
+from kvstore.errors import ConfigError, NodeError, NodeRemoved
+from kvstore.net import authority
+from kvstore.net.credentials import Certificates, Credentials
+from kvstore.net.grpc_aio import AioNetwork
+from kvstore.net.grpc_options import SERVER_OPTIONS
+from kvstore.net.ports import check_free, host_of, is_loopback
+from kvstore.server.host import Host
+from kvstore.server.node import Node
+from kvstore.storage.lmdb_disk import LmdbDisk
+
+_MAX_CALLS = 4096
+
+log = logging.getLogger(__name__)
+
+
+def serve(
+    config: Config, id: int, wall_ns: Callable[[], int] = time.time_ns, *, join: bool = False
+) -> None:
+    """Run node `id` until SIGTERM or SIGINT. Raises NodeError if it cannot start or go on."""
+    logs.configure(id, config.log_format)
+    certificates = _certificates_of(config, config.node(id))
+    # Requests make many short-lived objects and few cycles, so frequent collections find nothing.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+    uvloop.run(_serve(config, id, certificates, wall_ns, join))
+
+
+def _certificates_of(config: Config, me: NodeConfig) -> Certificates | None:
+    if (folder := config.certs_of(me.id)) is None:
+        for address in filter(None, () if config.insecure else (me.bind_address, me.http)):
+            if not is_loopback(host_of(address)):
+                raise ConfigError(
+                    f"{address} is not a loopback address, and without TLS anyone who reaches it "
+                    'could do anything.\nPut certs = "certs" in [cluster] and run `kvctl certs '
+                    "init`, or on a network that you trust put insecure = true there."
+                )
+        return None
+    try:
+        certificates = Certificates.load(folder)
+    except ValueError as error:
+        raise ConfigError(str(error)) from None
+    if fault := authority.fault_of_node(certificates, host_of(me.address)):
+        raise ConfigError(f"the certificate in {folder} {fault}; run `kvctl certs init --renew`")
+    return certificates
+
+
+async def _serve(
+    config: Config, id: int, own: Certificates | None, wall_ns: Callable[[], int], join: bool
+) -> None:
+    me, disk = config.node(id), LmdbDisk(config.directory_of(id))
+    node = Node(config, id, Host(AioNetwork(Credentials(own)), disk, wall_ns), join=join)
+    server = grpc.aio.server(
+        handlers=[Routes(node, has_tls=own is not None)],
+        options=SERVER_OPTIONS,
+        maximum_concurrent_rpcs=_MAX_CALLS,
+    )
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(server.stop, 0.1)
+        stack.push_async_callback(node.close)
+        _listen(server, me.bind_address, own)
+        if me.http:
+            pages = Pages(node, config, own)
+            stack.callback((await http.serve(me.http, config.certs_of(id), pages.answer)).close)
+        await server.start()
+        await _live(node)
+    if node.failure.done():
+        if not (isinstance(node.failure.result(), NodeRemoved) and node.has_served):
+            raise node.failure.result()
+        log.info("%s", node.failure.result())
+    log.info("stopped")
+
+
+async def _live(node: Node) -> None:
+    """Until a signal has stopped it, or it has failed."""
+    stop = asyncio.Event()
+    for number in signal.SIGTERM, signal.SIGINT:
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+
+    async def live() -> None:
+        await node.start()
+        await stop.wait()
+        log.info("stopping")
+        await node.leave()
+
+    living, stopping = asyncio.create_task(live()), asyncio.create_task(stop.wait())
+    ends: list[asyncio.Future[Any]] = [living, node.failure]
+    await asyncio.wait([*ends, stopping], return_when=asyncio.FIRST_COMPLETED)
+    if node.is_serving:
+        await asyncio.wait(ends, timeout=10, return_when=asyncio.FIRST_COMPLETED)
+    living.cancel()
+    await asyncio.gather(living, return_exceptions=True)
+
+
+def _listen(server: grpc.aio.Server, address: str, own: Certificates | None) -> None:
+    check_free(address)  # gRPC would not say why it cannot bind
+    try:
+        if own is None:
+            server.add_insecure_port(address)
+        else:
+            # A port asks all callers for a certificate or none, and nodes must show theirs.
+            tls = grpc.ssl_server_credentials([(own.key, own.certificate)], own.authority, True)
+            server.add_secure_port(address, tls)
+    except RuntimeError:
+        raise NodeError(f"cannot listen on {address}; check the address and the port") from None

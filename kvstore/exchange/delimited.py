@@ -1,0 +1,157 @@
+"""CSV and TSV.
+
+Cells are taken literally, except in a row whose `escaped` column says yes. Export escapes whatever
+an editor could change or a spreadsheet could run: other bytes than text, line ends, formulas.
+"""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import TextIO
+
+from kvstore.client.loading import Row
+from kvstore.exchange.items import EXPIRY, format_expiry, item
+from kvstore.text import escape, unescape
+from txn import limits
+from txn.v1.data_pb2 import Entry
+
+_ESCAPED = "escaped"
+_DELIMITERS = ",;\t|"
+_TITLE_LINES = 30
+_FORMULA = re.compile(r"""((?:^|[,;|])[\s"']*)([=+\-@\uff1d\uff0b\uff0d\uff20])""")
+"""After a separator too, since a spreadsheet may split the line at another than ours."""
+_NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    key: str = "key"
+    value: str = "value"
+    newlines: str | None = None
+    """What to make of CRLF inside a cell, in a file whose lines end so: "keep" or "lf"."""
+
+
+@dataclass(frozen=True)
+class _Header:
+    delimiter: str
+    names: list[str]
+    is_padded: bool
+    has_crlf: bool
+
+
+def read(lines: Iterator[str], layout: Layout) -> Iterator[Row]:
+    """`lines` have their endings."""
+    csv.field_size_limit(4 * limits.VALUE_BYTES + 1)
+    header, number = _find_header(lines, layout)
+    names, width = header.names, len(header.names)
+    key_at, value_at = names.index(_plain(layout.key)), names.index(_plain(layout.value))
+    expiry_at, escaped_at = (names.index(n) if n in names else None for n in (EXPIRY, _ESCAPED))
+    while not names[width - 1]:
+        width -= 1
+    for line, cells in _rows(lines, header, number):
+        if len(cells) != width and (len(cells) < width or any(map(str.strip, cells[width:]))):
+            raise ValueError(
+                f"line {line} has {len(cells)} cells and the header has {width}; put a cell that "
+                f"holds {header.delimiter!r} in double quotes, and take out lines that are not data"
+            )
+        key, value = cells[key_at], cells[value_at]
+        if _plain(key) == names[key_at] and _plain(value) == names[value_at]:
+            raise ValueError(f"line {line} repeats the header; take it out")
+        if header.has_crlf and ("\r" in key or "\r" in value):
+            key, value = (_mend_newlines(line, cell, layout) for cell in (key, value))
+        pair = key.encode(), value.encode()
+        if escaped_at is not None and cells[escaped_at]:
+            pair = _unescaped(line, cells[escaped_at], *pair)
+        yield item(line, *pair, "" if expiry_at is None else cells[expiry_at].strip())
+
+
+def _find_header(lines: Iterator[str], layout: Layout) -> tuple[_Header, int]:
+    wanted = _plain(layout.key), _plain(layout.value)
+    for number, line in enumerate(islice(lines, _TITLE_LINES), 1):
+        for delimiter in _DELIMITERS:
+            try:
+                (cells,) = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+            except csv.Error:
+                continue
+            names = [*map(_plain, cells)]
+            if not set(wanted) <= set(names):
+                continue
+            for name in *wanted, EXPIRY, _ESCAPED:
+                if names.count(name) > 1:
+                    raise ValueError(f"line {number} has two columns named {name!r}")
+            is_padded = f"{delimiter} " in line or f" {delimiter}" in line
+            return _Header(delimiter, names, is_padded, "\r" in line), number
+    raise ValueError(
+        f"line 1 does not begin JSON, and no line up to {_TITLE_LINES} is a header with the columns "
+        f"{layout.key!r} and {layout.value!r}; add one, or pass --key-column and --value-column"
+    )
+
+
+def _rows(lines: Iterable[str], header: _Header, before: int) -> Iterator[tuple[int, list[str]]]:
+    """Each with the line where it begins. Blank ones are left out."""
+    padded, line = header.is_padded, before + 1
+    reader = csv.reader(lines, delimiter=header.delimiter, strict=True, skipinitialspace=padded)
+    try:
+        for cells in reader:
+            if any(map(str.strip, cells)) and cells != ["\x1a"]:
+                yield line, [cell.strip(" ") for cell in cells] if padded else cells
+            line = before + reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"line {line}: a quote is out of place or never closed ({error}); "
+            'in a quoted cell, write " as ""'
+        ) from None
+
+
+def _plain(name: str) -> str:
+    return name.strip().casefold()
+
+
+def _mend_newlines(line: int, cell: str, layout: Layout) -> str:
+    if layout.newlines is None:
+        raise ValueError(
+            f"line {line}: a cell holds a carriage return, which may have come with the file's "
+            "line endings; pass --newlines keep or --newlines lf"
+        )
+    return cell if layout.newlines == "keep" else re.sub("\r\n?", "\n", cell)
+
+
+def _unescaped(line: int, flag: str, key: bytes, value: bytes) -> tuple[bytes, bytes]:
+    try:
+        if _plain(flag) not in ("yes", "no", ""):
+            raise ValueError(f"{_ESCAPED} is {flag[:40]!r}, and must be yes, no or empty")
+        return (unescape(key), unescape(value)) if _plain(flag) == "yes" else (key, value)
+    except ValueError as error:
+        raise ValueError(f"line {line}: {error}") from None
+
+
+def write(entries: Iterable[Entry], file: TextIO, delimiter: str) -> None:
+    header = ["key", "value", _ESCAPED, EXPIRY]
+    writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+    writer.writerows(chain([header], map(_cells, entries)))
+
+
+def _cells(entry: Entry) -> list[str]:
+    pair, expiry = (entry.key, entry.value), entry.expires_at
+    texts = [data.decode(errors="surrogateescape") for data in pair]
+    is_literal = _plain(texts[0]) != "key" and all(map(_is_harmless, texts))
+    if not is_literal:
+        texts = [_FORMULA.sub(_defuse, escape(data)) for data in pair]
+        if _plain(texts[0]) in ("key", ""):  # or it would pass for a header, or a blank row
+            texts[0] = _in_hex(texts[0])
+    return [*texts, "" if is_literal else "yes", format_expiry(expiry) if expiry else ""]
+
+
+def _is_harmless(text: str) -> bool:
+    is_inert = not _FORMULA.search(text) or bool(_NUMBER.fullmatch(text))
+    return is_inert and text.isprintable() and not text.isspace()
+
+
+def _defuse(match: re.Match[str]) -> str:
+    return match[1] + _in_hex(match[2])
+
+
+def _in_hex(text: str) -> str:
+    return "".join(f"\\x{byte:02x}" for byte in text.encode())

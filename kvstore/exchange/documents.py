@@ -1,0 +1,172 @@
+"""JSON, read one value at a time, because etcdctl prints a whole database on one line."""
+
+import base64
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TextIO
+
+from kvstore.client.loading import Row
+from kvstore.exchange.items import EXPIRY, format_expiry, item
+from kvstore.text import to_json
+from txn import limits
+from txn.v1.data_pb2 import Entry
+
+_LONGEST_VALUE = 7 * limits.VALUE_BYTES
+"""In characters. A byte takes six at most."""
+_LOOK_AHEAD = 100
+_SPACE = re.compile(r"[ \t\r\n\ufeff\x1a]*")
+_ETCD = re.compile(r'\{\s*"(header"\s*:\s*\{|kvs"\s*:\s*\[|count"\s*:\s*\d+\s*,\s*"header")')
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = {name.strip().lower(): value for name, value in pairs}
+    if len(fields) < len(pairs):
+        raise ValueError("an object has two fields of one name")
+    return fields
+
+
+# A number stays as it was written.
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, object_pairs_hook=_without_repeats)
+
+
+class _Stream:
+    def __init__(self, chunks: Iterator[str]) -> None:
+        self._chunks = chunks
+        self._text, self._position = "", 0
+        self.line = 1
+
+    def peek(self) -> str:
+        """The next character that is not a space. Empty at the end."""
+        while True:
+            self._move_to(_SPACE.match(self._text, self._position).end())  # type: ignore[union-attr]
+            if self._position < len(self._text) or not self._read_on():
+                return self._text[self._position : self._position + 1]
+
+    def looks_like(self, pattern: re.Pattern[str]) -> bool:
+        while len(self._text) - self._position < _LOOK_AHEAD and self._read_on():
+            pass
+        return bool(pattern.match(self._text, self._position))
+
+    def skip(self, character: str) -> bool:
+        if found := self.peek() == character:
+            self._position += 1
+        return found
+
+    def expect(self, character: str) -> None:
+        if not self.skip(character):
+            found = repr(self.peek()) if self.peek() else "the end of the file"
+            raise ValueError(
+                f"line {self.line} is not valid JSON: {character!r} should be at {found}"
+            )
+
+    def value(self) -> Any:
+        self.peek()
+        while True:
+            try:
+                value, end = _DECODER.raw_decode(self._text, self._position)
+            except json.JSONDecodeError as error:
+                if len(self._text) - self._position < _LONGEST_VALUE and self._read_on():
+                    continue
+                raise ValueError(
+                    f"line {self.line} is not valid JSON: {error.msg.removesuffix(' at').lower()}"
+                ) from None
+            except (ValueError, RecursionError) as error:
+                raise ValueError(f"line {self.line}: {error}") from None
+            if end < len(self._text) or not self._read_on():  # a number may go on
+                self._move_to(end)
+                return value
+
+    def parts(self, opening: str, closing: str) -> Iterator[None]:
+        """Stops before each element of a list, or each field of an object."""
+        self.expect(opening)
+        if not self.skip(closing):
+            yield
+            while self.skip(","):
+                yield
+            self.expect(closing)
+
+    def _move_to(self, position: int) -> None:
+        self.line += self._text.count("\n", self._position, position)
+        self._position = position
+
+    def _read_on(self) -> bool:
+        if chunk := next(self._chunks, ""):
+            self._text, self._position = self._text[self._position :] + chunk, 0
+        return bool(chunk)
+
+
+def read(chunks: Iterator[str], warn: Callable[[str], object]) -> Iterator[Row]:
+    stream = _Stream(chunks)
+    while first := stream.peek():
+        if stream.looks_like(_ETCD):
+            yield from _read_etcd(stream, warn)
+        else:
+            for _ in stream.parts("[", "]") if first == "[" else [None]:
+                stream.peek()
+                yield _own_item(stream.line, stream.value())
+
+
+def _own_item(line: int, fields: Any) -> Row:
+    if not isinstance(fields, dict) or "key" not in fields or "value" not in fields:
+        raise ValueError(f'line {line} is not like {{"key": "k", "value": "v"}}')
+    if "mod_revision" in fields:
+        raise ValueError(f"line {line} is from etcd, in base64; import etcdctl's output whole")
+    key, value = _data(line, "key", fields["key"]), _data(line, "value", fields["value"])
+    return item(line, key, value, str(fields.get(EXPIRY) or ""))
+
+
+def _data(line: int, name: str, given: Any) -> bytes:
+    if isinstance(given, str):
+        try:
+            return given.encode()
+        except UnicodeEncodeError:
+            raise ValueError(f"line {line}: the {name} is not valid Unicode") from None
+    if isinstance(given, dict) and list(given) == ["base64"]:
+        return _from_base64(line, name, given["base64"])
+    raise ValueError(
+        f'line {line}: the {name} must be a string, a number or {{"base64": "..."}}; '
+        "to store JSON, put its text in a string"
+    )
+
+
+def _from_base64(line: int, name: str, text: Any) -> bytes:
+    try:
+        return base64.b64decode(text, validate=True)
+    except (ValueError, TypeError):
+        raise ValueError(f"line {line}: the {name} is not valid base64") from None
+
+
+def _read_etcd(stream: _Stream, warn: Callable[[str], object]) -> Iterator[Row]:
+    rest: dict[str, Any] = {}
+    count = leased = 0
+    for _ in stream.parts("{", "}"):
+        name = str(stream.value())
+        stream.expect(":")
+        if name != "kvs":
+            rest[name] = stream.value()
+            continue
+        for _ in stream.parts("[", "]"):
+            if not isinstance(kv := stream.value(), dict):
+                raise ValueError(f"line {stream.line}: etcd's `kvs` must hold objects")
+            count, leased = count + 1, leased + (kv.get("lease", "0") != "0")
+            key, value = (_from_base64(stream.line, n, kv.get(n, "")) for n in ("key", "value"))
+            try:
+                yield item(stream.line, key, value)
+            except ValueError as error:
+                raise ValueError(f"{error} (etcd's key number {count})") from None
+    if rest.get("more") or rest.get("count", "0") != str(count):
+        raise ValueError(
+            f"line {stream.line}: it holds {count} of the {rest.get('count', 0)} keys that etcd "
+            "has counted; run etcdctl without --limit"
+        )
+    if leased:
+        warn(f"{leased} of the keys had a lease in etcd; here they will not expire")
+
+
+def write(entries: Iterable[Entry], file: TextIO) -> None:
+    for entry in entries:
+        fields: dict[str, object] = {"key": entry.key, "value": entry.value}
+        if entry.expires_at:
+            fields[EXPIRY] = format_expiry(entry.expires_at)
+        file.write(to_json(fields) + "\n")

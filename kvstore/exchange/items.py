@@ -1,0 +1,42 @@
+"""One key in a file. Readers raise ValueError, with the line, for all that is in doubt."""
+
+import re
+from datetime import UTC, datetime
+
+from kvstore import validation
+from kvstore.client import arguments
+from kvstore.client.loading import Row
+from kvstore.keyspace import USER
+from txn import limits
+from txn.clock import END_OF_TIME, SECOND
+from txn.errors import Refused
+
+EXPIRY = "expires_at"
+
+
+def item(line: int, key: bytes, value: bytes, expiry: str = "") -> Row:
+    if not 0 < len(key) <= limits.KEY_BYTES or len(value) > limits.VALUE_BYTES:
+        try:
+            validation.check_key(key)
+            validation.check_value(value)
+        except Refused as refusal:
+            raise ValueError(f"line {line}: {refusal}") from None
+    return Row(USER + key, value, _parse_expiry(line, expiry) if expiry else 0)
+
+
+def format_expiry(expires_at: int) -> str:
+    seconds, nanoseconds = divmod(expires_at, SECOND)
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S}.{nanoseconds:09}Z"
+
+
+def _parse_expiry(line: int, text: str) -> int:
+    try:
+        if (time := datetime.fromisoformat(text)).utcoffset() is not None:
+            beyond_microseconds = re.search(r"\.[0-9]{6}([0-9]{3})", text)
+            extra = int(beyond_microseconds[1]) if beyond_microseconds else 0
+            return min(arguments.moment(time) + extra, END_OF_TIME - 1)
+    except ValueError:
+        pass
+    raise ValueError(
+        f"line {line}: {EXPIRY} is {text[:40]!r}, not a time like 2030-01-31T12:00:00Z"
+    )

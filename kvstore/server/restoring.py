@@ -1,0 +1,110 @@
+"""The cluster's side of a restore. The data comes as ordinary writes, marked `restoring`.
+
+Meanwhile nothing else is served, so nobody sees half of it. Afterwards no version from before the
+end can be read, so nothing that began in the old cluster goes on as if nothing had happened.
+"""
+
+from kvstore import keyspace
+from kvstore.server.clock import NodeClock
+from kvstore.server.gateway import Gateway
+from kvstore.server.registry import Registry
+from kvstore.server.timestamps import Timestamps
+from kvstore.server.users import put_user
+from kvstore.text import format_time, quote
+from kvstore.v1.admin_pb2 import (
+    BeginRestoreRequest,
+    BeginRestoreResponse,
+    EndRestoreRequest,
+    EndRestoreResponse,
+)
+from kvstore.v1.kv_pb2 import PreparedRequest, ScanRequest
+from kvstore.v1.stored_pb2 import Restoration, Roster
+from kvstore.validation import invalid
+from txn.coordinator import Errand
+from txn.errors import Refused
+from txn.v1.data_pb2 import Failure
+
+_LONGEST_SOURCE = 200
+
+
+class Restoring:
+    def __init__(
+        self, registry: Registry, gateway: Gateway, timestamps: Timestamps, clock: NodeClock
+    ) -> None:
+        self._registry = registry
+        self._gateway = gateway
+        self._timestamps = timestamps
+        self._clock = clock
+
+    async def begin(self, request: BeginRestoreRequest, errand: Errand) -> BeginRestoreResponse:
+        if not 0 < len(request.source) <= _LONGEST_SOURCE:
+            raise invalid(f"a restore's source is 1 to {_LONGEST_SOURCE} characters")
+        if request.last_version > self._clock.upper_bound():
+            raise _refusal(
+                f"the backup is from {format_time(request.last_version)}, which is the future by "
+                "this cluster's clocks, so versions would go back; set the clocks right"
+            )
+        last = (await self._registry.change_roster(lambda roster: None, errand)).restoration
+        if last.began and not last.ended:
+            if last.source != request.source:
+                raise _refusal(f"a restore of {last.source} is unfinished here; repeat that one")
+        else:
+            await self._close(request.source, last, errand)
+        await self._registry.spread(errand)
+        # The old cluster's clocks may have been ahead of these, until its last moment.
+        await self._clock.wait_until_past(max(request.last_version, self._clock.now()))
+        return BeginRestoreResponse()
+
+    async def end(self, request: EndRestoreRequest, errand: Errand) -> EndRestoreResponse:
+        version = await self._timestamps.fresh()
+
+        def reopen(roster: Roster) -> None:
+            if not roster.restoration.began or roster.restoration.source != request.source:
+                raise _refusal("that restore has not begun here")
+            if not roster.restoration.ended:
+                roster.restoration.ended = version
+                for user in request.users:
+                    put_user(roster, user.name, user)
+
+        roster = await self._registry.change_roster(reopen, errand)
+        await self._registry.spread(errand)
+        return EndRestoreResponse(version=roster.restoration.ended)
+
+    async def _close(self, source: str, last: Restoration, errand: Errand) -> None:
+        """It looks before as well as after, so that a cluster in use is not closed at all."""
+        await self._check_empty(errand)
+        closed = Restoration(source=source, began=self._clock.now())
+        await self._replace(last, closed, errand)
+        try:
+            await self._registry.spread(errand)
+            await self._check_empty(errand)
+        except Refused:
+            await self._replace(closed, last, Errand.lasting(5))
+            raise
+
+    async def _replace(self, old: Restoration, new: Restoration, errand: Errand) -> None:
+        def edit(roster: Roster) -> None:
+            if roster.restoration != old:
+                raise _refusal("another restore has begun here")
+            roster.restoration.CopyFrom(new)
+
+        await self._registry.change_roster(edit, errand)
+
+    async def _check_empty(self, errand: Errand) -> None:
+        advice = "restore into a new cluster, before any program uses it"
+        if (await self._gateway.run("prepared", PreparedRequest(), errand)).transactions:
+            raise _refusal(f"the cluster holds a prepared transaction; {advice}")
+        for space in reversed(keyspace.CLIENT_SPACES):
+            request: ScanRequest | None = ScanRequest(limit=1)
+            while request is not None:
+                page = await self._gateway.run("scan", request, errand, space)
+                for entry in page.entries:
+                    what = "key" if space == keyspace.USER else "record"
+                    raise _refusal(
+                        f"the cluster is not empty: it has the {what} {quote(entry.key)}; {advice}"
+                    )
+                request = ScanRequest(span=page.rest, limit=1) if page.HasField("rest") else None
+
+
+def _refusal(message: str) -> Refused:
+    return Refused(Failure.CONDITION_FAILED, message)
