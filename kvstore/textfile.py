@@ -7,6 +7,11 @@ from typing import IO
 
 _CHUNK_BYTES = 1 << 18
 _LONGEST_LINE = 16 << 20
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip file or a workbook, and not text",
+    b"\xd0\xcf\x11\xe0": "a workbook or a document, and not text",
+    b"\x1f\x8b": "compressed; unpack it first",
+}
 _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +33,9 @@ def read_chunks(file: IO[bytes], encoding: str | None = None, remedy: str = "") 
     Code pages cannot be told apart, so none is guessed: the ValueError names the line.
     """
     data, line = file.read(_CHUNK_BYTES), 1
+    for mark, what in _NOT_TEXT.items():
+        if data.startswith(mark):
+            raise ValueError(f"it is {what}")
     name = _encoding_shown_by(data) or encoding or "utf-8"
     decoder, is_first = codecs.getincrementaldecoder(name)(), True
     while True:

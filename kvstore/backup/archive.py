@@ -5,9 +5,8 @@ import hashlib
 import heapq
 import json
 import os
-import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from itertools import groupby
 from operator import itemgetter
@@ -16,10 +15,12 @@ from pathlib import Path
 from kvstore.backup.layers import LayerWriter, Row, read_rows
 from kvstore.errors import InvalidRequest, Unavailable
 from kvstore.files import replacing, sync_folder
+from kvstore.sorting import last_by_key
 from kvstore.text import format_time
 
 FORMAT = 1
 MANIFEST = "manifest.json"
+_KEY = itemgetter(0)
 
 
 @dataclass(frozen=True)
@@ -108,28 +109,16 @@ class Archive:
             )
 
     def state_at(self, version: int) -> Iterator[Row]:
-        """In key order. The later layers are sorted in a temporary file, not in memory."""
-        first, *later = (layer for layer in self.layers if layer.earliest <= version)
-        rows = read_rows(self.folder / first.file)
-        if not later:
-            yield from rows
-            return
-        with closing(sqlite3.connect("")) as scratch:
-            try:
-                scratch.execute(
-                    "CREATE TABLE t (key BLOB PRIMARY KEY, value, version, expiry, gone)"
-                )
-                for layer in later:
-                    due = (r for r in read_rows(self.folder / layer.file) if r.version <= version)
-                    scratch.executemany("REPLACE INTO t VALUES (?, ?, ?, ?, ?)", due)
-                newer = map(Row._make, scratch.execute("SELECT * FROM t ORDER BY key"))
-                for _, both in groupby(heapq.merge(newer, rows, key=itemgetter(0)), itemgetter(0)):
-                    if not (row := next(both)).is_deletion:
-                        yield row
-            except sqlite3.Error as error:
-                raise Unavailable(
-                    f"cannot sort in a temporary file ({error}); set TMPDIR"
-                ) from None
+        """In key order."""
+        first, *later = (x for x in self.layers if x.earliest <= version)
+        changes = (
+            r for x in later for r in read_rows(self.folder / x.file) if r.version <= version
+        )
+        with last_by_key(changes) as newer:
+            rows = heapq.merge(map(Row._make, newer), read_rows(self.folder / first.file), key=_KEY)
+            for _, both in groupby(rows, _KEY):
+                if not (row := next(both)).is_deletion:
+                    yield row
 
     def _write_manifest(self) -> None:
         layers = [

@@ -2,14 +2,12 @@
 
 import codecs
 import io
-import shutil
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import TextIO
 
 import click
 
@@ -54,43 +52,42 @@ def import_file(
     check: bool,
 ) -> None:
     """Put the keys of a file: JSON Lines, CSV, TSV or etcdctl's JSON. `-` is standard input."""
-    from kvstore.client.loading import load
+    from kvstore.client.loading import Row, load
     from kvstore.exchange.delimited import Layout
     from kvstore.exchange.reading import read
+    from kvstore.sorting import last_by_key
 
     layout, total = Layout(key_column, value_column, newlines), 0
-    with _rereadable(file) as source:
+
+    def checked_rows() -> Iterator[Row]:
+        nonlocal total
+        source = sys.stdin.buffer if str(file) == "-" else file.open("rb")
         try:
-            with progress.bar("Checking") as advance:
-                for total, _ in enumerate(read(source, format, encoding, layout, output.warn), 1):
+            with source, progress.bar("Reading") as advance:
+                for total, row in enumerate(read(source, format, encoding, layout, output.warn), 1):
+                    yield row
                     if total % 1000 == 0:
                         advance(1000)
         except ValueError as error:
             raise errors.InvalidRequest(f"{file}: {error}; nothing was written") from None
+
+    with last_by_key(checked_rows()) as rows:
         if check:
             session.report(f"{file} holds {total:,} keys", keys=total)
             return
-        try:
-            with progress.bar("Importing", total) as advance:
-                rows = read(source, format, encoding, layout, lambda warning: None)
-                session.run(lambda db: load(db.records.session, rows, advance))
-        except (errors.Error, ValueError) as error:
-            kind = type(error) if isinstance(error, errors.Error) else errors.InvalidRequest
-            cause = str(error).partition("; ")[0]
-            raise kind(f"{cause}; some keys may be in, and importing again is safe") from None
+        with progress.bar("Importing", total) as advance:
+            session.run(
+                lambda db: _explained(load(db.records.session, map(Row._make, rows), advance))
+            )
     session.report(f"imported {total:,} keys", keys=total)
 
 
-@contextmanager
-def _rereadable(path: Path) -> Iterator[BinaryIO]:
-    """It is read twice, so a pipe is put in a temporary file first."""
-    with sys.stdin.buffer if str(path) == "-" else path.open("rb") as file:
-        if file.seekable() and file.tell() == 0:
-            yield file
-            return
-        with tempfile.TemporaryFile() as copy:
-            shutil.copyfileobj(file, copy)
-            yield copy
+async def _explained(loading: Awaitable[None]) -> None:
+    try:
+        await loading
+    except errors.Error as error:
+        cause = str(error).partition("; ")[0]
+        raise type(error)(f"{cause}; some keys may be in, and importing again is safe") from None
 
 
 @click.command(cls=Command)

@@ -1,19 +1,20 @@
-"""Writes many keys quickly, in order where a key repeats, and not atomically."""
+"""Writes many keys quickly, and not atomically."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from kvstore.client.session import InDoubt, Session
 from kvstore.errors import OutcomeUnknown
 from kvstore.keyspace import USER
+from kvstore.sorting import cut
 from kvstore.v1.kv_pb2 import Request
 from txn import limits
 from txn.coordinator import gather
 from txn.v1.data_pb2 import Bundle, Op, Write
 
-_WAVE_ROWS = 4096
-_WAVE_BYTES = 4 * limits.MIB
+_WAVE_BYTES = limits.MIB // 2
+_WAVES_AT_ONCE = 3
 
 
 class Row(NamedTuple):
@@ -30,36 +31,20 @@ async def load(
     *,
     restoring: bool = False,
 ) -> None:
-    """One wave of rows is read while the one before is written."""
-    loader, writing = _Loader(session, restoring), None
-    earlier: dict[bytes, Row] = {}
+    """`rows` are in key order, which is also the order in which nodes write fastest."""
+    loader, waves = _Loader(session, restoring), cut(rows, _WAVE_BYTES)
+
+    async def write_waves() -> None:
+        for wave in waves:
+            await loader.write(wave)
+            on_written(len(wave))
+
+    writers = [asyncio.create_task(write_waves()) for _ in range(_WAVES_AT_ONCE)]
     try:
-        for wave, count in _waves(rows):
-            if writing and not earlier.keys().isdisjoint(wave):
-                await writing
-            before, earlier = writing, wave
-            writing = asyncio.create_task(loader.write(wave.values(), count, on_written))
-            await (before or asyncio.sleep(0))
-        await (writing or asyncio.sleep(0))
-    except BaseException:
-        if writing is not None:
-            writing.cancel()
-            await asyncio.gather(writing, return_exceptions=True)
-        raise
-
-
-def _waves(rows: Iterable[Row]) -> Iterator[tuple[dict[bytes, Row], int]]:
-    """The last row for each key, and how many rows that stands for."""
-    wave: dict[bytes, Row] = {}
-    count = size = 0
-    for row in rows:
-        wave[row.key] = row
-        count, size = count + 1, size + len(row.key) + len(row.value)
-        if count >= _WAVE_ROWS or size >= _WAVE_BYTES:
-            yield wave, count
-            wave, count, size = {}, 0, 0
-    if wave:
-        yield wave, count
+        await asyncio.gather(*writers)
+    finally:
+        waves.close()
+        await asyncio.gather(*writers, return_exceptions=True)
 
 
 class _Loader:
@@ -67,18 +52,17 @@ class _Loader:
         self._session = session
         self._restoring = restoring
 
-    async def write(self, rows: Iterable[Row], count: int, done: Callable[[int], object]) -> None:
+    async def write(self, rows: list[Row]) -> None:
         plain: dict[int, list[Row]] = {}
         others: list[Row] = []
         range_number = self._session.pool.range_number
-        for row in sorted(rows):
+        for row in rows:
             if row.expires_at or not row.key.startswith(USER):
                 others.append(row)
             else:
                 plain.setdefault(range_number(row.key[1:]), []).append(row)
-        writes = [self._bundle(some) for share in plain.values() for some in _cut(share)]
-        await gather([*writes, *map(self._atomically, _cut(others))])
-        done(count)
+        writes = [self._bundle(some) for share in plain.values() for some in _in_bundles(share)]
+        await gather([*writes, *map(self._atomically, _in_bundles(others))])
 
     async def _bundle(self, rows: list[Row]) -> None:
         keys, values, _ = zip(*rows, strict=True)
@@ -101,5 +85,5 @@ class _Loader:
         return outcome.versions[:]
 
 
-def _cut(rows: list[Row]) -> list[list[Row]]:
+def _in_bundles(rows: list[Row]) -> list[list[Row]]:
     return [rows[n : n + limits.BUNDLE_KEYS] for n in range(0, len(rows), limits.BUNDLE_KEYS)]

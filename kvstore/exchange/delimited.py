@@ -84,8 +84,9 @@ def _find_header(lines: Iterator[str], layout: Layout) -> tuple[_Header, int]:
             is_padded = f"{delimiter} " in line or f" {delimiter}" in line
             return _Header(delimiter, names, is_padded, "\r" in line), number
     raise ValueError(
-        f"line 1 does not begin JSON, and no line up to {_TITLE_LINES} is a header with the columns "
-        f"{layout.key!r} and {layout.value!r}; add one, or pass --key-column and --value-column"
+        f"line 1 does not begin JSON, and no line up to {_TITLE_LINES} is a header with the "
+        f"columns {layout.key!r} and {layout.value!r}; add one, or pass --key-column and "
+        "--value-column"
     )
 
 

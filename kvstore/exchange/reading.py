@@ -11,11 +11,7 @@ from kvstore.exchange import delimited, documents
 from kvstore.exchange.delimited import Layout
 
 _JSON = re.compile(r"\s*(\{|\[\s*[{\]])")
-_NOT_TEXT = {
-    b"PK\x03\x04": "a zip file or a workbook; save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-}
+_HEAD = 100
 
 
 def read(
@@ -25,16 +21,11 @@ def read(
     layout: Layout,
     warn: Callable[[str], object],
 ) -> Iterator[Row]:
-    """From its start. Raises ValueError at the first line that is wrong."""
-    file.seek(0)
-    head = file.read(4)
-    for mark, what in _NOT_TEXT.items():
-        if head.startswith(mark):
-            raise ValueError(f"it is {what}")
-    file.seek(0)
-    chunks = textfile.read_chunks(file, encoding, "pass --encoding, such as cp1252")
-    first = next(chunks, "")
-    if not first.strip() and not (first := first + next(chunks, "")).strip():
+    """Raises ValueError at the first line that is wrong."""
+    chunks, first = textfile.read_chunks(file, encoding, "pass --encoding, such as cp1252"), ""
+    while len(first.strip()) < _HEAD and (chunk := next(chunks, "")):
+        first += chunk
+    if not first.strip():
         return iter(())
     if format in ("jsonl", "etcd") or (format is None and _JSON.match(first)):
         return documents.read(chain([first], chunks), warn)

@@ -5,12 +5,13 @@ import csv
 import io
 import json
 import re
+from unittest.mock import patch
 
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from kvstore import textfile
+from kvstore import sorting, textfile
 from kvstore.exchange import delimited, documents, reading
 from kvstore.exchange.delimited import Layout
 from txn.v1.data_pb2 import Entry
@@ -133,3 +134,10 @@ def test_etcds_json_is_read_in_pieces(options, monkeypatch):
     text = json.dumps({"header": {"revision": 9}, "kvs": kvs, "count": 20}, **options)
     assert read(text, warn=warnings.append) == pairs
     assert warnings == ["1 of the keys had a lease in etcd; here they will not expire"]
+
+
+@given(rows=st.lists(st.tuples(st.binary(max_size=1), st.binary(max_size=3)), max_size=200))
+def test_sorting_on_disk_keeps_the_last_row_of_each_key(rows):
+    small = {"_RUN_BYTES": 900, "_BLOCK_BYTES": 300, "_MOST_BYTES_MERGED": 900}
+    with patch.multiple(sorting, **small), sorting.last_by_key(rows) as found:
+        assert list(found) == sorted(dict(rows).items())
