@@ -4,55 +4,52 @@ Each value carries the time of its put. The watcher shares the writers' process 
 """
 
 import asyncio
-import os
 import time
-from collections.abc import Callable
 from random import Random
 
 from bench.data import KEYS
-from bench.systems import Store
-from bench.workloads import Measurement, cpu_seconds
-
-_QUIET_PAUSE_SECONDS = 0.05
-
-
-async def quiet(store: Store, seconds: float) -> Measurement:
-    """One writer, now and then, in the first quarter of the keys. Two of our ranges stay idle."""
-    return await _measure(store, seconds, 1, KEYS[: len(KEYS) // 4], Random().random)
+from bench.measuring import Bench, Contestant, timed
+from bench.systems import Cluster, fill, run_etcd, run_kvstore
+from kvstore import load
+from kvstore.load import Timing
 
 
-async def busy(store: Store, seconds: float) -> Measurement:
-    """The put workload. A watcher that could not keep up would show ever longer delays."""
-    return await _measure(store, seconds, 256, KEYS, None)
+async def watch(bench: Bench) -> None:
+    """One writer, now and then, while two of our ranges stay idle; and then the put workload."""
+    async with run_kvstore() as ours, run_etcd() as etcd:
+        both = ours, etcd
+        quiet = {c.name: _watching(c, 1, KEYS[: len(KEYS) // 4], 0.1) for c in both}
+        await bench.contest("watch, one writer", quiet)
+        await bench.contest(
+            "watch, 256 writers", {c.name: _watching(c, 256, KEYS, 0) for c in both}
+        )
+        for cluster in both:
+            await fill(cluster.client, KEYS)
 
 
-async def _measure(
-    store: Store, seconds: float, writers: int, keys: list[bytes], pause: Callable[[], float] | None
-) -> Measurement:
-    events, delays, written = await store.watch(), list[float](), 0
-    pids = [os.getpid(), *store.pids]
-    started, cpu_before = time.perf_counter(), cpu_seconds(pids)
-
+def _watching(cluster: Cluster, writers: int, keys: list[bytes], pause: float) -> Contestant:
     async def write(random: Random) -> None:
-        nonlocal written
-        while (now := time.perf_counter()) < started + seconds:
-            await store.put(random.choice(keys), (b"%f" % now).ljust(256))
-            written += 1
-            if pause is not None:
-                await asyncio.sleep(2 * _QUIET_PAUSE_SECONDS * pause())
+        await cluster.client.put(random.choice(keys), (b"%f" % time.perf_counter()).ljust(256))
+        if pause:
+            await asyncio.sleep(pause * random.random())
 
-    async def watch() -> None:
-        async for value in events:
-            delays.append(time.perf_counter() - float(value))
+    async def run(seconds: float) -> Timing:
+        events, delays = await cluster.client.watch(), list[float]()
 
-    watching = asyncio.create_task(watch())
-    await asyncio.gather(*(write(Random()) for _ in range(writers)))
-    async with asyncio.timeout(120):
-        while len(delays) < written and not watching.done():
-            await asyncio.sleep(0.005)
-    elapsed, cpu = time.perf_counter() - started, cpu_seconds(pids) - cpu_before
-    if not watching.cancel():
-        watching.result()
-    if len(delays) != written:
-        raise ValueError(f"{written} writes gave {len(delays)} events")
-    return Measurement.of(delays, elapsed, cpu)
+        async def follow() -> None:
+            async for value in events:
+                delays.append(time.perf_counter() - float(value))
+
+        following, began = asyncio.create_task(follow()), time.perf_counter()
+        written = (await load.run(write, writers, seconds)).calls
+        async with asyncio.timeout(120):
+            while len(delays) < written and not following.done():
+                await asyncio.sleep(0.005)
+        timing = Timing.of(delays, time.perf_counter() - began)
+        following.cancel()
+        await asyncio.wait([following])
+        if len(delays) != written:
+            raise ValueError(f"{written} writes gave {len(delays)} events")
+        return timing
+
+    return timed(cluster.pids, run)

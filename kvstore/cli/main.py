@@ -11,6 +11,7 @@ import click
 from kvstore.cli import (
     admin,
     backups,
+    bench,
     certs,
     cluster,
     data,
@@ -43,6 +44,7 @@ from kvstore.textfile import read_lines
         exchanging.export,
         backups.backup,
         backups.restore,
+        bench.bench,
         users.user,
         certs.certs,
         cluster.serve,

@@ -6,6 +6,7 @@ locking, outbox, subscribing    locks and topics, built on the store as an appli
 idempotency, records            likewise idempotency keys; and the plain calls that all these use
 prepared                        transactions that a coordinator outside decides
 attempt, buffer                 optimistic transactions, and their unsent writes
+contention                      when they take turns
 reading, watching               snapshots, changes, and whatever else comes in pages
 loading                         many keys at once, for import and restore
 values, arguments               what goes in and comes out

@@ -10,18 +10,20 @@ before the transaction began. The transaction follows it up if its earlier reads
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 from kvstore import validation
 from kvstore.client import arguments, reading
 from kvstore.client.buffer import WriteBuffer
 from kvstore.client.bundles import Bundles, ReadPoint, Row
+from kvstore.client.contention import Contender
 from kvstore.client.outbox import Tags
 from kvstore.client.reading import Entries, ScanCursor
 from kvstore.client.records import Records
 from kvstore.client.values import Entry
 from kvstore.errors import ConditionFailed, Conflict, InvalidRequest
-from kvstore.keyspace import inner_span
+from kvstore.keyspace import USER, inner_span
 from kvstore.v1.kv_pb2 import GetResponse, RecheckRequest, Request
 from txn.spans import Span
 from txn.v1.data_pb2 import Op, Reads, Write
@@ -33,16 +35,25 @@ _BUNDLED_ATTEMPTS = 3
 
 class Attempt:
     def __init__(
-        self, bundles: Bundles, strict: bool, timeout: float | None, age: int = 0, number: int = 0
+        self,
+        bundles: Bundles,
+        strict: bool,
+        timeout: float | None,
+        earlier: "Attempt | None" = None,
+        *,
+        is_retried: bool = False,
     ) -> None:
         self._bundles = bundles
         self.session = session = bundles.session
         self._strict = bool(strict)
         self._timeout = session.timeout(timeout)
-        self._number = number
+        self._number: int = (earlier._number if earlier else 0) + is_retried
         """Counted from 1 under `transact`, and otherwise zero."""
-        self.age = age
+        self.age: int = earlier.age if earlier else 0
         """The version at which its first attempt began. Older transactions go first."""
+        self._contender: Contender = (
+            earlier._contender if earlier else Contender(bundles.contention, is_retried=is_retried)
+        )
         self._point = ReadPoint()
         self._read_keys: dict[bytes, None] = {}
         self._read_spans: dict[ScanCursor, Span] = {}
@@ -65,11 +76,13 @@ class Attempt:
         return self._timeout if timeout is None else timeout
 
     async def get_many(
-        self, space: bytes, keys: list[bytes], timeout: float | None
+        self, space: bytes, keys: list[bytes], timeout: float | None, for_update: bool = False
     ) -> list[bytes | None]:
         seconds = self.begin_call(timeout)
         async with self._reading:
             needed = [key for key in keys if not self.writes.decides(space + key)]
+            if for_update or self._contender.may_need_turn():
+                await self._take_turn(needed if space == USER else [], for_update, seconds)
             stored = await self._read(space, needed, seconds)
         return [self.writes.value(space + key, stored.get(key)) for key in keys]
 
@@ -80,11 +93,40 @@ class Attempt:
 
     async def prepare(self, anchor: Op, timeout: float | None) -> int:
         seconds = self._end(timeout)
-        async with self._reading:
-            return await self._send(self._request(anchor, Write.PREPARE), seconds)
+        try:
+            async with self._reading:
+                return await self._send(self._request(anchor, Write.PREPARE), seconds)
+        finally:
+            self.close()
 
     async def commit(self, timeout: float | None = None) -> int:
         seconds = self._end(timeout)
+        try:
+            return await self._commit(seconds)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """Any thread may call this."""
+        self.is_open = False
+        self._contender.end()
+
+    def note_conflict(self) -> None:
+        read = [key for key in self._read_keys if key[:1] == USER]
+        self._contender.note_conflict([key[1:] for key in read if key in self.writes])
+
+    async def _take_turn(self, keys: list[bytes], for_update: bool, seconds: float) -> None:
+        has_read = bool(self._point.version)
+        if (
+            await self._contender.take(keys, for_update, has_read, seconds)
+            and has_read
+            and for_update
+        ):
+            with suppress(Conflict):  # then it stays at its version, and the commit will fail
+                now = max(self._point.version, await reading.begin(self.session, seconds))
+                await self._move_up(ReadPoint(now, None), seconds)
+
+    async def _commit(self, seconds: float) -> int:
         async with self._reading:
             if self._point.version and not (self._has_ops or self._strict):
                 return self._point.version
@@ -159,7 +201,9 @@ class Attempt:
     async def _read(self, space: bytes, keys: list[bytes], timeout: float) -> dict[bytes, bytes]:
         found = {}
         if 0 < len(keys) <= _SHAREABLE_KEYS:
-            shared = await self._bundles.read_at(self._point, space, keys, timeout)
+            shared = await self._bundles.read_at(
+                self._point, space, keys, timeout, self._contender.has_turn
+            )
             self._stand_at(shared.point)
             self._read_keys.update({space + key: None for key in keys if key not in shared.unread})
             found = {key: shared.values[key] for key in keys if key in shared.values}
@@ -240,8 +284,9 @@ class Attempts:
         self._conflicts = 0
 
     def begin(self) -> Attempt:
-        age = self._last.age if self._last else 0
-        self._last = Attempt(self._bundles, self._strict, self._timeout, age, self._conflicts + 1)
+        self._last = Attempt(
+            self._bundles, self._strict, self._timeout, self._last, is_retried=True
+        )
         return self._last
 
     def pause_after(self, conflict: Conflict) -> float:
@@ -249,4 +294,6 @@ class Attempts:
         if self._clock() >= self._deadline:
             raise conflict
         self._conflicts += 1
+        if self._last is not None:
+            self._last.note_conflict()
         return self._bundles.session.backoff(self._conflicts)

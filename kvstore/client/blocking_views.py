@@ -21,7 +21,7 @@ def iterate(thread: LoopThread, entries: reading.Entries) -> Iterator[Entry]:
 
 
 class _View:
-    """The reads that snapshots and transactions share."""
+    """What snapshots and transactions share."""
 
     def __init__(
         self, inner: reading.Snapshot | transaction.Transaction, thread: LoopThread
@@ -31,12 +31,6 @@ class _View:
 
     def __enter__(self) -> Self:
         return self
-
-    def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
-        return self._thread.run(self._view.get(key, timeout=timeout))
-
-    def get_many(self, keys: Iterable[Data], *, timeout: float | None = None) -> list[bytes | None]:
-        return self._thread.run(self._view.get_many(arguments.keys(keys), timeout=timeout))
 
     def scan(
         self,
@@ -59,10 +53,17 @@ class Snapshot(_View):
 
     def __init__(self, inner: reading.Snapshot, thread: LoopThread) -> None:
         super().__init__(inner, thread)
+        self._inner = inner
         self.version = thread.run(inner.__aenter__()).version
 
     def __exit__(self, *exception: object) -> None:
         pass
+
+    def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
+        return self._thread.run(self._inner.get(key, timeout=timeout))
+
+    def get_many(self, keys: Iterable[Data], *, timeout: float | None = None) -> list[bytes | None]:
+        return self._thread.run(self._inner.get_many(arguments.keys(keys), timeout=timeout))
 
 
 class Transaction(_View):
@@ -77,6 +78,18 @@ class Transaction(_View):
         if error_type is None and self._inner.is_open:
             self.commit()
         self.rollback()
+
+    def get(
+        self, key: Data, *, for_update: bool = False, timeout: float | None = None
+    ) -> bytes | None:
+        return self._thread.run(self._inner.get(key, for_update=for_update, timeout=timeout))
+
+    def get_many(
+        self, keys: Iterable[Data], *, for_update: bool = False, timeout: float | None = None
+    ) -> list[bytes | None]:
+        return self._thread.run(
+            self._inner.get_many(arguments.keys(keys), for_update=for_update, timeout=timeout)
+        )
 
     def put(self, key: Data, value: Data, *, ttl: float | None = None) -> None:
         """`ttl` counts from the commit."""
@@ -121,4 +134,4 @@ class Transaction(_View):
         return self._thread.run(work(self._inner))
 
     def rollback(self, *, timeout: float | None = None) -> None:
-        self._inner.attempt.is_open = False
+        self.attempt.close()

@@ -48,6 +48,9 @@ class WriteBuffer:
     def __len__(self) -> int:
         return self._count
 
+    def __contains__(self, key: bytes) -> bool:
+        return key in self._steps
+
     def add(self, key: bytes, step: Step) -> None:
         """Past a limit it raises, and the buffer stays as it was."""
         earlier = self._steps.get(key, ())

@@ -11,14 +11,16 @@ from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from kvstore.client.contention import Contention
 from kvstore.client.session import InDoubt, Session
-from kvstore.errors import Error, PermissionDenied
+from kvstore.errors import Error, PermissionDenied, Unavailable
 from kvstore.v1.kv_pb2 import GetResponse, Request, Uncertainty
 from txn import limits
 from txn.bundles import bundle_of
 from txn.v1.data_pb2 import Bundle
 
 _MAX_BYTES = 256 << 10
+_PATIENCE_SECONDS = 0.2
 
 Call = TypeVar("Call")
 Answer = TypeVar("Answer")
@@ -127,6 +129,7 @@ def _share_of(error: Exception, position: int) -> Exception:
 class Bundles:
     def __init__(self, session: Session) -> None:
         self.session = session
+        self.contention = Contention(session)
         self._range_number = session.pool.range_number
         self._reads = _Bundler(session, self._send_reads)
         self._writes = _Bundler(session, self._send_writes)
@@ -144,10 +147,19 @@ class Bundles:
         )
 
     def read_at(
-        self, point: ReadPoint, space: bytes, keys: list[bytes], timeout: float | None
+        self,
+        point: ReadPoint,
+        space: bytes,
+        keys: list[bytes],
+        timeout: float | None,
+        has_turn: bool,
     ) -> Awaitable[SharedRead]:
-        """For a transaction. Its version changes only if it had none."""
-        return self._shared_reads.add((point, space), (point, space, keys), len(keys), 0, timeout)
+        """For a transaction. Its version changes only if it had none.
+
+        One whose turn has just come waits a moment for the locks of the one before.
+        """
+        kind = point, space, has_turn and not point.version
+        return self._shared_reads.add(kind, (kind, keys), len(keys), 0, timeout)
 
     def commit(self, rows: list[Row], timeout: float | None) -> Awaitable[int | None]:
         """The transaction's version. Zero if it was skipped, and None if it was not even tried."""
@@ -195,15 +207,19 @@ class Bundles:
         return answers
 
     async def _send_shared_reads(
-        self, reads: list[tuple[ReadPoint, bytes, list[bytes]]], deadline: float
+        self, reads: list[tuple[tuple[ReadPoint, bytes, bool], list[bytes]]], deadline: float
     ) -> list[SharedRead]:
-        point, space, _ = reads[0]
-        keys = list(dict.fromkeys(key for _, _, some in reads for key in some))
+        point, space, is_patient = reads[0][0]
+        keys = list(dict.fromkeys(key for _, some in reads for key in some))
         request = point.request(space, keys)
-        request.get.hurried = True
+        request.get.hurried = not is_patient
+        if is_patient:
+            deadline = min(deadline, self.session.deadline(_PATIENCE_SECONDS))
         try:
             response = (await self.session.ask(keys[0], request, deadline)).get
-        except PermissionDenied:
+        except (PermissionDenied, Unavailable) as error:
+            if isinstance(error, Unavailable) and not is_patient:
+                raise
             return [SharedRead(point, {}, frozenset(keys))] * len(reads)
         values = {entry.key: entry.value for entry in response.entries}
         return [SharedRead(point.after(response), values, frozenset(response.unread))] * len(reads)

@@ -35,18 +35,22 @@ class Transaction:
     async def __aexit__(self, error_type: type[BaseException] | None, *details: object) -> None:
         if error_type is None and self.is_open:
             await self.commit()
-        self.attempt.is_open = False
+        self.attempt.close()
 
     def __await__(self) -> Generator[Any, None, Self]:
         return self.__aenter__().__await__()
 
-    async def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
-        return (await self.attempt.get_many(self._space, [arguments.key(key)], timeout))[0]
+    async def get(
+        self, key: Data, *, for_update: bool = False, timeout: float | None = None
+    ) -> bytes | None:
+        """`for_update` first waits for those who have asked for the key so, to avoid a conflict."""
+        keys = [arguments.key(key)]
+        return (await self.attempt.get_many(self._space, keys, timeout, for_update))[0]
 
     async def get_many(
-        self, keys: Iterable[Data], *, timeout: float | None = None
+        self, keys: Iterable[Data], *, for_update: bool = False, timeout: float | None = None
     ) -> list[bytes | None]:
-        return await self.attempt.get_many(self._space, arguments.keys(keys), timeout)
+        return await self.attempt.get_many(self._space, arguments.keys(keys), timeout, for_update)
 
     def scan(
         self,
@@ -106,7 +110,7 @@ class Transaction:
         return await self.attempt.prepare(prepared.anchor(gid), timeout)
 
     async def rollback(self, *, timeout: float | None = None) -> None:
-        self.attempt.is_open = False
+        self.attempt.close()
 
     def _buffer(self, key: bytes, step: Step) -> None:
         self.attempt.begin_call()

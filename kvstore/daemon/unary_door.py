@@ -64,7 +64,7 @@ class UnaryDoor:
     def handlers(self) -> dict[str, Any]:
         kv = kv_pb2.DESCRIPTOR.services_by_name["KV"]
         handlers = {}
-        for name in "Begin", "Get", "Commit", "Resolve", "Prepared":
+        for name in "Begin", "Get", "Commit", "Resolve", "Turn", "Prepared":
             method = kv.methods_by_name[name]
             handlers[f"/kvstore.v1.KV/{name}"] = self._unary(method, self._gateway(name.lower()))
         for name, pages in ("Scan", self._scan), ("History", self._history), ("Watch", self._watch):

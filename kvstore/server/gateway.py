@@ -22,6 +22,7 @@ from kvstore.server.nodes import Nodes
 from kvstore.server.range_reads import RangeReads
 from kvstore.server.router import Router, as_refusal
 from kvstore.server.timestamps import Timestamps
+from kvstore.server.turn_service import TurnService
 from kvstore.server.users import Caller, trusted
 from kvstore.server.vitals import Vitals
 from kvstore.text import quote
@@ -70,6 +71,7 @@ class Gateway:
         intake: Intake,
         reads: RangeReads,
         feeds: Feeds,
+        turns: TurnService,
         vitals: Vitals,
     ) -> None:
         self._nodes, self._node = nodes, nodes.me
@@ -90,6 +92,7 @@ class Gateway:
             "commit": self._commit,
             "resolve": self._resolve,
             "prepared": self._prepared,
+            "turn": turns.ask_leaders,
         }
         self._kinds_with_space: dict[str, Callable[[Any, bytes, Errand], Awaitable[Message]]] = {
             "get": self._get,

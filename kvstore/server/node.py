@@ -37,6 +37,7 @@ from kvstore.server.router import Router
 from kvstore.server.snapshots import SnapshotReceiver, SnapshotSender
 from kvstore.server.staffing import Staffing
 from kvstore.server.timestamps import Timestamps
+from kvstore.server.turn_service import TurnService
 from kvstore.server.upkeep.collector import Collector
 from kvstore.server.upkeep.herald import Herald
 from kvstore.server.upkeep.merger import Merger
@@ -48,6 +49,7 @@ from kvstore.server.users import Users
 from kvstore.server.vitals import Vitals
 from kvstore.storage.directory import DataDirectory
 from kvstore.tasks import Tasks
+from kvstore.v1.kv_pb2 import TurnRequest
 from kvstore.v1.peer_pb2 import ReadTraffic, Touch, Vacate
 from kvstore.v1.stored_pb2 import Charter, Member
 from txn.coordinator import Coordinator
@@ -245,6 +247,7 @@ class Node:
         timestamps = Timestamps(clock, peers, self._directory.log)
         intake, reads = Intake(self._config, clock, random), RangeReads(replicas, self._closed_time)
         feeds = Feeds(router, clock, replicas.around.retention, tasks)
+        turns = TurnService(router)
         self.gateway = Gateway(
             peers.nodes,
             atlas,
@@ -255,6 +258,7 @@ class Node:
             intake,
             reads,
             feeds,
+            turns,
             self.vitals,
         )
         self.door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)
@@ -274,6 +278,7 @@ class Node:
         router.handlers = {
             Touch: timestamps.on_touch,
             Vacate: self._custody.vacate,
+            TurnRequest: turns.serve,
             ReadTraffic: self.vitals.on_read_traffic,
         }
         for part in service, reads, self.admin, self._herald, splitter, merger, self._mover:

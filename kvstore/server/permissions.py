@@ -51,6 +51,8 @@ def check(rights: Rights, kind: str, request: Any, space: bytes) -> None:
             _check_keys(rights, READ, [space + key for key in request.keys])
         case "get" | "get_each":
             rights.require_keys(READ, request.keys[:])
+        case "turn":
+            rights.require_keys(WRITE, request.keys[:])
         case "history":
             rights.require_keys(READ, [request.key])
         case "scan" | "watch" if len(space) == 1:

@@ -157,6 +157,24 @@ class RecheckResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class TurnRequest(_message.Message):
+    __slots__ = ("owner", "keys", "age", "end")
+    OWNER_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    AGE_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    owner: bytes
+    keys: _containers.RepeatedScalarFieldContainer[bytes]
+    age: int
+    end: bool
+    def __init__(self, owner: _Optional[bytes] = ..., keys: _Optional[_Iterable[bytes]] = ..., age: _Optional[int] = ..., end: _Optional[bool] = ...) -> None: ...
+
+class TurnResponse(_message.Message):
+    __slots__ = ("had_to_wait",)
+    HAD_TO_WAIT_FIELD_NUMBER: _ClassVar[int]
+    had_to_wait: bool
+    def __init__(self, had_to_wait: _Optional[bool] = ...) -> None: ...
+
 class PreparedRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
@@ -179,7 +197,7 @@ class PreparedResponse(_message.Message):
     def __init__(self, transactions: _Optional[_Iterable[_Union[PreparedResponse.Transaction, _Mapping]]] = ...) -> None: ...
 
 class Request(_message.Message):
-    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve", "get_each", "watch", "prepared", "space")
+    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve", "get_each", "watch", "prepared", "turn", "space")
     ID_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
@@ -192,6 +210,7 @@ class Request(_message.Message):
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
     WATCH_FIELD_NUMBER: _ClassVar[int]
     PREPARED_FIELD_NUMBER: _ClassVar[int]
+    TURN_FIELD_NUMBER: _ClassVar[int]
     SPACE_FIELD_NUMBER: _ClassVar[int]
     id: int
     patience_ms: int
@@ -205,11 +224,12 @@ class Request(_message.Message):
     get_each: GetEachRequest
     watch: WatchRequest
     prepared: PreparedRequest
+    turn: TurnRequest
     space: bytes
-    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., get_each: _Optional[_Union[GetEachRequest, _Mapping]] = ..., watch: _Optional[_Union[WatchRequest, _Mapping]] = ..., prepared: _Optional[_Union[PreparedRequest, _Mapping]] = ..., space: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., get_each: _Optional[_Union[GetEachRequest, _Mapping]] = ..., watch: _Optional[_Union[WatchRequest, _Mapping]] = ..., prepared: _Optional[_Union[PreparedRequest, _Mapping]] = ..., turn: _Optional[_Union[TurnRequest, _Mapping]] = ..., space: _Optional[bytes] = ...) -> None: ...
 
 class Response(_message.Message):
-    __slots__ = ("id", "failure", "begin", "get", "scan", "history", "recheck", "outcome", "get_each", "watch", "prepared")
+    __slots__ = ("id", "failure", "begin", "get", "scan", "history", "recheck", "outcome", "get_each", "watch", "prepared", "turn")
     ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
@@ -221,6 +241,7 @@ class Response(_message.Message):
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
     WATCH_FIELD_NUMBER: _ClassVar[int]
     PREPARED_FIELD_NUMBER: _ClassVar[int]
+    TURN_FIELD_NUMBER: _ClassVar[int]
     id: int
     failure: _data_pb2.Failure
     begin: BeginResponse
@@ -232,7 +253,8 @@ class Response(_message.Message):
     get_each: GetEachResponse
     watch: WatchResponse
     prepared: PreparedResponse
-    def __init__(self, id: _Optional[int] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanResponse, _Mapping]] = ..., history: _Optional[_Union[HistoryResponse, _Mapping]] = ..., recheck: _Optional[_Union[RecheckResponse, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., get_each: _Optional[_Union[GetEachResponse, _Mapping]] = ..., watch: _Optional[_Union[WatchResponse, _Mapping]] = ..., prepared: _Optional[_Union[PreparedResponse, _Mapping]] = ...) -> None: ...
+    turn: TurnResponse
+    def __init__(self, id: _Optional[int] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., begin: _Optional[_Union[BeginResponse, _Mapping]] = ..., get: _Optional[_Union[GetResponse, _Mapping]] = ..., scan: _Optional[_Union[ScanResponse, _Mapping]] = ..., history: _Optional[_Union[HistoryResponse, _Mapping]] = ..., recheck: _Optional[_Union[RecheckResponse, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., get_each: _Optional[_Union[GetEachResponse, _Mapping]] = ..., watch: _Optional[_Union[WatchResponse, _Mapping]] = ..., prepared: _Optional[_Union[PreparedResponse, _Mapping]] = ..., turn: _Optional[_Union[TurnResponse, _Mapping]] = ...) -> None: ...
 
 class BatchRequest(_message.Message):
     __slots__ = ("requests",)

@@ -290,7 +290,7 @@ class Traffic(_message.Message):
     def __init__(self, reads: _Optional[_Iterable[int]] = ..., writes: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer", "get_each", "audit", "digest", "inquire", "describe", "split", "condemn", "change_replicas", "vacate", "merge", "await_frozen", "absorb", "read_changes", "prepared", "read_traffic")
+    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer", "get_each", "audit", "digest", "inquire", "describe", "split", "condemn", "change_replicas", "vacate", "merge", "await_frozen", "absorb", "read_changes", "prepared", "read_traffic", "turn")
     ID_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
@@ -327,6 +327,7 @@ class Call(_message.Message):
     READ_CHANGES_FIELD_NUMBER: _ClassVar[int]
     PREPARED_FIELD_NUMBER: _ClassVar[int]
     READ_TRAFFIC_FIELD_NUMBER: _ClassVar[int]
+    TURN_FIELD_NUMBER: _ClassVar[int]
     id: int
     key: bytes
     patience_ms: int
@@ -363,7 +364,8 @@ class Call(_message.Message):
     read_changes: ReadChanges
     prepared: _kv_pb2.PreparedRequest
     read_traffic: ReadTraffic
-    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ..., audit: _Optional[_Union[_commands_pb2.Audit, _Mapping]] = ..., digest: _Optional[_Union[DigestRequest, _Mapping]] = ..., inquire: _Optional[_Union[Inquire, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., split: _Optional[_Union[Split, _Mapping]] = ..., condemn: _Optional[_Union[Condemn, _Mapping]] = ..., change_replicas: _Optional[_Union[ChangeReplicas, _Mapping]] = ..., vacate: _Optional[_Union[Vacate, _Mapping]] = ..., merge: _Optional[_Union[Merge, _Mapping]] = ..., await_frozen: _Optional[_Union[AwaitFrozen, _Mapping]] = ..., absorb: _Optional[_Union[Absorb, _Mapping]] = ..., read_changes: _Optional[_Union[ReadChanges, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedRequest, _Mapping]] = ..., read_traffic: _Optional[_Union[ReadTraffic, _Mapping]] = ...) -> None: ...
+    turn: _kv_pb2.TurnRequest
+    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ..., audit: _Optional[_Union[_commands_pb2.Audit, _Mapping]] = ..., digest: _Optional[_Union[DigestRequest, _Mapping]] = ..., inquire: _Optional[_Union[Inquire, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., split: _Optional[_Union[Split, _Mapping]] = ..., condemn: _Optional[_Union[Condemn, _Mapping]] = ..., change_replicas: _Optional[_Union[ChangeReplicas, _Mapping]] = ..., vacate: _Optional[_Union[Vacate, _Mapping]] = ..., merge: _Optional[_Union[Merge, _Mapping]] = ..., await_frozen: _Optional[_Union[AwaitFrozen, _Mapping]] = ..., absorb: _Optional[_Union[Absorb, _Mapping]] = ..., read_changes: _Optional[_Union[ReadChanges, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedRequest, _Mapping]] = ..., read_traffic: _Optional[_Union[ReadTraffic, _Mapping]] = ..., turn: _Optional[_Union[_kv_pb2.TurnRequest, _Mapping]] = ...) -> None: ...
 
 class NotLeader(_message.Message):
     __slots__ = ()
@@ -374,7 +376,7 @@ class RangeChanged(_message.Message):
     def __init__(self) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest", "news", "changes", "prepared", "traffic")
+    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest", "news", "changes", "prepared", "traffic", "turn")
     ID_FIELD_NUMBER: _ClassVar[int]
     IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
@@ -394,6 +396,7 @@ class Answer(_message.Message):
     CHANGES_FIELD_NUMBER: _ClassVar[int]
     PREPARED_FIELD_NUMBER: _ClassVar[int]
     TRAFFIC_FIELD_NUMBER: _ClassVar[int]
+    TURN_FIELD_NUMBER: _ClassVar[int]
     id: int
     in_doubt: bool
     failure: _data_pb2.Failure
@@ -413,4 +416,5 @@ class Answer(_message.Message):
     changes: Changes
     prepared: _kv_pb2.PreparedResponse
     traffic: Traffic
-    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ..., news: _Optional[_Union[RangeNews, _Mapping]] = ..., changes: _Optional[_Union[Changes, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedResponse, _Mapping]] = ..., traffic: _Optional[_Union[Traffic, _Mapping]] = ...) -> None: ...
+    turn: _kv_pb2.TurnResponse
+    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ..., news: _Optional[_Union[RangeNews, _Mapping]] = ..., changes: _Optional[_Union[Changes, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedResponse, _Mapping]] = ..., traffic: _Optional[_Union[Traffic, _Mapping]] = ..., turn: _Optional[_Union[_kv_pb2.TurnResponse, _Mapping]] = ...) -> None: ...

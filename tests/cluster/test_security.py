@@ -34,6 +34,7 @@ METHODS = [m for f in MODULES for s in f.DESCRIPTOR.services_by_name.values() fo
 SECRET_WRITE = Write(ops=[Op(key=b"secret", put=b"1")], issued_at=1, nonce=bytes(16))
 ABOUT_A_SECRET = {
     "Get": kv_pb2.GetRequest(keys=[b"secret"]),
+    "Turn": kv_pb2.TurnRequest(keys=[b"secret"]),
     "Commit": SECRET_WRITE,
     "Resolve": SECRET_WRITE,
 }
@@ -105,6 +106,7 @@ def test_every_kind_of_request_on_the_batch_stream_is_refused_without_the_right(
         "commit": SECRET_WRITE,
         "resolve": SECRET_WRITE,
         "prepared": {},
+        "turn": {"keys": [b"secret"]},
     }
     kinds = {field.name for field in kv_pb2.Request.DESCRIPTOR.oneofs_by_name["kind"].fields}
     assert kinds == {*contents, "begin"}

@@ -1,0 +1,48 @@
+"""Turns with keys, kept by their leaders. They are not replicated, and a new leader has none."""
+
+from itertools import groupby
+
+from kvstore import validation
+from kvstore.keyspace import USER
+from kvstore.server.router import Router
+from kvstore.turns import Turns
+from kvstore.v1.kv_pb2 import TurnRequest, TurnResponse
+from txn.coordinator import Errand, gather
+from txn.errors import Refused
+from txn.v1.data_pb2 import Failure
+
+_LONGEST_OWNER = 32
+
+
+class TurnService:
+    def __init__(self, router: Router) -> None:
+        self._router = router
+        self._turns = Turns()
+
+    async def ask_leaders(self, request: TurnRequest, errand: Errand) -> TurnResponse:
+        validation.check_bundled_keys(request.keys[:])
+        if not 0 < len(request.owner) <= _LONGEST_OWNER:
+            raise validation.invalid(f"a turn's owner is 1 to {_LONGEST_OWNER} bytes long")
+        keys = sorted(USER + key for key in request.keys)
+        shares = [
+            TurnRequest(owner=request.owner, keys=share, age=request.age, end=request.end)
+            for _, share in groupby(keys, self._router.range_of)
+        ]
+
+        async def ask(share: TurnRequest) -> bool:
+            answer = await self._router.call_owner(share.keys[0], share, TurnResponse, errand)
+            return answer.had_to_wait
+
+        # Taken in key order, so that no two wait for each other.
+        waits = await gather([*map(ask, shares)]) if request.end else [await ask(s) for s in shares]
+        return TurnResponse(had_to_wait=any(waits))
+
+    async def serve(self, key: bytes, request: TurnRequest, errand: Errand) -> TurnResponse:
+        owner, keys = request.owner, request.keys[:]
+        if request.end:
+            self._turns.release(owner)
+            return TurnResponse()
+        had_to_wait = not self._turns.are_free(owner, keys)
+        if not await self._turns.take(owner, keys, request.age, max(0, errand.seconds_left)):
+            raise Refused(Failure.UNAVAILABLE, "others are still ahead in the queue")
+        return TurnResponse(had_to_wait=had_to_wait)

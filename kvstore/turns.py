@@ -1,0 +1,89 @@
+"""Lets transactions that want the same keys take turns, instead of spoiling each other's work.
+
+A turn is only a hint. It lapses, and anyone may ignore it; what keeps a commit right is validation.
+"""
+
+import asyncio
+from bisect import insort
+from collections.abc import Collection
+from operator import attrgetter
+from typing import NamedTuple
+
+LAPSE_SECONDS = 0.5
+
+
+class _Waiter(NamedTuple):
+    age: int
+    owner: bytes
+    keys: Collection[bytes]
+    granted: asyncio.Future[bool]
+
+
+class Turns:
+    """Each gets all its keys at once, the oldest first.
+
+    Later ones may pass those that cannot go yet, but not onto the very oldest's keys. So many work
+    side by side, and none starves.
+    """
+
+    def __init__(self) -> None:
+        self._owners: dict[bytes, bytes] = {}  # by key
+        self._held: dict[bytes, tuple[list[bytes], asyncio.TimerHandle]] = {}  # by owner
+        self._waiting: list[_Waiter] = []
+        self._is_due = False
+
+    def are_free(self, owner: bytes, keys: Collection[bytes]) -> bool:
+        return all(self._owners.get(key, owner) == owner for key in keys)
+
+    async def take(self, owner: bytes, keys: Collection[bytes], age: int, seconds: float) -> bool:
+        """False if the time ran out first."""
+        if not self._waiting and self.are_free(owner, keys):
+            self._grant(owner, keys)
+            return True
+        loop = asyncio.get_running_loop()
+        waiter = _Waiter(age, owner, keys, loop.create_future())
+        insort(self._waiting, waiter, key=attrgetter("age"))
+        self._serve_soon()
+        timer = loop.call_later(seconds, self._give_up, waiter)
+        try:
+            return await waiter.granted
+        finally:
+            timer.cancel()
+
+    def release(self, owner: bytes) -> None:
+        if held := self._held.pop(owner, None):
+            held[1].cancel()
+            for key in held[0]:
+                self._owners.pop(key, None)
+            self._serve_soon()
+
+    def _grant(self, owner: bytes, keys: Collection[bytes]) -> None:
+        if owner not in self._held:
+            lapse = asyncio.get_running_loop().call_later(LAPSE_SECONDS, self.release, owner)
+            self._held[owner] = [], lapse
+        self._held[owner][0].extend(key for key in keys if key not in self._owners)
+        self._owners.update(dict.fromkeys(keys, owner))
+
+    def _give_up(self, waiter: _Waiter) -> None:
+        if not waiter.granted.done():
+            waiter.granted.set_result(False)
+            self._serve_soon()
+
+    def _serve_soon(self) -> None:
+        """Those who worked side by side end together, and the next can then be chosen well."""
+        if self._waiting and not self._is_due:
+            self._is_due = True
+            asyncio.get_running_loop().call_soon(self._serve)
+
+    def _serve(self) -> None:
+        waiting, self._waiting, self._is_due = self._waiting, [], False
+        reserved: frozenset[bytes] = frozenset()
+        for waiter in waiting:
+            if waiter.granted.done():
+                continue
+            if reserved.isdisjoint(waiter.keys) and self.are_free(waiter.owner, waiter.keys):
+                self._grant(waiter.owner, waiter.keys)
+                waiter.granted.set_result(True)
+            else:
+                reserved = reserved or frozenset(waiter.keys)
+                self._waiting.append(waiter)
