@@ -24,7 +24,7 @@ _MARKS = [
 def read_lines(file: IO[bytes]) -> Iterator[str]:
     """With any line ending taken off."""
     for line in lines_of(read_chunks(file)):
-        yield line.rstrip("\r\n\x1a")
+        yield line.rstrip("\r\n")
 
 
 def read_chunks(file: IO[bytes], encoding: str | None = None, remedy: str = "") -> Iterator[str]:
@@ -65,7 +65,7 @@ def lines_of(chunks: Iterable[str]) -> Iterator[str]:
         count += len(lines)
         if len(rest) > _LONGEST_LINE:
             raise ValueError(f"line {count + 1} is longer than {_LONGEST_LINE >> 20} MiB")
-    if rest:
+    if rest := rest.removesuffix("\x1a"):  # DOS ended files so
         yield rest
 
 

@@ -74,7 +74,7 @@ def cut_write(write: Write, txn: Txn, request: bytes, range_of: RangeOf) -> list
     for owner, bundle in bundles.cut(write.bundle, range_of).items():
         shares[owner].write.bundle.CopyFrom(bundle)
     for prepare in shares.values():
-        participant = prepare.participant
+        prepare.write.restoring, participant = write.restoring, prepare.participant
         participant.span.start, participant.span.end = Footprint.of(prepare.write).hull()
         participant.key = txn.anchor if prepare is first else participant.span.start
         first.record.participants.append(participant)

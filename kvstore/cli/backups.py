@@ -76,7 +76,7 @@ def restore(session: Session, folder: Path, at: int | datetime | None, check: bo
         except errors.Error as error:
             cause = str(error).partition("; ")[0]
             raise errors.OutcomeUnknown(
-                f"{cause}; the restore is unfinished, so run it again"
+                f"{cause}; the restore may be unfinished, so run it again"
             ) from None
     session.report(
         f"restored {sum(counts):,} keys and records as of {format_time(version)}",

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from kvstore import rights
+from kvstore import ConditionFailed, rights
 from kvstore.cli import output
 from kvstore.cli.session import Command, Session, escapes_option
 from kvstore.v1.admin_pb2 import ChangeUserRequest, Right
@@ -68,8 +68,14 @@ def grant(session: Session, /, name: str, level: str, **things: Any) -> None:
 @click.pass_obj
 def revoke(session: Session, /, name: str, **things: Any) -> None:
     """Take a right away, also from calls and watches that are under way."""
+    failures = []
     for right in _rights_on(session, things):
-        _change(session, name, revoke=right)
+        try:
+            _change(session, name, revoke=right)
+        except ConditionFailed as failure:  # a misspelt right must not save the others
+            failures.append(str(failure))
+    if failures:
+        raise ConditionFailed("\n".join(dict.fromkeys(failures)))
     session.report(f"revoked from user {name}", user=name)
 
 

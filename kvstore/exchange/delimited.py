@@ -37,7 +37,8 @@ class Layout:
 class _Header:
     delimiter: str
     names: list[str]
-    is_padded: bool
+    has_spaces_before: bool
+    has_spaces_after: bool
     has_crlf: bool
 
 
@@ -48,8 +49,9 @@ def read(lines: Iterator[str], layout: Layout) -> Iterator[Row]:
     names, width = header.names, len(header.names)
     key_at, value_at = names.index(_plain(layout.key)), names.index(_plain(layout.value))
     expiry_at, escaped_at = (names.index(n) if n in names else None for n in (EXPIRY, _ESCAPED))
-    while not names[width - 1]:
+    while not names[width - 1] and width > max(key_at, value_at) + 1:
         width -= 1
+    titles = names[key_at], names[value_at]
     for line, cells in _rows(lines, header, number):
         if len(cells) != width and (len(cells) < width or any(map(str.strip, cells[width:]))):
             raise ValueError(
@@ -57,7 +59,7 @@ def read(lines: Iterator[str], layout: Layout) -> Iterator[Row]:
                 f"holds {header.delimiter!r} in double quotes, and take out lines that are not data"
             )
         key, value = cells[key_at], cells[value_at]
-        if _plain(key) == names[key_at] and _plain(value) == names[value_at]:
+        if _plain(key) in titles and _plain(value) in titles:
             raise ValueError(f"line {line} repeats the header; take it out")
         if header.has_crlf and ("\r" in key or "\r" in value):
             key, value = (_mend_newlines(line, cell, layout) for cell in (key, value))
@@ -69,20 +71,25 @@ def read(lines: Iterator[str], layout: Layout) -> Iterator[Row]:
 
 def _find_header(lines: Iterator[str], layout: Layout) -> tuple[_Header, int]:
     wanted = _plain(layout.key), _plain(layout.value)
+    above: list[str] = []
     for number, line in enumerate(islice(lines, _TITLE_LINES), 1):
         for delimiter in _DELIMITERS:
-            try:
-                (cells,) = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-            except csv.Error:
-                continue
-            names = [*map(_plain, cells)]
+            names = _names_in(line, delimiter)
             if not set(wanted) <= set(names):
                 continue
             for name in *wanted, EXPIRY, _ESCAPED:
                 if names.count(name) > 1:
                     raise ValueError(f"line {number} has two columns named {name!r}")
-            is_padded = f"{delimiter} " in line or f" {delimiter}" in line
-            return _Header(delimiter, names, is_padded, "\r" in line), number
+            for earlier, cells in enumerate((_names_in(text, delimiter) for text in above), 1):
+                if len(cells) == len(names) and all(cells[names.index(name)] for name in wanted):
+                    raise ValueError(
+                        f"line {earlier} could be data, but the header is line {number}; move it "
+                        "below, or take it out"
+                    )
+            bare = re.sub('"[^"]*"', "x", line)
+            spaces = f"{delimiter} " in bare, f" {delimiter}" in bare
+            return _Header(delimiter, names, *spaces, "\r" in line), number
+        above.append(line)
     raise ValueError(
         f"line 1 does not begin JSON, and no line up to {_TITLE_LINES} is a header with the "
         f"columns {layout.key!r} and {layout.value!r}; add one, or pass --key-column and "
@@ -90,14 +97,28 @@ def _find_header(lines: Iterator[str], layout: Layout) -> tuple[_Header, int]:
     )
 
 
+def _names_in(line: str, delimiter: str) -> list[str]:
+    try:
+        return [*map(_plain, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))]
+    except csv.Error:
+        return []
+
+
 def _rows(lines: Iterable[str], header: _Header, before: int) -> Iterator[tuple[int, list[str]]]:
     """Each with the line where it begins. Blank ones are left out."""
-    padded, line = header.is_padded, before + 1
-    reader = csv.reader(lines, delimiter=header.delimiter, strict=True, skipinitialspace=padded)
+    line, text = before + 1, ""
+    reader = csv.reader(
+        (text := each for each in lines),
+        delimiter=header.delimiter,
+        strict=True,
+        skipinitialspace=header.has_spaces_before,
+    )
     try:
         for cells in reader:
-            if any(map(str.strip, cells)) and cells != ["\x1a"]:
-                yield line, [cell.strip(" ") for cell in cells] if padded else cells
+            if header.has_spaces_after and not re.search(r' "(,|;|\||\s|$)', text):
+                cells = [cell.rstrip(" ") for cell in cells]
+            if any(map(str.strip, cells)):
+                yield line, cells
             line = before + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(
@@ -107,7 +128,7 @@ def _rows(lines: Iterable[str], header: _Header, before: int) -> Iterator[tuple[
 
 
 def _plain(name: str) -> str:
-    return name.strip().casefold()
+    return name.lstrip("\ufeff").strip().casefold()
 
 
 def _mend_newlines(line: int, cell: str, layout: Layout) -> str:
@@ -137,10 +158,14 @@ def write(entries: Iterable[Entry], file: TextIO, delimiter: str) -> None:
 def _cells(entry: Entry) -> list[str]:
     pair, expiry = (entry.key, entry.value), entry.expires_at
     texts = [data.decode(errors="surrogateescape") for data in pair]
-    is_literal = _plain(texts[0]) != "key" and all(map(_is_harmless, texts))
+    is_literal = _plain(texts[0]) not in ("key", "value") and all(map(_is_harmless, texts))
     if not is_literal:
         texts = [_FORMULA.sub(_defuse, escape(data)) for data in pair]
-        if _plain(texts[0]) in ("key", ""):  # or it would pass for a header, or a blank row
+        if _plain(texts[0]) in (
+            "key",
+            "value",
+            "",
+        ):  # or it would pass for a header, or a blank row
             texts[0] = _in_hex(texts[0])
     return [*texts, "" if is_literal else "yes", format_expiry(expiry) if expiry else ""]
 

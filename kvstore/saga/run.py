@@ -30,7 +30,16 @@ from kvstore.saga import claims, locks
 from kvstore.saga.breaker import Circuit
 from kvstore.saga.course import Course
 from kvstore.saga.definition import Action, Context, FinalFailure, Function, Saga
-from kvstore.saga.record import DATA_BYTES, DEAD_TOPIC, RECORDS, Record, State, as_json, lock_key
+from kvstore.saga.record import (
+    DATA_BYTES,
+    DEAD_TOPIC,
+    RECORDS,
+    Record,
+    State,
+    as_json,
+    lock_key,
+    part_of,
+)
 from txn.clock import SECOND
 from txn.v1.data_pb2 import Op
 
@@ -86,6 +95,8 @@ class Run:
     async def drive(self) -> None:
         """When this returns, the claim is gone."""
         with suppress(_NotOurs):
+            if not self._name.startswith(part_of(self._saga.name)):
+                raise _NotOurs  # whoever wrote the ticket may have no right to that saga
             await self._load()
             if self._record.shape != self._saga.shape and not self._record.is_at_rest:
                 await self._refuse()
@@ -246,7 +257,20 @@ class Run:
             await self._save(lambda course: None, has_turn=True)
 
     async def _take_locks(self) -> None:
-        """All or none, so that sagas cannot deadlock."""
+        try:
+            with self._shop.waiting():
+                async with self._interruptible(self._course()):
+                    if await self._await_locks():
+                        return
+                await asyncio.sleep(_CROWDED_SECONDS)
+                await self.give_back()  # or the lock's holder might find no worker with room
+                raise _NotOurs
+        except _Interrupted:
+            await self._load()
+            await self._save(lambda course: None)
+
+    async def _await_locks(self) -> bool:
+        """All or none, so that sagas cannot deadlock. False if the worker has no room to wait."""
 
         def take(course: Course) -> None:
             if course.reason_to_turn_back is None:
@@ -254,26 +278,18 @@ class Run:
                 course.record.note(self._now(), "locked", detail=", ".join(course.record.locks))
 
         blocker = None
-        with suppress(_Interrupted), self._shop.waiting():
-            async with self._interruptible(self._course()):
-                while not self._record.has_locks and self._record.state is State.RUNNING:
-                    # One local waiter for a resource is enough to watch it.
-                    async with self._shop.line_for(blocker) if blocker else nullcontext():
-                        if blocker:
-                            await locks.await_free(self._store, blocker, self._name)
-                        if await self._write(take, None):
-                            break
-                    await self._load()
-                    blocker = await locks.first_taken(self._store, self._record.locks, self._name)
-                    if blocker and self._shop.is_crowded:
-                        break
-            if not self._record.has_locks and self._record.state is State.RUNNING:
-                await asyncio.sleep(_CROWDED_SECONDS)
-                await self.give_back()  # or the lock's holder might find no worker with room
-                raise _NotOurs
-            return
-        await self._load()
-        await self._save(lambda course: None)
+        while not self._record.has_locks and self._record.state is State.RUNNING:
+            if blocker and self._shop.is_crowded:
+                return False
+            # One local waiter for a resource is enough to watch it.
+            async with self._shop.line_for(blocker) if blocker else nullcontext():
+                if blocker:
+                    await locks.await_free(self._store, blocker, self._name)
+                if await self._write(take, None):
+                    break
+            await self._load()
+            blocker = await locks.first_taken(self._store, self._record.locks, self._name)
+        return True
 
     async def _save(self, edit: Edit, *, has_turn: bool = False) -> None:
         turn = self._record.turn
@@ -292,7 +308,7 @@ class Run:
         tx = tx or self._shop.db.transaction()
         requirements = tx.attempt.requirements
         requirements[self._key] = Op.Check(version=self._version), "the saga has changed"
-        requirements[self._slot] = self._claim.check().check, "the claim has gone"
+        requirements[self._slot] = Op.Check(version=self._claim.version), "the claim has gone"
         self._add_writes(tx, record)
         try:
             self._version = await tx.commit()

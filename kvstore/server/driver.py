@@ -52,7 +52,10 @@ class Driver:
         self._has_ticked = False
         self.leaving = False
         """The node is about to stop, so it seeks no leadership."""
-        self.disk_is_full = False
+
+    @property
+    def disk_is_full(self) -> bool:
+        return self._peers.disk_is_full
 
     def wake(self) -> None:
         self._wanted.set()
@@ -172,9 +175,8 @@ class Driver:
 
     def _look_at_disk(self) -> None:
         if self._disk.is_full() != self.disk_is_full:
-            self.disk_is_full = not self.disk_is_full
+            self._peers.disk_is_full = not self.disk_is_full
             if self.disk_is_full:
                 log.error("the disk is full; refusing writes until there is room")
             else:
                 log.info("the disk has room again")
-        self._peers.report_disk(is_full=self.disk_is_full)

@@ -114,11 +114,19 @@ class Gateway:
             if not (rights := caller()).is_unlimited:
                 permissions.check(rights, kind, request, space)
             asked = None if is_write or caller is trusted else protos.copy(request)
-            if self._nodes.is_restoring != getattr(request, "restoring", False) and kind != "begin":
-                raise _out_of_turn(self._nodes.is_restoring)
-            response: Message = await self.run(kind, request, errand, space)
-            if asked is not None and caller() is not rights:  # a watch may have waited for long
-                permissions.check(caller(), kind, asked, space)
+            nodes, restored_at = self._nodes, self._nodes.restored_at
+            response: Message
+            if is_write or kind == "begin":  # a leader looks for itself whether a restore is on
+                response = await self.run(kind, request, errand)
+            else:
+                nodes.check_open(to_restoring=False)
+                response = await self.run(kind, request, errand, space)
+                # Much may have happened while it waited.
+                nodes.check_open(to_restoring=False)
+                if nodes.restored_at != restored_at:
+                    raise Refused(Failure.UNAVAILABLE, "a restore has just ended")
+                if asked is not None and caller() is not rights:
+                    permissions.check(caller(), kind, asked, space)
         except Exception as error:
             response = _explain(as_refusal(error, errand).failure)
             if errand.in_doubt and is_write:
@@ -281,13 +289,6 @@ class Gateway:
         if write.strict and outcome.version:
             await self._clock.wait_until_past(outcome.version)
         return outcome
-
-
-def _out_of_turn(is_restoring: bool) -> Refused:
-    if is_restoring:
-        message = "a restore is under way; if `kvctl restore` has stopped, run it again"
-        return Refused(Failure.UNAVAILABLE, message)
-    return invalid("no restore is under way")
 
 
 def _uncertainty_of(request: GetRequest) -> Uncertainty | None:

@@ -42,13 +42,14 @@ class Link:
         clock: NodeClock,
         on_change: Callable[["Link"], None],
         on_output: Callable[[], None],
+        disk_is_full: Callable[[], bool],
     ) -> None:
         self.peer, self.address = peer, nodes.addresses[peer]
         self.is_up = False
         self.is_stranger = False
         """A node of another cluster answers at the address."""
         self.down_since = clock.monotonic()
-        self.peer_is_full = self.own_disk_is_full = False
+        self.peer_is_full = False
         self.peers_edition = 0
         """Of its roster, as last heard."""
         self._cluster_id = cluster_id
@@ -56,6 +57,7 @@ class Link:
         self._network = host.network
         self._clock = clock
         self._on_change = on_change
+        self._disk_is_full = disk_is_full
         self._outbox = Outbox(on_output)
         self._ping_due = False
         self._pong = self._pinged_at = self._dialled_at = self._heard_at = 0
@@ -131,7 +133,7 @@ class Link:
                 header.ping = self._pinged_at = self._clock.monotonic()
             self._ping_due, self._pong = False, 0
             header.clock, header.wall = self._clock.now(), self._clock.wall()
-            header.disk_is_full = self.own_disk_is_full
+            header.disk_is_full = self._disk_is_full()
             header.roster_edition = self._nodes.roster.edition
             if self.peers_edition < header.roster_edition:
                 content += Envelope(roster=self._nodes.roster).SerializeToString()

@@ -262,7 +262,7 @@ class Node:
             self.vitals,
         )
         self.door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)
-        service = RangeService(replicas, self._driver, coordinator)
+        service = RangeService(replicas, self._driver, coordinator, peers.nodes)
 
         registry = Registry(charter, peers, router, clock, random)
         placer = Placer(replicas, peers, router, registry)

@@ -13,6 +13,8 @@ from kvstore.config import Config
 from kvstore.keyspace import ROOT_RANGE
 from kvstore.storage.log import LogStore
 from kvstore.v1.stored_pb2 import Member, Roster
+from txn.errors import Refused
+from txn.v1.data_pb2 import Failure
 
 _ROOT_REPLICAS = 3
 
@@ -51,6 +53,14 @@ class Nodes:
     @property
     def is_saved(self) -> bool:
         return not self._log.has_unsaved_roster
+
+    def check_open(self, *, to_restoring: bool) -> None:
+        """During a restore the cluster takes its writes and nothing else."""
+        if self.is_restoring and not to_restoring:
+            message = "a restore is under way; if `kvctl restore` has stopped, run it again"
+            raise Refused(Failure.UNAVAILABLE, message)
+        if to_restoring and not (self.is_restoring and self.roster.restoration.is_cleared):
+            raise Refused(Failure.UNAVAILABLE, "no restore is under way")
 
     def adopt(self, roster: Roster) -> None:
         if roster.edition > self.roster.edition:

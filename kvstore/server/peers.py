@@ -45,7 +45,8 @@ class Peers:
         self._host = host
         self._clock = clock
         self._tasks = tasks
-        self._disk_is_full = False
+        self.disk_is_full = False
+        """This node's."""
         self.links: dict[int, Link] = {}
         self._running: dict[int, asyncio.Task[None]] = {}
 
@@ -66,6 +67,7 @@ class Peers:
                     self._clock,
                     self._on_link_change,
                     self.listeners.on_output,
+                    lambda: self.disk_is_full,
                 )
                 self._running[id] = self._tasks.spawn(link.run())
 
@@ -74,13 +76,8 @@ class Peers:
 
     def is_full(self, node: int) -> bool:
         if node == self.me:
-            return self._disk_is_full
+            return self.disk_is_full
         return node in self.links and self.links[node].peer_is_full
-
-    def report_disk(self, *, is_full: bool) -> None:
-        self._disk_is_full = is_full
-        for link in self.links.values():
-            link.own_disk_is_full = is_full
 
     def seconds_down(self, node: int) -> float:
         if self.is_up(node) or node not in self.links:

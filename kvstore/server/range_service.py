@@ -5,8 +5,10 @@ from contextlib import suppress
 
 from google.protobuf.message import Message
 
+from kvstore.keyspace import NODES
 from kvstore.server.driver import Driver
 from kvstore.server.leadership import Leadership
+from kvstore.server.nodes import Nodes
 from kvstore.server.replicas import Replicas
 from kvstore.server.router import Handler
 from kvstore.v1.kv_pb2 import PreparedRequest, PreparedResponse
@@ -21,7 +23,10 @@ from txn.v1.data_pb2 import Failure, Outcome, Write
 
 
 class RangeService:
-    def __init__(self, replicas: Replicas, driver: Driver, coordinator: Coordinator) -> None:
+    def __init__(
+        self, replicas: Replicas, driver: Driver, coordinator: Coordinator, nodes: Nodes
+    ) -> None:
+        self._nodes = nodes
         self._replicas = replicas
         self._node = replicas.around.node
         self._clock = replicas.around.clock
@@ -68,8 +73,13 @@ class RangeService:
             response.transactions.add(gid=gid, version=record.held_at, age_ns=age_ns, began=began)
         return response
 
-    def _submit_data(self, key: bytes, command: Message, errand: Errand) -> Awaitable[Message]:
+    def _submit_data(
+        self, key: bytes, command: Write | Prepare, errand: Errand
+    ) -> Awaitable[Message]:
         leadership = self._leadership(key)
+        if not key.startswith(NODES):
+            write = command.write if isinstance(command, Prepare) else command
+            self._nodes.check_open(to_restoring=write.restoring)
         if self._driver.disk_is_full:
             raise Refused(Failure.STORAGE_FULL, f"the disk of node {self._node} is full; make room")
         return leadership.submit(command, errand)

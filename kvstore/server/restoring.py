@@ -45,12 +45,24 @@ class Restoring:
                 "this cluster's clocks, so versions would go back; set the clocks right"
             )
         last = (await self._registry.change_roster(lambda roster: None, errand)).restoration
-        if last.began and not last.ended:
-            if last.source != request.source:
-                raise _refusal(f"a restore of {last.source} is unfinished here; repeat that one")
-        else:
-            await self._close(request.source, last, errand)
+        closed = last
+        if not last.began or last.ended:
+            # It looks before as well as after, so that a cluster in use is not closed at all.
+            if obstacle := await self._obstacle(errand):
+                is_repeat = last.source == request.source
+                raise _refusal("that restore has finished already" if is_repeat else obstacle)
+            closed = Restoration(source=request.source, began=self._clock.now())
+            await self._replace(last, closed, errand)
+        elif last.source != request.source:
+            raise _refusal(f"a restore of {last.source} is unfinished here; repeat that one")
         await self._registry.spread(errand)
+        if not closed.is_cleared:
+            if obstacle := await self._obstacle(errand):
+                await self._replace(closed, last if last.ended else Restoration(), errand)
+                raise _refusal(obstacle)
+            cleared = Restoration(source=closed.source, began=closed.began, is_cleared=True)
+            await self._replace(closed, cleared, errand)
+            await self._registry.spread(errand)
         # The old cluster's clocks may have been ahead of these, until its last moment.
         await self._clock.wait_until_past(max(request.last_version, self._clock.now()))
         return BeginRestoreResponse()
@@ -59,7 +71,7 @@ class Restoring:
         version = await self._timestamps.fresh()
 
         def reopen(roster: Roster) -> None:
-            if not roster.restoration.began or roster.restoration.source != request.source:
+            if not roster.restoration.is_cleared or roster.restoration.source != request.source:
                 raise _refusal("that restore has not begun here")
             if not roster.restoration.ended:
                 roster.restoration.ended = version
@@ -70,40 +82,27 @@ class Restoring:
         await self._registry.spread(errand)
         return EndRestoreResponse(version=roster.restoration.ended)
 
-    async def _close(self, source: str, last: Restoration, errand: Errand) -> None:
-        """It looks before as well as after, so that a cluster in use is not closed at all."""
-        await self._check_empty(errand)
-        closed = Restoration(source=source, began=self._clock.now())
-        await self._replace(last, closed, errand)
-        try:
-            await self._registry.spread(errand)
-            await self._check_empty(errand)
-        except Refused:
-            await self._replace(closed, last, Errand.lasting(5))
-            raise
-
     async def _replace(self, old: Restoration, new: Restoration, errand: Errand) -> None:
         def edit(roster: Roster) -> None:
             if roster.restoration != old:
-                raise _refusal("another restore has begun here")
+                raise Refused(Failure.UNAVAILABLE, "another call is beginning a restore")
             roster.restoration.CopyFrom(new)
 
         await self._registry.change_roster(edit, errand)
 
-    async def _check_empty(self, errand: Errand) -> None:
+    async def _obstacle(self, errand: Errand) -> str | None:
         advice = "restore into a new cluster, before any program uses it"
         if (await self._gateway.run("prepared", PreparedRequest(), errand)).transactions:
-            raise _refusal(f"the cluster holds a prepared transaction; {advice}")
+            return f"the cluster holds a prepared transaction; {advice}"
         for space in reversed(keyspace.CLIENT_SPACES):
             request: ScanRequest | None = ScanRequest(limit=1)
             while request is not None:
                 page = await self._gateway.run("scan", request, errand, space)
                 for entry in page.entries:
-                    what = "key" if space == keyspace.USER else "record"
-                    raise _refusal(
-                        f"the cluster is not empty: it has the {what} {quote(entry.key)}; {advice}"
-                    )
+                    what = f"{'key' if space == keyspace.USER else 'record'} {quote(entry.key)}"
+                    return f"the cluster is not empty: it has the {what}; {advice}"
                 request = ScanRequest(span=page.rest, limit=1) if page.HasField("rest") else None
+        return None
 
 
 def _refusal(message: str) -> Refused:

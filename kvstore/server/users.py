@@ -7,6 +7,7 @@ from kvstore import protos
 from kvstore.rights import UNLIMITED, USER_NAME, Rights, denied, hash_of
 from kvstore.server.nodes import Nodes
 from kvstore.server.registry import Registry
+from kvstore.text import quote
 from kvstore.v1.admin_pb2 import (
     ChangeUserRequest,
     ChangeUserResponse,
@@ -118,7 +119,7 @@ def _apply(request: ChangeUserRequest, roster: Roster) -> None:
         right = protos.content(request)
         others = [r for r in user.rights if (r.kind, r.name) != (right.kind, right.name)]
         if kind == "revoke" and len(others) == len(user.rights):
-            message = f"user {name} has no right on just that; see `kvctl user list`"
+            message = f"user {name} has no right on just {quote(right.name)}; see `kvctl user list`"
             raise Refused(Failure.CONDITION_FAILED, message)
         user = User(name=name, token_hash=user.token_hash, rights=others)
         user.rights.extend([right] if kind == "grant" else [])

@@ -27,7 +27,7 @@ from txn.v1 import commands_pb2 as txn_dot_v1_dot_commands__pb2
 from txn.v1 import data_pb2 as txn_dot_v1_dot_data__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17kvstore/v1/stored.proto\x12\nkvstore.v1\x1a\x16kvstore/v1/admin.proto\x1a\x15txn/v1/commands.proto\x1a\x11txn/v1/data.proto\"\xc3\x01\n\x06Member\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x14\n\x0c\x64irectory_id\x18\x03 \x01(\x0c\x12\x0c\n\x04zone\x18\x04 \x01(\t\x12-\n\x08standing\x18\x05 \x01(\x0e\x32\x1b.kvstore.v1.Member.Standing\"I\n\x08Standing\x12\n\n\x06\x41\x43TIVE\x10\x00\x12\t\n\x05\x41\x44\x44\x45\x44\x10\x01\x12\x0b\n\x07JOINING\x10\x02\x12\x0c\n\x08\x44RAINING\x10\x03\x12\x0b\n\x07REMOVED\x10\x04\";\n\x0bRestoration\x12\x0e\n\x06source\x18\x01 \x01(\t\x12\r\n\x05\x62\x65gan\x18\x02 \x01(\x04\x12\r\n\x05\x65nded\x18\x03 \x01(\x04\"\xb5\x01\n\x06Roster\x12\x0f\n\x07\x65\x64ition\x18\x01 \x01(\x04\x12#\n\x07members\x18\x02 \x03(\x0b\x32\x12.kvstore.v1.Member\x12\x10\n\x08replicas\x18\x03 \x01(\r\x12\x14\n\x0cleast_voters\x18\x04 \x01(\r\x12\x1f\n\x05users\x18\x05 \x03(\x0b\x32\x10.kvstore.v1.User\x12,\n\x0brestoration\x18\x06 \x01(\x0b\x32\x17.kvstore.v1.Restoration\"\xd6\x02\n\x0fRangeDescriptor\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x1a\n\x04span\x18\x02 \x01(\x0b\x32\x0c.txn.v1.Span\x12\x10\n\x08replicas\x18\x03 \x03(\r\x12\x10\n\x08learners\x18\x04 \x03(\r\x12\x12\n\ngeneration\x18\x05 \x01(\x04\x12\x10\n\x08right_id\x18\x06 \x01(\x04\x12\x36\n\x08\x62oundary\x18\x07 \x01(\x0e\x32$.kvstore.v1.RangeDescriptor.Boundary\x12\x32\n\x06\x66reeze\x18\x08 \x01(\x0b\x32\".kvstore.v1.RangeDescriptor.Freeze\x1a\x32\n\x06\x46reeze\x12\x0f\n\x07left_id\x18\x01 \x01(\x04\x12\x17\n\x0fleft_generation\x18\x02 \x01(\x04\"1\n\x08\x42oundary\x12\r\n\tAUTOMATIC\x10\x00\x12\x08\n\x04KEPT\x10\x01\x12\x0c\n\x08UNWANTED\x10\x02\"\xb6\x01\n\x07Reshape\x12\r\n\x05stamp\x18\x01 \x01(\x06\x12*\n\x05range\x18\x02 \x01(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\x12.\n\tsplit_off\x18\x03 \x01(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\x12\x11\n\tleft_size\x18\x04 \x01(\x12\x12-\n\x08\x61\x62sorbed\x18\x05 \x01(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\"\x85\x01\n\x07\x43harter\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\"\n\x06roster\x18\x02 \x01(\x0b\x32\x12.kvstore.v1.Roster\x12+\n\x06ranges\x18\x03 \x03(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\x12\x1b\n\x13max_clock_offset_ns\x18\x04 \x01(\x04\"x\n\x08Identity\x12\x0e\n\x06\x66ormat\x18\x01 \x01(\r\x12 \n\x04node\x18\x02 \x01(\x0b\x32\x12.kvstore.v1.Member\x12\x14\n\x0c\x63luster_name\x18\x03 \x01(\t\x12$\n\x07\x63harter\x18\x04 \x01(\x0b\x32\x13.kvstore.v1.Charter\")\n\x07\x45ntryId\x12\x0c\n\x04term\x18\x01 \x01(\x04\x12\x10\n\x08position\x18\x02 \x01(\x04\"}\n\tHardState\x12\x0c\n\x04term\x18\x01 \x01(\x04\x12\x0c\n\x04vote\x18\x02 \x01(\r\x12\x0e\n\x06\x63ommit\x18\x03 \x01(\x04\x12!\n\x04\x62\x61se\x18\x04 \x01(\x0b\x32\x13.kvstore.v1.EntryId\x12!\n\x04last\x18\x05 \x01(\x0b\x32\x13.kvstore.v1.EntryId\"\xcc\x01\n\x0cReplicaState\x12*\n\x05range\x18\x01 \x01(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\x12$\n\x07\x61pplied\x18\x02 \x01(\x0b\x32\x13.kvstore.v1.EntryId\x12%\n\x07machine\x18\x03 \x01(\x0b\x32\x14.txn.v1.MachineState\x12\x12\n\ninstalling\x18\x04 \x01(\x08\x12\x1e\n\x08unerased\x18\x05 \x01(\x0b\x32\x0c.txn.v1.Span\x12\x0f\n\x07\x64ropped\x18\x06 \x01(\x08\"\x8b\x01\n\rSnapshotChunk\x12\r\n\x05state\x18\x01 \x01(\x0c\x12+\n\x04rows\x18\x02 \x03(\x0b\x32\x1d.kvstore.v1.SnapshotChunk.Row\x12\x0c\n\x04last\x18\x03 \x01(\x08\x1a\x30\n\x03Row\x12\r\n\x05table\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\r\n\x05value\x18\x03 \x01(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17kvstore/v1/stored.proto\x12\nkvstore.v1\x1a\x16kvstore/v1/admin.proto\x1a\x15txn/v1/commands.proto\x1a\x11txn/v1/data.proto\"\xc3\x01\n\x06Member\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x14\n\x0c\x64irectory_id\x18\x03 \x01(\x0c\x12\x0c\n\x04zone\x18\x04 \x01(\t\x12-\n\x08standing\x18\x05 \x01(\x0e\x32\x1b.kvstore.v1.Member.Standing\"I\n\x08Standing\x12\n\n\x06\x41\x43TIVE\x10\x00\x12\t\n\x05\x41\x44\x44\x45\x44\x10\x01\x12\x0b\n\x07JOINING\x10\x02\x12\x0c\n\x08\x44RAINING\x10\x03\x12\x0b\n\x07REMOVED\x10\x04\"O\n\x0bRestoration\x12\x0e\n\x06source\x18\x01 \x01(\t\x12\r\n\x05\x62\x65gan\x18\x02 \x01(\x04\x12\r\n\x05\x65nded\x18\x03 \x01(\x04\x12\x12\n\nis_cleared\x18\x04 \x01(\x08\"\xb5\x01\n\x06Roster\x12\x0f\n\x07\x65\x64ition\x18\x01 \x01(\x04\x12#\n\x07members\x18\x02 \x03(\x0b\x32\x12.kvstore.v1.Member\x12\x10\n\x08replicas\x18\x03 \x01(\r\x12\x14\n\x0cleast_voters\x18\x04 \x01(\r\x12\x1f\n\x05users\x18\x05 \x03(\x0b\x32\x10.kvstore.v1.User\x12,\n\x0brestoration\x18\x06 \x01(\x0b\x32\x17.kvstore.v1.Restoration\"\xd6\x02\n\x0fRangeDescriptor\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x1a\n\x04span\x18\x02 \x01(\x0b\x32\x0c.txn.v1.Span\x12\x10\n\x08replicas\x18\x03 \x03(\r\x12\x10\n\x08learners\x18\x04 \x03(\r\x12\x12\n\ngeneration\x18\x05 \x01(\x04\x12\x10\n\x08right_id\x18\x06 \x01(\x04\x12\x36\n\x08\x62oundary\x18\x07 \x01(\x0e\x32$.kvstore.v1.RangeDescriptor.Boundary\x12\x32\n\x06\x66reeze\x18\x08 \x01(\x0b\x32\".kvstore.v1.RangeDescriptor.Freeze\x1a\x32\n\x06\x46reeze\x12\x0f\n\x07left_id\x18\x01 \x01(\x04\x12\x17\n\x0fleft_generation\x18\x02 \x01(\x04\"1\n\x08\x42oundary\x12\r\n\tAUTOMATIC\x10\x00\x12\x08\n\x04KEPT\x10\x01\x12\x0c\n\x08UNWANTED\x10\x02\"\xb6\x01\n\x07Reshape\x12\r\n\x05stamp\x18\x01 \x01(\x06\x12*\n\x05range\x18\x02 \x01(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\x12.\n\tsplit_off\x18\x03 \x01(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\x12\x11\n\tleft_size\x18\x04 \x01(\x12\x12-\n\x08\x61\x62sorbed\x18\x05 \x01(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\"\x85\x01\n\x07\x43harter\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\"\n\x06roster\x18\x02 \x01(\x0b\x32\x12.kvstore.v1.Roster\x12+\n\x06ranges\x18\x03 \x03(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\x12\x1b\n\x13max_clock_offset_ns\x18\x04 \x01(\x04\"x\n\x08Identity\x12\x0e\n\x06\x66ormat\x18\x01 \x01(\r\x12 \n\x04node\x18\x02 \x01(\x0b\x32\x12.kvstore.v1.Member\x12\x14\n\x0c\x63luster_name\x18\x03 \x01(\t\x12$\n\x07\x63harter\x18\x04 \x01(\x0b\x32\x13.kvstore.v1.Charter\")\n\x07\x45ntryId\x12\x0c\n\x04term\x18\x01 \x01(\x04\x12\x10\n\x08position\x18\x02 \x01(\x04\"}\n\tHardState\x12\x0c\n\x04term\x18\x01 \x01(\x04\x12\x0c\n\x04vote\x18\x02 \x01(\r\x12\x0e\n\x06\x63ommit\x18\x03 \x01(\x04\x12!\n\x04\x62\x61se\x18\x04 \x01(\x0b\x32\x13.kvstore.v1.EntryId\x12!\n\x04last\x18\x05 \x01(\x0b\x32\x13.kvstore.v1.EntryId\"\xcc\x01\n\x0cReplicaState\x12*\n\x05range\x18\x01 \x01(\x0b\x32\x1b.kvstore.v1.RangeDescriptor\x12$\n\x07\x61pplied\x18\x02 \x01(\x0b\x32\x13.kvstore.v1.EntryId\x12%\n\x07machine\x18\x03 \x01(\x0b\x32\x14.txn.v1.MachineState\x12\x12\n\ninstalling\x18\x04 \x01(\x08\x12\x1e\n\x08unerased\x18\x05 \x01(\x0b\x32\x0c.txn.v1.Span\x12\x0f\n\x07\x64ropped\x18\x06 \x01(\x08\"\x8b\x01\n\rSnapshotChunk\x12\r\n\x05state\x18\x01 \x01(\x0c\x12+\n\x04rows\x18\x02 \x03(\x0b\x32\x1d.kvstore.v1.SnapshotChunk.Row\x12\x0c\n\x04last\x18\x03 \x01(\x08\x1a\x30\n\x03Row\x12\r\n\x05table\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\r\n\x05value\x18\x03 \x01(\x0c\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,29 +39,29 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_MEMBER_STANDING']._serialized_start=228
   _globals['_MEMBER_STANDING']._serialized_end=301
   _globals['_RESTORATION']._serialized_start=303
-  _globals['_RESTORATION']._serialized_end=362
-  _globals['_ROSTER']._serialized_start=365
-  _globals['_ROSTER']._serialized_end=546
-  _globals['_RANGEDESCRIPTOR']._serialized_start=549
-  _globals['_RANGEDESCRIPTOR']._serialized_end=891
-  _globals['_RANGEDESCRIPTOR_FREEZE']._serialized_start=790
-  _globals['_RANGEDESCRIPTOR_FREEZE']._serialized_end=840
-  _globals['_RANGEDESCRIPTOR_BOUNDARY']._serialized_start=842
-  _globals['_RANGEDESCRIPTOR_BOUNDARY']._serialized_end=891
-  _globals['_RESHAPE']._serialized_start=894
-  _globals['_RESHAPE']._serialized_end=1076
-  _globals['_CHARTER']._serialized_start=1079
-  _globals['_CHARTER']._serialized_end=1212
-  _globals['_IDENTITY']._serialized_start=1214
-  _globals['_IDENTITY']._serialized_end=1334
-  _globals['_ENTRYID']._serialized_start=1336
-  _globals['_ENTRYID']._serialized_end=1377
-  _globals['_HARDSTATE']._serialized_start=1379
-  _globals['_HARDSTATE']._serialized_end=1504
-  _globals['_REPLICASTATE']._serialized_start=1507
-  _globals['_REPLICASTATE']._serialized_end=1711
-  _globals['_SNAPSHOTCHUNK']._serialized_start=1714
-  _globals['_SNAPSHOTCHUNK']._serialized_end=1853
-  _globals['_SNAPSHOTCHUNK_ROW']._serialized_start=1805
-  _globals['_SNAPSHOTCHUNK_ROW']._serialized_end=1853
+  _globals['_RESTORATION']._serialized_end=382
+  _globals['_ROSTER']._serialized_start=385
+  _globals['_ROSTER']._serialized_end=566
+  _globals['_RANGEDESCRIPTOR']._serialized_start=569
+  _globals['_RANGEDESCRIPTOR']._serialized_end=911
+  _globals['_RANGEDESCRIPTOR_FREEZE']._serialized_start=810
+  _globals['_RANGEDESCRIPTOR_FREEZE']._serialized_end=860
+  _globals['_RANGEDESCRIPTOR_BOUNDARY']._serialized_start=862
+  _globals['_RANGEDESCRIPTOR_BOUNDARY']._serialized_end=911
+  _globals['_RESHAPE']._serialized_start=914
+  _globals['_RESHAPE']._serialized_end=1096
+  _globals['_CHARTER']._serialized_start=1099
+  _globals['_CHARTER']._serialized_end=1232
+  _globals['_IDENTITY']._serialized_start=1234
+  _globals['_IDENTITY']._serialized_end=1354
+  _globals['_ENTRYID']._serialized_start=1356
+  _globals['_ENTRYID']._serialized_end=1397
+  _globals['_HARDSTATE']._serialized_start=1399
+  _globals['_HARDSTATE']._serialized_end=1524
+  _globals['_REPLICASTATE']._serialized_start=1527
+  _globals['_REPLICASTATE']._serialized_end=1731
+  _globals['_SNAPSHOTCHUNK']._serialized_start=1734
+  _globals['_SNAPSHOTCHUNK']._serialized_end=1873
+  _globals['_SNAPSHOTCHUNK_ROW']._serialized_start=1825
+  _globals['_SNAPSHOTCHUNK_ROW']._serialized_end=1873
 # @@protoc_insertion_point(module_scope)

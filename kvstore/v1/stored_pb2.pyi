@@ -37,14 +37,16 @@ class Member(_message.Message):
     def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., directory_id: _Optional[bytes] = ..., zone: _Optional[str] = ..., standing: _Optional[_Union[Member.Standing, str]] = ...) -> None: ...
 
 class Restoration(_message.Message):
-    __slots__ = ("source", "began", "ended")
+    __slots__ = ("source", "began", "ended", "is_cleared")
     SOURCE_FIELD_NUMBER: _ClassVar[int]
     BEGAN_FIELD_NUMBER: _ClassVar[int]
     ENDED_FIELD_NUMBER: _ClassVar[int]
+    IS_CLEARED_FIELD_NUMBER: _ClassVar[int]
     source: str
     began: int
     ended: int
-    def __init__(self, source: _Optional[str] = ..., began: _Optional[int] = ..., ended: _Optional[int] = ...) -> None: ...
+    is_cleared: bool
+    def __init__(self, source: _Optional[str] = ..., began: _Optional[int] = ..., ended: _Optional[int] = ..., is_cleared: _Optional[bool] = ...) -> None: ...
 
 class Roster(_message.Message):
     __slots__ = ("edition", "members", "replicas", "least_voters", "users", "restoration")

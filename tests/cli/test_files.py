@@ -70,7 +70,8 @@ def test_no_exported_cell_is_a_formula_however_a_spreadsheet_splits_the_line(ent
             for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")
         ),
         CLEAN.replace("\n", "\r\n") + "\x1a",
-        CLEAN.replace("\n", "\r").rstrip(),
+        CLEAN.replace("\n", "\r").rstrip() + "\x1a",
+        "key   ; value\nann   ; 1,5\nzoë   ; € 2 \n",
         'Stock, as of today\n\n"VALUE";Note;Key;\n\n1,5;;ann;\n;;;\n€ 2;x;zoë;\n',
         "sep=|\nkey|value\nann|1,5\nzoë|€ 2\n",
         "key\tvalue\nann\t1,5\nzoë\t€ 2\n",
@@ -83,6 +84,11 @@ def test_no_exported_cell_is_a_formula_however_a_spreadsheet_splits_the_line(ent
 def test_a_file_as_people_save_it_reads_like_a_clean_one(content, chunk, monkeypatch):
     monkeypatch.setattr(textfile, "_CHUNK_BYTES", chunk)
     assert read(content) == EXPECTED
+
+
+@pytest.mark.parametrize("header", ['key,value,"a, b"', "key, value, c", "key , value , c"])
+def test_spaces_in_quotes_are_kept(header):
+    assert read(header + '\n" a ","  x ",n\n') == [(b" a ", b"  x ")]
 
 
 def test_what_a_file_cannot_show_is_given_by_options():
@@ -103,6 +109,8 @@ def test_what_a_file_cannot_show_is_given_by_options():
         (CLEAN + "bob,1,5\n", "line 4 has 3 cells"),
         (CLEAN + "2 rows\n", "line 4 has 1 cells"),
         (CLEAN + CLEAN, "line 4 repeats the header"),
+        (CLEAN + "\ufeffvalue,key\n", "line 4 repeats the header"),
+        ("bob,1\n" + CLEAN, "line 1 could be data"),
         (CLEAN + 'bob,"1\nyan,2\n', "line 4: a quote"),
         (CLEAN + ",1\n", "line 4: a key must be"),
         ('key,value\r\na,"1\r\n2"\r\n', "line 2.*--newlines"),

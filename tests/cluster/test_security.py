@@ -318,7 +318,7 @@ def test_users_are_managed_with_kvctl_and_no_token_is_stored_or_logged(secure, t
         3,
         "Error: the token is unknown, or has been revoked\n",
     )
-    with pytest.raises(kvstore.ConditionFailed, match="no right on just that"):
+    with pytest.raises(kvstore.ConditionFailed, match="no right on just 'eve'"):
         typo = Right(kind=Right.PREFIX, name=b"eve")
         secure.admin().change_user(ChangeUserRequest(name="eve", revoke=typo))
 

@@ -178,7 +178,7 @@ class Bank(Workload):
         self._transfers[self.now()] = transfer = [source, target, amount, None]
 
         async def move(tx):
-            balance = int(await tx.get(source))
+            balance = int(await tx.get(source, for_update=self.random.random() < 0.2))
             if balance < amount:
                 raise ConditionFailed("insufficient funds")
             tx.put(source, str(balance - amount))

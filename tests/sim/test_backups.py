@@ -6,13 +6,15 @@ import pytest
 from kvstore import ConditionFailed, HistoryExpired, OutcomeUnknown, Unavailable
 from kvstore.backup.archive import Archive
 from kvstore.backup.restoring import source_of, write_state
+from kvstore.client.loading import Row, load
 from kvstore.relays.cdc import Feed
 from kvstore.relays.sinks import open_sink
 from kvstore.saga import Saga, Worker
 from kvstore.v1.admin_pb2 import BeginRestoreRequest, EndRestoreRequest
+from kvstore.v1.kv_pb2 import GetRequest
 from tests.harness.backup_workload import back_up, users_keys
 from tests.harness.simulation import Simulation
-from tests.sim.scenario import restart, scenario
+from tests.sim.scenario import restart, scenario, serve
 from txn.errors import Refused
 from txn.v1.data_pb2 import Op, Write
 
@@ -171,9 +173,50 @@ def test_a_restore_is_not_seen_until_it_ends_and_can_be_begun_again(archive):
                 await sim.change("begin", BeginRestoreRequest(source="another"))
 
         await restore(sim, db, archive, midway)
-        with pytest.raises(Refused, match="it has the key 'ann'"):
+        with pytest.raises(Refused, match="finished already"):
             await restore(sim, db, archive)
         assert [entry.key async for entry in db.scan()] == [b"ann"]
 
     in_cluster(before)
     in_cluster(after, starting_at=30)
+
+
+@scenario()
+async def test_a_node_that_missed_the_start_of_a_restore_lets_nothing_through(sim):
+    await sim.place(ann=1, zoe=1)
+    db, watch = sim.connect(3), await sim.connect(1).watch(timeout=3)
+    await db.get("ann")
+    sim.isolate(3)
+    await asyncio.sleep(3)
+    polling = asyncio.create_task(watch.poll())
+    await sim.ask(1, "begin", BeginRestoreRequest(source="s"))
+    await load(sim.connect(1).records.session, [Row(b"uann", b"1")], print, restoring=True)
+    calls = [serve(sim, 3, "commit", Write(ops=[Op(key=b"zoe", put=b"1")]), 3)]
+    calls.append(serve(sim, 3, "get", GetRequest(keys=[b"ann"]), 3))
+    sim.network.cut.clear()
+    assert ["restore is under way" in (await call).message for call in calls] == [True] * 2
+    with pytest.raises(Unavailable):
+        await polling
+
+
+@scenario()
+async def test_a_slow_first_call_to_begin_a_restore_does_not_call_off_its_repeat(sim):
+    await sim.place(ann=1)
+    slow, go_on = sim.machines[2].node.restoring, asyncio.Event()
+    look, looks = slow._obstacle, []
+
+    async def look_late(errand):
+        looks.append(None)
+        await (go_on.wait() if len(looks) == 2 else asyncio.sleep(0))
+        return await look(errand)
+
+    slow._obstacle = look_late
+    first = asyncio.create_task(sim.ask(2, "begin", BeginRestoreRequest(source="s")))
+    await sim.until(lambda: len(looks) == 2)
+    await sim.ask(1, "begin", BeginRestoreRequest(source="s"))
+    await load(sim.connect().records.session, [Row(b"uann", b"1")], print, restoring=True)
+    go_on.set()
+    with pytest.raises(Refused):
+        await first
+    await sim.change("end", EndRestoreRequest(source="s"))
+    assert await sim.connect().get("ann") == b"1"

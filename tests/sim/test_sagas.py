@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 import kvstore
+from kvstore.client.outbox import Tags
 from kvstore.saga import (
     DEAD_TOPIC,
     Breaker,
@@ -12,6 +13,7 @@ from kvstore.saga import (
     FinalFailure,
     Saga,
     Worker,
+    claims,
     flow,
     holder_of,
     operations,
@@ -370,3 +372,15 @@ async def test_waiters_block_neither_the_holder_of_their_lock_nor_a_lock_they_la
 def test_bad_step_options_are_refused_where_the_step_is_defined(options):
     with pytest.raises(kvstore.InvalidRequest):
         Saga("order").step(**options)(fail)
+
+
+@scenario(nodes=1)
+async def test_a_ticket_cannot_have_a_saga_of_another_type_run(sim):
+    db, mail, pay = sim.connect(), Saga("mail"), Saga("pay")
+    for saga in mail, pay:
+        saga.step(name="send")(asyncio.sleep)
+    await pay.start(db, "17")
+    await db.records.write(claims.ticket(claims.queue_of("mail"), b"pay\x0017", Tags(sim.random)))
+    working = asyncio.create_task(Worker(db, [mail]).run())
+    await asyncio.sleep(3)
+    assert working.cancel() and (await operations.get(db, "pay", "17")).turn == 0
