@@ -48,7 +48,7 @@ def quote(key: bytes) -> str:
 
 def to_json(value: object) -> str:
     """On one line. Bytes become text if they are UTF-8, and otherwise {"base64": ...}."""
-    return json.dumps(value, default=_bytes_in_json)
+    return _ENCODER.encode(value)
 
 
 def _bytes_in_json(data: bytes) -> object:
@@ -56,6 +56,9 @@ def _bytes_in_json(data: bytes) -> object:
         return data.decode()
     except UnicodeDecodeError:
         return {"base64": base64.b64encode(data).decode()}
+
+
+_ENCODER = json.JSONEncoder(default=_bytes_in_json)
 
 
 def parse_duration(text: str) -> float:

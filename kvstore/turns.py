@@ -26,36 +26,49 @@ class Turns:
     side by side, and none starves.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, gathering_seconds: float = 0) -> None:
+        """Turns that began together have this long to end together, so that the next do too."""
+        self._gathering_seconds = gathering_seconds
         self._owners: dict[bytes, bytes] = {}  # by key
         self._held: dict[bytes, tuple[list[bytes], asyncio.TimerHandle]] = {}  # by owner
         self._waiting: list[_Waiter] = []
-        self._is_due = False
+        self._awaited: set[bytes] = set()
+        self._last_wave: set[bytes] = set()
+        self._serving: asyncio.Handle | None = None
 
     def are_free(self, owner: bytes, keys: Collection[bytes]) -> bool:
-        return all(self._owners.get(key, owner) == owner for key in keys)
+        """Nobody else has them or waits for them."""
+        return self._awaited.isdisjoint(keys) and self._can_have(owner, keys)
 
     async def take(self, owner: bytes, keys: Collection[bytes], age: int, seconds: float) -> bool:
         """False if the time ran out first."""
-        if not self._waiting and self.are_free(owner, keys):
+        if self.are_free(owner, keys):
             self._grant(owner, keys)
             return True
         loop = asyncio.get_running_loop()
         waiter = _Waiter(age, owner, keys, loop.create_future())
         insort(self._waiting, waiter, key=attrgetter("age"))
-        self._serve_soon()
-        timer = loop.call_later(seconds, self._give_up, waiter)
+        self._awaited.update(keys)
+        if self._can_have(owner, keys):
+            self._serve_soon()
+        timer = loop.call_later(seconds, _give_up, waiter)
         try:
             return await waiter.granted
         finally:
             timer.cancel()
+            if not self._can_have(owner, keys) or owner not in self._held:
+                self._serve_soon()
 
     def release(self, owner: bytes) -> None:
         if held := self._held.pop(owner, None):
             held[1].cancel()
             for key in held[0]:
                 self._owners.pop(key, None)
+            self._last_wave.discard(owner)
             self._serve_soon()
+
+    def _can_have(self, owner: bytes, keys: Collection[bytes]) -> bool:
+        return all(self._owners.get(key, owner) == owner for key in keys)
 
     def _grant(self, owner: bytes, keys: Collection[bytes]) -> None:
         if owner not in self._held:
@@ -64,26 +77,30 @@ class Turns:
         self._held[owner][0].extend(key for key in keys if key not in self._owners)
         self._owners.update(dict.fromkeys(keys, owner))
 
-    def _give_up(self, waiter: _Waiter) -> None:
-        if not waiter.granted.done():
-            waiter.granted.set_result(False)
-            self._serve_soon()
-
     def _serve_soon(self) -> None:
-        """Those who worked side by side end together, and the next can then be chosen well."""
-        if self._waiting and not self._is_due:
-            self._is_due = True
-            asyncio.get_running_loop().call_soon(self._serve)
+        seconds = self._gathering_seconds if self._last_wave else 0
+        if self._waiting and not (self._serving and seconds):
+            if self._serving:
+                self._serving.cancel()
+            self._serving = asyncio.get_running_loop().call_later(seconds, self._serve)
 
     def _serve(self) -> None:
-        waiting, self._waiting, self._is_due = self._waiting, [], False
+        waiting, self._waiting, self._serving = self._waiting, [], None
+        self._awaited, self._last_wave = set(), set()
         reserved: frozenset[bytes] = frozenset()
         for waiter in waiting:
             if waiter.granted.done():
                 continue
-            if reserved.isdisjoint(waiter.keys) and self.are_free(waiter.owner, waiter.keys):
+            if reserved.isdisjoint(waiter.keys) and self._can_have(waiter.owner, waiter.keys):
                 self._grant(waiter.owner, waiter.keys)
+                self._last_wave.add(waiter.owner)
                 waiter.granted.set_result(True)
             else:
                 reserved = reserved or frozenset(waiter.keys)
                 self._waiting.append(waiter)
+                self._awaited.update(waiter.keys)
+
+
+def _give_up(waiter: _Waiter) -> None:
+    if not waiter.granted.done():
+        waiter.granted.set_result(False)

@@ -30,6 +30,9 @@ _FANOUT = 16
 _LENGTH_BYTES = 4
 """A big value leaves its length in its place."""
 
+Found = tuple[bytes, bytes | None, int, int]
+"""A key, its value, its timestamp, and its expiry or zero."""
+
 
 class Version(NamedTuple):
     timestamp: int
@@ -43,7 +46,7 @@ class Version(NamedTuple):
 
     @staticmethod
     def decode(record: bytes) -> "Version":
-        return Version._make((*_HEADER.unpack_from(record), record))
+        return tuple.__new__(Version, (*_HEADER.unpack_from(record), record))
 
     @property
     def is_deletion(self) -> bool:
@@ -94,6 +97,21 @@ class Versions:
         """The newest version of each key, deletions included."""
         for key, record in self._latest.scan(span.start, span.end, reverse):
             yield key, Version.decode(record)
+
+    def scan_at(self, span: Span, at: int, reverse: bool) -> Iterator[Found]:
+        """Each key as it was `at`, with no value if it was absent. It is made quickly, too."""
+        unpack, header_size = _HEADER.unpack_from, _HEADER.size
+        for key, record in self._latest.scan(span.start, span.end, reverse):
+            timestamp, _, expires_at, _, kind, size = unpack(record)
+            if timestamp <= at and kind == _INLINE:
+                yield key, record[header_size + size :], timestamp, expires_at
+            else:
+                yield self.found(key, self.rewind(key, Version.decode(record), at)[0])
+
+    def found(self, key: bytes, version: Version | None) -> Found:
+        if version is None:
+            return key, None, 0, 0
+        return key, self.value(key, version), version.timestamp, version.expires_at
 
     def rewind(self, key: bytes, version: Version | None, at: int) -> tuple[Version | None, int]:
         """Go back from `version` to the one current `at`. Also gives when that one was replaced."""

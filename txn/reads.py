@@ -19,16 +19,13 @@ from txn import limits, queues
 from txn.clock import END_OF_TIME
 from txn.errors import Blocked, Overdue, RangeChanged, Refused
 from txn.machine import RangeMachine
-from txn.mvcc import Version, Versions
+from txn.mvcc import Found, Version, Versions
 from txn.parts import Part
 from txn.spans import Span, after
 from txn.v1.data_pb2 import Failure, Reads
 
 PAGE_BYTES = limits.MIB
 PAGE_ROWS = 2000
-
-Found = tuple[bytes, bytes | None, Version]
-"""A key, its value and its version."""
 
 
 class Window(NamedTuple):
@@ -85,7 +82,7 @@ def get(
                 raise
             continue
         if version is not None and (value := machine.versions.value(key, version)) is not None:
-            found.append((key, value, version))
+            found.append((key, value, version.timestamp, version.expires_at))
             size += len(value)
     if move_to:
         raise Uncertain(move_to)
@@ -118,12 +115,12 @@ def scan(
     owned = machine.span.clip(span)
     if owned.is_empty or (owned.end != span.end if reverse else owned.start != span.start):
         raise RangeChanged
-    versions, size, covered = machine.versions, 0, owned
+    size, covered = 0, owned
     found: list[Found] = []
-    for rows, (key, newest) in enumerate(versions.scan(owned, reverse), 1):
-        version = newest if newest.timestamp <= at else versions.rewind(key, newest, at)[0]
-        if version is not None and (value := versions.value(key, version)) is not None:
-            found.append((key, value, version))
+    for rows, row in enumerate(machine.versions.scan_at(owned, at, reverse), 1):
+        key, value, _, _ = row
+        if value is not None:
+            found.append(row)
             size += len(key) + len(value)
         if size >= PAGE_BYTES or rows >= PAGE_ROWS or 0 < limit <= len(found):
             covered = Span(key, owned.end) if reverse else Span(owned.start, after(key))
@@ -148,9 +145,8 @@ def history(
         version, _ = versions.rewind(key, version, at)
         if version is None or (version.is_deletion and version.timestamp < horizon):
             break
-        value = versions.value(key, version)
-        found.append((key, value, version))
-        size += len(value or b"")
+        found.append(row := versions.found(key, version))
+        size += len(row[1] or b"")
         at = version.timestamp - 1
     return found, 0
 

@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
-from kvstore import keyspace
+from kvstore import columns, keyspace
 from kvstore.backup.archive import Archive, Layer
 from kvstore.backup.layers import Row
 from kvstore.client import prepared, reading, records
@@ -124,10 +124,10 @@ async def _scan(session: Session, version: int, on_rows: OnRows) -> AsyncIterato
         while not cursor.is_done:
             page = await cursor.fetch(session, None)
             cursor.advance(page, [])
-            for e in page.entries:
-                if row := _kept(Row(space + e.key, e.value, e.version, e.expires_at)):
+            for key, value, written_at, expires_at in columns.rows_of(page):
+                if row := _kept(Row(space + key, value, written_at, expires_at)):
                     yield row
-            on_rows(len(page.entries))
+            on_rows(columns.size_of(page))
 
 
 async def _changes(session: Session, after: int, until: int, on_rows: OnRows) -> AsyncIterator[Row]:

@@ -36,7 +36,8 @@ def status(session: Session) -> None:
         header = "NODE ADDRESS ZONE STATE LEADERS REPLICAS SIZE LOAD LAG CLOCK"
         output.table(header.split(), map(_node_row, nodes))
         output.say(
-            f"\nRanges: {counts['ranges']}, with {format_size(counts['size'])}. "
+            f"\nRanges: {counts['ranges']}, with {format_size(counts['size'])}, and "
+            f"{len(cluster.system_ranges)} of the store's own. "
             f"Under-replicated: {counts['under_replicated']}. Moving: {counts['moving']}. "
             f"Prepared transactions: {counts['prepared']}."
         )

@@ -26,6 +26,7 @@ def backup(session: Session, folder: Path) -> None:
     from kvstore.backup.archive import Archive
     from kvstore.backup.taking import take
 
+    session.admin.users()  # fails early, and clearly, without the right
     cluster = session.admin.status().cluster_id.hex()
     with Archive.extending(folder, cluster) as archive, progress.bar("Backing up") as advance:
         layer, gid = session.run(lambda db: take(db.records.session, archive, advance))
@@ -79,7 +80,7 @@ def restore(session: Session, folder: Path, at: int | datetime | None, check: bo
                 f"{cause}; the restore may be unfinished, so run it again"
             ) from None
     session.report(
-        f"restored {sum(counts):,} keys and records as of {format_time(version)}",
+        f"restored the state of {format_time(version)}, at version {version}",
         rows=sum(counts),
         users=len(users),
         as_of=str(version),

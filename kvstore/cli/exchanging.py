@@ -11,13 +11,12 @@ from typing import TextIO
 
 import click
 
-from kvstore import errors
+from kvstore import columns, errors
 from kvstore.cli import output, progress
 from kvstore.cli.session import Command, Session, escapes_option, parse_moment
 from kvstore.client import arguments
 from kvstore.client.reading import ScanCursor
 from kvstore.files import replacing
-from txn.v1.data_pb2 import Entry
 
 _FORMATS = ["jsonl", "csv", "tsv"]
 
@@ -118,14 +117,14 @@ def export(
     path = None if str(path) == "-" else path
     format = format or (path.suffix.lower()[1:] if path else "")
 
-    def entries(advance: Callable[[int], None]) -> Iterator[Entry]:
+    def entries(advance: Callable[[int], None]) -> Iterator[columns.Row]:
         nonlocal count
         while not cursor.is_done:
             page = session.db.run(lambda db: cursor.fetch(db.records.session, None))
             cursor.advance(page, [])
-            yield from page.entries
-            count += len(page.entries)
-            advance(len(page.entries))
+            yield from columns.rows_of(page)
+            count += columns.size_of(page)
+            advance(columns.size_of(page))
 
     shown = path is not None or not sys.stdout.isatty()
     with _text_output(path) as file, progress.bar("Exporting", shown=shown) as advance:

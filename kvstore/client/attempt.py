@@ -29,6 +29,7 @@ from txn.spans import Span
 from txn.v1.data_pb2 import Op, Reads, Write
 
 _SHAREABLE_KEYS = 16
+_CROWD = 16
 _BUNDLED_ATTEMPTS = 3
 """After that its keys are probably hot, and it does better to wait in line for them."""
 
@@ -204,6 +205,11 @@ class Attempt:
             shared = await self._bundles.read_at(
                 self._point, space, keys, timeout, self._contender.has_turn
             )
+            if shared.sharers >= _CROWD and not (
+                self._point.version or shared.unread.isdisjoint(keys)
+            ):
+                # The locks of a busy client's last commits are gone by its next shared read.
+                shared = await self._bundles.read_at(self._point, space, keys, timeout, False)
             self._stand_at(shared.point)
             self._read_keys.update({space + key: None for key in keys if key not in shared.unread})
             found = {key: shared.values[key] for key in keys if key in shared.values}

@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from kvstore.client.contention import Contention
+from kvstore.client.pacer import Gate
 from kvstore.client.session import InDoubt, Session
 from kvstore.errors import Error, PermissionDenied, Unavailable
 from kvstore.v1.kv_pb2 import GetResponse, Request, Uncertainty
@@ -57,12 +58,13 @@ class SharedRead(NamedTuple):
     point: ReadPoint
     values: dict[bytes, bytes]
     unread: frozenset[bytes]
+    sharers: int = 1
 
 
 class _Bundle(Generic[Call, Answer]):
     __slots__ = ("callers", "calls", "gate", "keys", "room")
 
-    def __init__(self, gate: asyncio.Future[int]) -> None:
+    def __init__(self, gate: Gate) -> None:
         self.gate = gate
         self.calls: list[Call] = []
         self.callers: list[asyncio.Future[Answer]] = []
@@ -74,10 +76,13 @@ class _Bundler(Generic[Call, Answer]):
     """Gathers calls until the pacer lets them go, and gives each its own answer."""
 
     def __init__(
-        self, session: Session, send: Callable[[list[Call], float], Awaitable[list[Answer]]]
+        self,
+        session: Session,
+        send: Callable[[list[Call], float], Awaitable[list[Answer]]],
+        phase: str = "",
     ) -> None:
         self._session = session
-        self._send = send
+        self._send, self._phase = send, phase
         self._open: dict[tuple[Hashable, float | None], _Bundle[Call, Answer]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -87,24 +92,24 @@ class _Bundler(Generic[Call, Answer]):
         bundle = self._open.get((kind, timeout))
         if (
             bundle is None
-            or bundle.gate.done()
+            or bundle.gate.opened.done()
             or bundle.room <= 0
             or bundle.keys + keys > limits.BUNDLE_KEYS
         ):
             deadline = self._session.deadline(timeout)
-            bundle = self._open[kind, timeout] = _Bundle(self._session.pacer.gate())
+            bundle = self._open[kind, timeout] = _Bundle(self._session.pacer.gate(self._phase))
             task = asyncio.create_task(self._carry(bundle, (kind, timeout), deadline))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
         bundle.keys += keys
         bundle.room -= size
         bundle.calls.append(call)
-        bundle.callers.append(caller := bundle.gate.get_loop().create_future())
-        self._session.pacer.hold()
+        bundle.callers.append(caller := bundle.gate.opened.get_loop().create_future())
+        self._session.pacer.hold(bundle.gate)
         return caller
 
     async def _carry(self, bundle: _Bundle[Call, Answer], place: Any, deadline: float) -> None:
-        era = await bundle.gate
+        era = await bundle.gate.opened
         if self._open.get(place) is bundle:
             del self._open[place]
         try:
@@ -133,8 +138,8 @@ class Bundles:
         self._range_number = session.pool.range_number
         self._reads = _Bundler(session, self._send_reads)
         self._writes = _Bundler(session, self._send_writes)
-        self._commits = _Bundler(session, self._send_commits)
-        self._shared_reads = _Bundler(session, self._send_shared_reads)
+        self._commits = _Bundler(session, self._send_commits, "commit")
+        self._shared_reads = _Bundler(session, self._send_shared_reads, "read")
 
     def read(self, key: bytes, timeout: float | None) -> Awaitable[Found]:
         return self._reads.add(self._range_number(key), key, 1, 0, timeout)
@@ -222,4 +227,6 @@ class Bundles:
                 raise
             return [SharedRead(point, {}, frozenset(keys))] * len(reads)
         values = {entry.key: entry.value for entry in response.entries}
-        return [SharedRead(point.after(response), values, frozenset(response.unread))] * len(reads)
+        return [
+            SharedRead(point.after(response), values, frozenset(response.unread), len(reads))
+        ] * len(reads)

@@ -19,6 +19,8 @@ MOST_KEYS = 16
 _HOT_SECONDS = 1.0
 _MOST_HOT_KEYS = 1024
 _RESTARTS = 3
+_GATHERING_SECONDS = 0.02
+"""Turns that go together share their read and their commit."""
 
 
 class _Marks:
@@ -43,7 +45,7 @@ class _Marks:
 class Contention:
     def __init__(self, session: Session) -> None:
         self.session = session
-        self.turns = Turns()
+        self.turns = Turns(_GATHERING_SECONDS)
         self.hot, self.shared = _Marks(), _Marks()
 
 
@@ -106,11 +108,7 @@ class Contender:
             self._at_leaders += shared
             turn = TurnRequest(owner=self._owner, keys=shared, age=self._age)
             with suppress(Error):
-                if (
-                    await every.session.ask(min(shared), Request(turn=turn), deadline)
-                ).turn.had_to_wait:
-                    every.hot.mark(shared)
-                    every.shared.mark(shared)
+                await every.session.ask(min(shared), Request(turn=turn), deadline)
         return True
 
     def note_conflict(self, keys: list[bytes]) -> None:

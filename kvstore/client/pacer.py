@@ -4,6 +4,9 @@ A message costs as much as dozens of calls, and each one sets off more between t
 soon as possible, batches crumble: every response frees a few callers, whose next calls go three
 ways. So while many calls are unanswered, new ones gather until they far outnumber those, and then
 leave together. A client with few calls in flight never waits.
+
+Transactions alternate between reading and committing. A few that are out of step would cost a whole
+commit of their own every time, so they sit out one departure and fall in with the rest.
 """
 
 import asyncio
@@ -14,10 +17,21 @@ _MAJORITY = 3
 _MAX_HOLD_SECONDS = 0.05
 
 
+class Gate:
+    __slots__ = ("calls", "has_waited", "opened", "phase")
+
+    def __init__(self, phase: str) -> None:
+        self.opened: asyncio.Future[int] = asyncio.get_running_loop().create_future()
+        self.calls = 0
+        self.has_waited = False
+        self.phase = phase
+        """Of their transactions. Empty for other calls."""
+
+
 class Pacer:
     def __init__(self) -> None:
         self._held = self._unanswered = 0
-        self._gates: list[asyncio.Future[int]] = []
+        self._gates: list[Gate] = []
         self._era = 0
         """Calls of earlier eras were slow, and nobody waits for them any more."""
         self._opening = False
@@ -29,15 +43,16 @@ class Pacer:
             self._unanswered += 1
             return self._era
         gate = self.gate()
-        self.hold()
-        return await gate
+        self.hold(gate)
+        return await gate.opened
 
-    def gate(self) -> asyncio.Future[int]:
+    def gate(self, phase: str = "") -> Gate:
         """Like `depart`, for a group of calls that are each counted with `hold`."""
-        self._gates.append(gate := asyncio.get_running_loop().create_future())
+        self._gates.append(gate := Gate(phase))
         return gate
 
-    def hold(self) -> None:
+    def hold(self, gate: Gate) -> None:
+        gate.calls += 1
         self._held += 1
         if not self._opening:
             self._consider()
@@ -64,10 +79,25 @@ class Pacer:
         if self._timer is not None:
             self._timer.cancel()
         gates, self._gates = self._gates, []
-        self._unanswered += self._held
         self._held, self._opening, self._timer = 0, False, None
+        main = max(gates, key=lambda gate: gate.calls if gate.phase else 0, default=None)
         for gate in gates:
-            if gate.cancelled():
-                self._unanswered -= 1
-            else:
-                gate.set_result(self._era)
+            if main and _is_out_of_step(gate, main):
+                gate.has_waited = True
+                self._gates.append(gate)
+                self._held += gate.calls
+            elif not gate.opened.cancelled():
+                self._unanswered += gate.calls
+                gate.opened.set_result(self._era)
+        if self._held:
+            self._consider()
+
+
+def _is_out_of_step(gate: Gate, main: Gate) -> bool:
+    is_outnumbered = main.calls >= max(_FEW, _MAJORITY * gate.calls)
+    return (
+        bool(main.phase)
+        and gate.phase not in ("", main.phase)
+        and is_outnumbered
+        and not gate.has_waited
+    )

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Generator, Iterable
 from typing import Any, Self
 
+from kvstore import columns
 from kvstore.client import arguments
 from kvstore.client.arguments import Data
 from kvstore.client.session import Session
@@ -71,7 +72,11 @@ class ScanCursor:
 
 
 def entries_of(page: ScanResponse) -> list[Entry]:
-    return [*map(Entry.of, page.entries)]
+    time_of, make = arguments.time_of, tuple.__new__  # twice as fast as Entry()
+    return [
+        make(Entry, (key, value, version, time_of(expiry) if expiry else None))
+        for key, value, version, expiry in columns.rows_of(page)
+    ]
 
 
 async def begin(session: Session, timeout: float | None) -> int:

@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 from google.protobuf.message import DecodeError
 
-from kvstore import keyspace
+from kvstore import columns, keyspace
 from kvstore.client.records import under
 from kvstore.saga.record import RECORDS, State
 from kvstore.server.node import Node
@@ -19,7 +19,6 @@ from kvstore.v1.records_pb2 import FeedPosition
 from txn.coordinator import Errand
 from txn.errors import Refused
 from txn.spans import Span
-from txn.v1.data_pb2 import Entry
 
 T = TypeVar("T")
 
@@ -68,27 +67,27 @@ class Census:
 
     async def _feeds(self) -> dict[bytes, FeedPosition]:
         found = {}
-        async for entry in self._scan(keyspace.NAMED_FEEDS):
+        async for name, value, version, _ in self._scan(keyspace.NAMED_FEEDS):
             with suppress(DecodeError):
-                found[entry.key] = position = FeedPosition.FromString(entry.value)
-                position.version = position.version or entry.version
+                found[name] = position = FeedPosition.FromString(value)
+                position.version = position.version or version
         return found
 
     async def _sagas(self) -> dict[str, Counter[State]]:
         counts: dict[str, Counter[State]] = {}
-        async for entry in self._scan(under(RECORDS)):
-            type = entry.key.split(b"\0")[1].decode(errors="replace")
+        async for key, value, _, _ in self._scan(under(RECORDS)):
+            type = key.split(b"\0")[1].decode(errors="replace")
             with suppress(ValueError, LookupError, TypeError, RecursionError):  # clients write them
-                state = State(json.loads(entry.value)["state"])
+                state = State(json.loads(value)["state"])
                 counts.setdefault(type, Counter())[state] += 1
         return counts
 
-    async def _scan(self, span: Span) -> AsyncIterator[Entry]:
+    async def _scan(self, span: Span) -> AsyncIterator[columns.Row]:
         request = ScanRequest(span=keyspace.outer_span(span).message(), limit=_PAGE_ROWS)
         while True:
             page = await self._node.gateway.run("scan", request, Errand.lasting(1), span.start[:1])
-            for entry in page.entries:
-                yield entry
+            for row in columns.rows_of(page):
+                yield row
             if not page.HasField("rest"):
                 return
             await asyncio.sleep(0)

@@ -10,6 +10,7 @@ from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 from grpc import StatusCode
 
+from kvstore import columns
 from kvstore.daemon.guard import Context, Guard
 from kvstore.net.streams import Disconnected
 from kvstore.server import permissions
@@ -104,6 +105,9 @@ class UnaryDoor:
         limit, reverse = request.limit, request.reverse
         while True:
             page = await call(request)
+            for key, value, version, expires_at in columns.rows_of(page):
+                page.entries.add(key=key, value=value, version=version, expires_at=expires_at)
+            page.ClearField("columns")
             yield page.SerializeToString()
             if not page.HasField("rest") or 0 < limit <= len(page.entries):
                 return

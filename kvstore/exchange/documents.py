@@ -6,11 +6,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TextIO
 
+from kvstore import columns
 from kvstore.client.loading import Row
 from kvstore.exchange.items import EXPIRY, format_expiry, item
 from kvstore.text import to_json
 from txn import limits
-from txn.v1.data_pb2 import Entry
 
 _LONGEST_VALUE = 7 * limits.VALUE_BYTES
 """In characters. A byte takes six at most."""
@@ -164,9 +164,9 @@ def _read_etcd(stream: _Stream, warn: Callable[[str], object]) -> Iterator[Row]:
         warn(f"{leased} of the keys had a lease in etcd; here they will not expire")
 
 
-def write(entries: Iterable[Entry], file: TextIO) -> None:
-    for entry in entries:
-        fields: dict[str, object] = {"key": entry.key, "value": entry.value}
-        if entry.expires_at:
-            fields[EXPIRY] = format_expiry(entry.expires_at)
+def write(entries: Iterable[columns.Row], file: TextIO) -> None:
+    for key, value, _, expires_at in entries:
+        fields: dict[str, object] = {"key": key, "value": value}
+        if expires_at:
+            fields[EXPIRY] = format_expiry(expires_at)
         file.write(to_json(fields) + "\n")

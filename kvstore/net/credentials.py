@@ -36,7 +36,8 @@ class Certificates:
             ) from None
         except OSError as error:
             raise ValueError(
-                f"cannot read {error.filename}: {error.strerror}; `kvctl certs init` makes it"
+                f"cannot read {error.filename}: {error.strerror}; it must be a copy of the "
+                "folder admin, client or node-N that `kvctl certs init` has made"
             ) from None
         return Certificates(*found)
 
@@ -66,6 +67,8 @@ class Credentials:
         details = (error.details() or "") if isinstance(error, grpc.RpcError) else ""
         if details and error.code() in DENIALS:
             return Denied(details)
+        if details.startswith("node "):  # its own words
+            return Disconnected(details)
         if re.search("Hostname|Peer name|CERTIFICATE_VERIFY", details):
             return Disconnected(
                 "its certificate is from another authority, has expired or does not name that host"
@@ -74,7 +77,7 @@ class Credentials:
             return Disconnected("it does not use TLS")
         if re.search("connect to all.*(Socket closed|reset by peer|[Hh]andshake|ALERT)", details):
             if self.certificates is None:
-                return Disconnected("it hung up at once, as one with TLS does; give certificates")
+                return Disconnected("it hung up at once, as one with TLS does; set KVSTORE_CERTS")
             return Disconnected(
                 "it hung up at once; it may not use TLS, or not trust this certificate"
             )

@@ -19,6 +19,7 @@ CEILING_LEASE_NS = SECOND // 2
 _COUNTER_SLACK_NS = 1_000_000
 """How far counting alone can carry a hybrid clock ahead of physical time."""
 _MEASUREMENT_LIFE_NS = SECOND
+_WAITING = "waiting for another node to confirm this one's clock; nothing is served until then"
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +73,9 @@ class NodeClock:
 
     async def wait_until_vouched_for(self) -> None:
         if self._peers:
+            patience = asyncio.get_running_loop().call_later(2, log.info, _WAITING)
             await self._vouched.wait()
+            patience.cancel()
 
     def upper_bound(self) -> int:
         """No node whose clock is within the maximum offset has a timestamp above this yet."""

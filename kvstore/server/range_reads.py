@@ -31,7 +31,8 @@ from kvstore.v1.peer_pb2 import Changes, ReadChanges
 from txn import feed, queues, reads
 from txn.coordinator import Errand
 from txn.errors import Blocked, Overdue, RangeChanged, Refused
-from txn.reads import Found, Uncertain, Window
+from txn.mvcc import Found
+from txn.reads import Uncertain, Window
 from txn.spans import Span
 from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Entry
@@ -229,8 +230,8 @@ async def _past_obstacles(
 
 def _entries(found: list[Found]) -> list[Entry]:
     return [
-        Entry(key=key[1:], value=value, version=version.timestamp, expires_at=version.expires_at)
-        for key, value, version in found
+        Entry(key=key[1:], value=value, version=version, expires_at=expires_at)
+        for key, value, version, expires_at in found
     ]
 
 
@@ -241,7 +242,13 @@ def _get_response(found: list[Found], unread: list[bytes], version: int) -> GetR
 def _scan_page(replica: Replica, request: ScanRequest) -> ScanResponse:
     span = Span.of(request.span)
     found, rest = reads.scan(replica.machine, span, request.at, request.limit, request.reverse)
-    response = ScanResponse(entries=_entries(found), version=request.at)
+    response = ScanResponse(version=request.at)
+    if found:
+        keys, values, versions, expiries = zip(*found, strict=True)
+        response.columns.keys.extend([key[1:] for key in keys])
+        response.columns.values.extend(values)
+        response.columns.versions.extend(versions)
+        response.columns.expiries.extend(expiries)
     if not rest.is_empty:
         response.rest.start, response.rest.end = keyspace.outer_span(rest)
     return response

@@ -98,8 +98,8 @@ class Restoring:
             request: ScanRequest | None = ScanRequest(limit=1)
             while request is not None:
                 page = await self._gateway.run("scan", request, errand, space)
-                for entry in page.entries:
-                    what = f"{'key' if space == keyspace.USER else 'record'} {quote(entry.key)}"
+                for key in page.columns.keys:
+                    what = f"{'key' if space == keyspace.USER else 'record'} {quote(key)}"
                     return f"the cluster is not empty: it has the {what}; {advice}"
                 request = ScanRequest(span=page.rest, limit=1) if page.HasField("rest") else None
         return None

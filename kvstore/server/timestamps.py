@@ -20,6 +20,7 @@ class Timestamps:
         self._clock = clock
         self._peers = peers
         self._log = log
+        self._next_round: Signal | None = None
 
     async def fresh(self) -> int:
         """A version at or above every commit acknowledged so far, and so with no uncertainty.
@@ -29,12 +30,22 @@ class Timestamps:
         Were the roster out of date, one of them would bring a newer. Failing that, the maximum
         offset is waited out.
         """
-        bound, nodes = self._clock.upper_bound(), self._peers.nodes
-        roster = nodes.roster
+        bound, roster = self._clock.upper_bound(), self._peers.nodes.roster
+        if self._peers.nodes.other_holders:
+            if self._next_round is None:
+                self._next_round = Signal()
+                asyncio.get_running_loop().call_soon(self._begin_round, self._next_round)
+            is_enough = await self._next_round.wait(self._clock.max_offset_ns / SECOND)
+            if not is_enough or self._peers.nodes.roster is not roster:
+                await self._wait_for_clock(bound)
+        return await self.own()
+
+    def _begin_round(self, enough: Signal) -> None:
+        """For all who have asked so far."""
+        self._next_round, nodes = None, self._peers.nodes
         # Half of an even number is enough: a newcomer may be part of the majority.
-        smallest_quorum = (roster.least_voters + 1) // 2
+        smallest_quorum = (nodes.roster.least_voters + 1) // 2
         needed = len(nodes.other_holders) + 1 - smallest_quorum
-        enough = Signal()
 
         def count(answer: asyncio.Future[Answer | None]) -> None:
             nonlocal needed
@@ -43,13 +54,11 @@ class Timestamps:
                 if needed == 0:
                     enough.notify()
 
+        if needed <= 0:
+            enough.notify()
         for link in self._peers.links.values():
             if link.is_up and link.peer in nodes.holders:
                 link.call(Call(touch=Touch())).add_done_callback(count)
-        is_enough = needed == 0 or await enough.wait(self._clock.max_offset_ns / SECOND)
-        if not is_enough or nodes.roster is not roster:
-            await self._wait_for_clock(bound)
-        return await self.own()
 
     async def own(self) -> int:
         """This node's clock, for a client to come back with."""

@@ -29,20 +29,20 @@ class TurnService:
             for _, share in groupby(keys, self._router.range_of)
         ]
 
-        async def ask(share: TurnRequest) -> bool:
-            answer = await self._router.call_owner(share.keys[0], share, TurnResponse, errand)
-            return answer.had_to_wait
+        async def ask(share: TurnRequest) -> None:
+            await self._router.call_owner(share.keys[0], share, TurnResponse, errand)
 
-        # Taken in key order, so that no two wait for each other.
-        waits = await gather([*map(ask, shares)]) if request.end else [await ask(s) for s in shares]
-        return TurnResponse(had_to_wait=any(waits))
+        if request.end:
+            await gather([*map(ask, shares)])
+        else:
+            for share in shares:  # in key order, so that no two wait for each other
+                await ask(share)
+        return TurnResponse()
 
     async def serve(self, key: bytes, request: TurnRequest, errand: Errand) -> TurnResponse:
-        owner, keys = request.owner, request.keys[:]
+        patience = max(0, errand.seconds_left)
         if request.end:
-            self._turns.release(owner)
-            return TurnResponse()
-        had_to_wait = not self._turns.are_free(owner, keys)
-        if not await self._turns.take(owner, keys, request.age, max(0, errand.seconds_left)):
+            self._turns.release(request.owner)
+        elif not await self._turns.take(request.owner, request.keys[:], request.age, patience):
             raise Refused(Failure.UNAVAILABLE, "others are still ahead in the queue")
-        return TurnResponse(had_to_wait=had_to_wait)
+        return TurnResponse()

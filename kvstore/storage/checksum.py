@@ -35,4 +35,6 @@ def scan(
     view: View, table: str, start: bytes = b"", end: bytes = b"\xff", reverse: bool = False
 ) -> Iterator[tuple[bytes, bytes]]:
     for key, row in view.scan(table, start, end, reverse):
-        yield key, unseal(table, key, row)
+        value = row[:-4]
+        is_sound = crc32(value, crc32(key)).to_bytes(4) == row[-4:]  # spares a call for each row
+        yield key, value if is_sound else unseal(table, key, row)

@@ -21,7 +21,7 @@ from txn.tables import Tables
 
 TABLES = ("meta", "replicas", "latest", "history", "blobs", "memory", "expiries", "staged")
 _ROW_OVERHEAD_BYTES = 150
-_SLICE_ROWS = 1000
+_SLICE_ROWS = 400
 _SLICE_BYTES = 1 << 20
 
 _Row = tuple[bytes, bytes]

@@ -96,14 +96,28 @@ class ScanRequest(_message.Message):
     def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., at: _Optional[int] = ..., limit: _Optional[int] = ..., reverse: _Optional[bool] = ...) -> None: ...
 
 class ScanResponse(_message.Message):
-    __slots__ = ("entries", "version", "rest")
+    __slots__ = ("entries", "version", "rest", "columns")
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     REST_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
     entries: _containers.RepeatedCompositeFieldContainer[_data_pb2.Entry]
     version: int
     rest: _data_pb2.Span
-    def __init__(self, entries: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., version: _Optional[int] = ..., rest: _Optional[_Union[_data_pb2.Span, _Mapping]] = ...) -> None: ...
+    columns: Columns
+    def __init__(self, entries: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., version: _Optional[int] = ..., rest: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., columns: _Optional[_Union[Columns, _Mapping]] = ...) -> None: ...
+
+class Columns(_message.Message):
+    __slots__ = ("keys", "values", "versions", "expiries")
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    EXPIRIES_FIELD_NUMBER: _ClassVar[int]
+    keys: _containers.RepeatedScalarFieldContainer[bytes]
+    values: _containers.RepeatedScalarFieldContainer[bytes]
+    versions: _containers.RepeatedScalarFieldContainer[int]
+    expiries: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., values: _Optional[_Iterable[bytes]] = ..., versions: _Optional[_Iterable[int]] = ..., expiries: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class HistoryRequest(_message.Message):
     __slots__ = ("key", "at")
@@ -170,10 +184,8 @@ class TurnRequest(_message.Message):
     def __init__(self, owner: _Optional[bytes] = ..., keys: _Optional[_Iterable[bytes]] = ..., age: _Optional[int] = ..., end: _Optional[bool] = ...) -> None: ...
 
 class TurnResponse(_message.Message):
-    __slots__ = ("had_to_wait",)
-    HAD_TO_WAIT_FIELD_NUMBER: _ClassVar[int]
-    had_to_wait: bool
-    def __init__(self, had_to_wait: _Optional[bool] = ...) -> None: ...
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class PreparedRequest(_message.Message):
     __slots__ = ()

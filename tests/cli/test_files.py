@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 from kvstore import sorting, textfile
 from kvstore.exchange import delimited, documents, reading
 from kvstore.exchange.delimited import Layout
-from txn.v1.data_pb2 import Entry
 
 CLEAN = 'key,value\nann,"1,5"\nzoë,€ 2\n'
 EXPECTED = [(b"ann", b"1,5"), ("zoë".encode(), "€ 2".encode())]
@@ -38,7 +37,7 @@ def read(content, **options):
 
 
 def export(entries, delimiter):
-    file, entries = io.StringIO(), [Entry(key=k, value=v, expires_at=at) for k, v, at in entries]
+    file, entries = io.StringIO(), [(k, v, 1, at) for k, v, at in entries]
     delimited.write(entries, file, delimiter) if delimiter else documents.write(entries, file)
     return file.getvalue()
 

@@ -335,7 +335,7 @@ def test_a_client_is_told_what_is_wrong_with_its_certificates(secure, cluster, t
     mixed = shutil.copytree(foreign, tmp_path / "mixed")
     shutil.copy(secure.admin_certs / "ca.crt", mixed)
     for endpoint, certs, complaint in [
-        (secure.address(1), "", "give certificates"),
+        (secure.address(1), "", "set KVSTORE_CERTS"),
         (secure.address(1), foreign, "another authority"),
         (secure.address(1), mixed, "not trust this certificate"),
         (cluster.address(1), foreign, "not use TLS"),
