@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -37,6 +38,8 @@ def main(
 ) -> None:
     """Measure kvstore and etcd in turn. Their data goes in the current folder."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    gc.freeze()  # so that the load's own pauses are not counted as either store's
+    gc.set_threshold(50_000, 20, 100)
     bench = Bench(seconds, put_seconds, rounds)
 
     async def run() -> None:

@@ -8,7 +8,6 @@ import grpc
 import kvstore
 from bench.data import PREFIX, balance_of, value_with
 from kvstore.keyspace import end_of
-from kvstore.net.grpc_options import CHANNEL_OPTIONS
 from kvstore.v1.kv_pb2 import GetRequest, GetResponse
 from txn.v1.data_pb2 import Op, Outcome, Write
 
@@ -71,7 +70,7 @@ class Plain:
     """Our unary calls, all at one node, as a client in another language would make them."""
 
     def __init__(self, address: str) -> None:
-        self.channel = grpc.aio.insecure_channel(address, CHANNEL_OPTIONS)
+        self.channel = grpc.aio.insecure_channel(address, [("grpc.enable_http_proxy", 0)])
         self._commit: Any = self.channel.unary_unary("/kvstore.v1.KV/Commit")
         self._get: Any = self.channel.unary_unary("/kvstore.v1.KV/Get")
 

@@ -13,7 +13,7 @@ from txn.mvcc import Versions
 from txn.spans import after
 from txn.tables import Table, Tables
 
-_PAGE_ROWS = 1000
+_PAGE_ROWS = 250
 
 Horizon = Callable[[bytes], int]
 """Of the range that owns a key."""

@@ -1,6 +1,6 @@
 """kvctl.
 
-main, exits                       the entry point, and errors as exit statuses
+main, commands, exits             the entry point, the commands' homes, and exit statuses
 session                           what commands share: the client, the transaction, the format
 shell, prompt, words              the shell and scripts
 output, progress                  tables, JSON and progress bars

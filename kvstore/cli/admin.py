@@ -142,6 +142,3 @@ def verify(session: Session) -> None:
         )
     if problems := [problem for r in reports for problem in r["problems"]]:
         raise Unavailable(f"not every replica was compared: {problems[0]}")
-
-
-COMMANDS = [status, ranges, txns, verify]

@@ -229,9 +229,6 @@ def publish(session: Session, topic: str, payload: str, key: str | None) -> None
         report_version(session, tx.commit())
 
 
-COMMANDS = [get, put, delete, add, scan, history, publish]
-
-
 def report_version(session: Session, version: int) -> None:
     session.report(f"version {version}", version=str(version))
 

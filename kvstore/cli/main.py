@@ -8,48 +8,15 @@ from typing import BinaryIO
 
 import click
 
-from kvstore.cli import (
-    admin,
-    backups,
-    bench,
-    certs,
-    cluster,
-    data,
-    exchanging,
-    exits,
-    following,
-    locking,
-    prepared,
-    sagas,
-    shell,
-    steering,
-    users,
-)
+from kvstore.cli import exits
+from kvstore.cli.commands import EVERYWHERE, OUTSIDE_THE_SHELL, Lazy
 from kvstore.cli.session import Session, parse_timeout
 from kvstore.textfile import read_lines
 
 
 @click.group(
-    commands=[
-        *data.COMMANDS,
-        *admin.COMMANDS,
-        *steering.COMMANDS,
-        following.watch,
-        following.cdc,
-        following.relay,
-        locking.lock,
-        sagas.saga,
-        prepared.xa,
-        exchanging.import_file,
-        exchanging.export,
-        backups.backup,
-        backups.restore,
-        bench.bench,
-        users.user,
-        certs.certs,
-        cluster.serve,
-        cluster.cluster,
-    ],
+    cls=Lazy,
+    homes=EVERYWHERE | OUTSIDE_THE_SHELL,
     invoke_without_command=True,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -92,6 +59,8 @@ def kvctl(
     ctx.obj = session = Session(endpoints, timeout, json, folder, token)
     ctx.call_on_close(session.close)
     if ctx.invoked_subcommand is None:
+        from kvstore.cli import shell
+
         ctx.exit(shell.run(session))
 
 
@@ -103,7 +72,7 @@ def _token(file: BinaryIO) -> str:
 
 
 def main() -> None:
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we report its errors in our own words
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # a node reports errors in its own words
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Stored text is UTF-8, and comes out as the bytes that went in, whatever the locale.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")

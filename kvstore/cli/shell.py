@@ -6,18 +6,8 @@ from functools import partial
 import click
 
 import kvstore
-from kvstore.cli import (
-    admin,
-    data,
-    exits,
-    following,
-    output,
-    prepared,
-    sagas,
-    steering,
-    users,
-    words,
-)
+from kvstore.cli import data, exits, output, words
+from kvstore.cli.commands import EVERYWHERE, load
 from kvstore.cli.session import Command, Session
 from kvstore.textfile import read_lines
 
@@ -26,18 +16,7 @@ class _Leave(Exception):
     pass
 
 
-@click.group(
-    commands=[
-        *data.COMMANDS,
-        *admin.COMMANDS,
-        *steering.COMMANDS,
-        following.watch,
-        sagas.saga,
-        prepared.xa,
-        users.user,
-    ],
-    add_help_option=False,
-)
+@click.group(commands=[load(*place) for place in EVERYWHERE.items()], add_help_option=False)
 def commands() -> None:
     """Quote as in a Unix shell; $'\\xff' is any byte. Ctrl-C drops a line, and Ctrl-D leaves."""
 

@@ -94,6 +94,3 @@ def _watch(change: Iterable[Progress]) -> None:
                 print("This goes on in the cluster even if you stop waiting.", file=sys.stderr)
             print(line, file=sys.stderr)
             shown, shown_at = line, time.monotonic()
-
-
-COMMANDS = [transfer, split, merge, node]

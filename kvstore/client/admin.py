@@ -1,12 +1,14 @@
 """The admin API, blocking. It is what kvctl uses."""
 
+import asyncio
 import time
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from contextlib import closing
+from typing import TypeVar
 
-import grpc
 from google.protobuf.message import Message
 
+from kvstore.client.loop_thread import LoopThread
 from kvstore.client.pool import no_answer
 from kvstore.errors import (
     ConditionFailed,
@@ -15,7 +17,10 @@ from kvstore.errors import (
     PermissionDenied,
     Unavailable,
 )
-from kvstore.net.credentials import DENIALS, NONE, Credentials
+from kvstore.net import streams
+from kvstore.net.credentials import NONE, Credentials
+from kvstore.net.dialling import TcpNetwork
+from kvstore.net.streams import Disconnected, Ended
 from kvstore.v1.admin_pb2 import (
     AddNodeRequest,
     BeginRestoreRequest,
@@ -58,9 +63,10 @@ class _Refused(Unavailable):
 
 
 _ERRORS = {
-    grpc.StatusCode.INVALID_ARGUMENT: InvalidRequest,
-    grpc.StatusCode.FAILED_PRECONDITION: _Refused,
-    **dict.fromkeys(DENIALS, PermissionDenied),
+    streams.INVALID_ARGUMENT: InvalidRequest,
+    streams.FAILED_PRECONDITION: _Refused,
+    streams.PERMISSION_DENIED: PermissionDenied,
+    streams.UNAUTHENTICATED: PermissionDenied,
 }
 
 
@@ -68,7 +74,8 @@ class Admin:
     def __init__(
         self, endpoints: list[str], timeout: float, credentials: Credentials = NONE
     ) -> None:
-        self._credentials = credentials
+        self._network = TcpNetwork(credentials)
+        self._thread = LoopThread(self._network.close)
         self._endpoints = endpoints
         self._discovered: dict[int, str] = {}
         self._timeout = timeout
@@ -148,22 +155,24 @@ class Admin:
             self._discovered = {node.id: node.address for node in status.nodes}
         try:
             data = self._call(address, method, request, self._timeout + extra_seconds)
-        except grpc.RpcError as error:
-            if kind := _ERRORS.get(error.code()):
-                raise kind(error.details() or "") from None
-            raise _Unanswered(f"the node at {address} says: {error.details()}") from None
+        except Ended as ending:
+            if kind := _ERRORS.get(ending.status):
+                raise kind(ending.details) from None
+            raise _Unanswered(f"the node at {address} says: {ending.details}") from None
+        except Disconnected:
+            raise _Unanswered(f"the node at {address} did not answer") from None
         return answer.FromString(data)
 
     def _survey(self) -> tuple[str, StatusResponse | PermissionDenied]:
         answers: list[tuple[str, StatusResponse]] = []
-        failures: dict[str, Any] = {}
+        failures: dict[str, Disconnected] = {}
         deadline = time.monotonic() + self._timeout
         while True:
             for address in dict.fromkeys([*self._endpoints, *self._discovered.values()]):
                 try:
                     seconds = min(self._timeout, _CONTACT_SECONDS)
                     data = self._call(address, "Status", StatusRequest(), seconds)
-                except grpc.RpcError as error:
+                except Disconnected as error:
                     failures[address] = error
                     continue
                 answers.append((address, status := StatusResponse.FromString(data)))
@@ -172,25 +181,24 @@ class Admin:
             if answers:
                 return max(answers, key=lambda answer: _nodes_up(answer[1]))
             for address, failure in failures.items():
-                if failure.code() in DENIALS:
-                    return address, PermissionDenied(failure.details())
+                if isinstance(failure, Ended) and failure.is_denial:
+                    return address, PermissionDenied(failure.details)
             if time.monotonic() + 0.1 >= deadline:
-                raise Unavailable(self._explain(failures))
+                raise Unavailable(no_answer(self._endpoints, failures))
             time.sleep(0.1)
 
-    def _explain(self, failures: dict[str, Any]) -> str:
-        for failure in failures.values():
-            if (said := failure.details() or "").startswith("node "):
-                return str(said)
-        troubles = {address: str(self._credentials.explain(e)) for address, e in failures.items()}
-        return no_answer(self._endpoints, troubles)
-
     def _call(self, address: str, method: str, request: Message, timeout: float) -> bytes:
-        with self._credentials.channel(address) as channel:
-            call = channel.unary_unary(f"/kvstore.v1.Admin/{method}")
-            metadata = self._credentials.metadata
-            data: bytes = call(request.SerializeToString(), timeout=timeout, metadata=metadata)
-            return data
+        async def call() -> bytes:
+            route = f"/kvstore.v1.Admin/{method}"
+            with closing(self._network.open(address, route, timeout)) as stream:
+                async with asyncio.timeout(timeout):
+                    await stream.send(request.SerializeToString(), is_last=True)
+                    return await stream.receive()
+
+        try:
+            return self._thread.run(call())
+        except TimeoutError:
+            raise Disconnected from None
 
 
 def _nodes_up(status: StatusResponse) -> int:

@@ -20,7 +20,7 @@ from kvstore.client.transaction import Transaction
 from kvstore.client.values import Add, Check, Delete, Entry, Operation, Put, Result
 from kvstore.client.watching import Watch
 from kvstore.errors import Conflict, InvalidRequest
-from kvstore.net.grpc_aio import AioNetwork
+from kvstore.net.dialling import TcpNetwork
 from kvstore.v1.kv_pb2 import Request
 from txn.v1.data_pb2 import Bundle, Outcome, Write
 
@@ -38,7 +38,7 @@ def connect(
 ) -> "Client":
     """A client for one event loop. It dials when it is first used."""
     own = arguments.credentials(certs, token)
-    return Client(Session(arguments.endpoints(endpoints), AioNetwork(own), timeout, user=own.user))
+    return Client(Session(arguments.endpoints(endpoints), TcpNetwork(own), timeout, user=own.user))
 
 
 class Client:

@@ -82,7 +82,7 @@ class Attempt:
         seconds = self.begin_call(timeout)
         async with self._reading:
             needed = [key for key in keys if not self.writes.decides(space + key)]
-            if for_update or self._contender.may_need_turn():
+            if for_update or self._contender.may_need_turn(needed):
                 await self._take_turn(needed if space == USER else [], for_update, seconds)
             stored = await self._read(space, needed, seconds)
         return [self.writes.value(space + key, stored.get(key)) for key in keys]
@@ -203,7 +203,7 @@ class Attempt:
         found = {}
         if 0 < len(keys) <= _SHAREABLE_KEYS:
             shared = await self._bundles.read_at(
-                self._point, space, keys, timeout, self._contender.has_turn
+                self._point, space, keys, timeout, self._contender.has_queued
             )
             if shared.sharers >= _CROWD and not (
                 self._point.version or shared.unread.isdisjoint(keys)

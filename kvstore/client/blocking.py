@@ -16,7 +16,7 @@ from kvstore.client.loop_thread import LoopThread
 from kvstore.client.session import Session
 from kvstore.client.values import Entry, Operation, Result
 from kvstore.errors import Conflict, InvalidRequest
-from kvstore.net.grpc_thread import ThreadNetwork
+from kvstore.net.dialling import TcpNetwork
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ def connect(
     `certs` and `token` default to KVSTORE_CERTS and KVSTORE_TOKEN.
     """
     own = arguments.credentials(certs, token)
-    session = Session(arguments.endpoints(endpoints), ThreadNetwork(own), timeout, user=own.user)
+    session = Session(arguments.endpoints(endpoints), TcpNetwork(own), timeout, user=own.user)
     return Client(session, LoopThread(session.close))
 
 

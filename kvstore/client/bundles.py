@@ -157,13 +157,13 @@ class Bundles:
         space: bytes,
         keys: list[bytes],
         timeout: float | None,
-        has_turn: bool,
+        has_queued: bool,
     ) -> Awaitable[SharedRead]:
         """For a transaction. Its version changes only if it had none.
 
         One whose turn has just come waits a moment for the locks of the one before.
         """
-        kind = point, space, has_turn and not point.version
+        kind = point, space, has_queued and not point.version
         return self._shared_reads.add(kind, (kind, keys), len(keys), 0, timeout)
 
     def commit(self, rows: list[Row], timeout: float | None) -> Awaitable[int | None]:

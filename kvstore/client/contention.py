@@ -57,6 +57,8 @@ class Contender:
         self._is_retried = is_retried
         self._age = self._restarts = 0
         self._owner = b""
+        self.has_queued = False
+        """In this attempt, so the one before it has only just committed."""
         self._loop: asyncio.AbstractEventLoop | None = None
         self._held: dict[bytes, None] = {}
         self._had: dict[bytes, None] = {}
@@ -65,12 +67,9 @@ class Contender:
         self._wanted: dict[bytes, bool] = {}
         """What the next attempt takes before it reads, and whether at the leaders too."""
 
-    @property
-    def has_turn(self) -> bool:
-        return bool(self._held)
-
-    def may_need_turn(self) -> bool:
-        return self._is_retried and bool(self._wanted or self._all.hot.until)
+    def may_need_turn(self, keys: list[bytes]) -> bool:
+        is_calm = not self._wanted and self._all.hot.until.keys().isdisjoint(keys)
+        return self._is_retried and not is_calm
 
     async def take(
         self, keys: list[bytes], for_update: bool, has_read: bool, seconds: float
@@ -96,6 +95,7 @@ class Contender:
             self._restarts += 1
             self._wanted = {k: k in shared or k in self._at_leaders for k in (*self._held, *due)}
             raise Conflict("others are using the same keys; run the transaction again")
+        self.has_queued = is_contested or bool(shared)
         if is_contested:
             every.hot.mark(due)
         self._owner = self._owner or every.session.random.randbytes(16)
@@ -119,7 +119,7 @@ class Contender:
     def end(self) -> None:
         """Of an attempt. Any thread may call this."""
         if self._loop is not None:
-            self._had, self._held = self._held, {}
+            self._had, self._held, self.has_queued = self._held, {}, False
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._release, self._owner, self._at_leaders)
             self._loop, self._owner, self._at_leaders = None, b"", []

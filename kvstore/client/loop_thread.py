@@ -7,6 +7,8 @@ import weakref
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
+import uvloop
+
 from kvstore.errors import InvalidRequest, OutcomeUnknown
 
 T = TypeVar("T")
@@ -16,7 +18,7 @@ class LoopThread:
     """Ends when it is closed or no longer referred to, after running `shut_down`."""
 
     def __init__(self, shut_down: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        self._loop = asyncio.new_event_loop()
+        self._loop = uvloop.new_event_loop()
         self._process = os.getpid()
         self._lock = threading.Lock()
         self._thread = threading.Thread(

@@ -2,11 +2,12 @@
 
 import asyncio
 from bisect import bisect_right
+from collections.abc import Mapping
 from itertools import count
 
 from kvstore.client.connection import Connection
 from kvstore.keyspace import USER
-from kvstore.net.streams import Denied, Network
+from kvstore.net.streams import Ended, Network
 from kvstore.tasks import Signal, Tasks
 from kvstore.v1.kv_pb2 import BatchResponse, Topology
 from txn.clock import SECOND
@@ -57,13 +58,12 @@ class Pool:
     def denial(self) -> str:
         """Why a node has refused this client, once no other is left that might accept it."""
         endings = [connection.ending for connection in self._by_address.values()]
-        denials = [str(ending) for ending in endings if isinstance(ending, Denied)]
+        denials = [str(e) for e in endings if isinstance(e, Ended) and e.is_denial]
         return denials[0] if denials and all(endings) else ""
 
     @property
     def silence(self) -> str:
-        troubles = {c.address: str(c.ending or "") for c in self._by_address.values()}
-        return no_answer(self.endpoints, troubles)
+        return no_answer(self.endpoints, {a: c.ending for a, c in self._by_address.items()})
 
     async def wait_for_news(self, seconds: float) -> None:
         await self._news.wait(seconds)
@@ -108,9 +108,9 @@ class Pool:
         self._leaders = [self._leader_of[route.range][1] for route in routes]
 
 
-def no_answer(endpoints: list[str], troubles: dict[str, str]) -> str:
-    for address, trouble in troubles.items():
-        if trouble:
+def no_answer(endpoints: list[str], endings: Mapping[str, Exception | None]) -> str:
+    for address, ending in endings.items():
+        if trouble := str(ending or ""):
             return f"cannot talk to the node at {address}: {trouble}"
     return f"no node answered at {', '.join(endpoints)}"
 

@@ -19,14 +19,24 @@ from kvstore.daemon.routes import Routes
 from kvstore.errors import ConfigError, NodeError, NodeRemoved
 from kvstore.net import authority
 from kvstore.net.credentials import Certificates, Credentials
-from kvstore.net.grpc_aio import AioNetwork
-from kvstore.net.grpc_options import SERVER_OPTIONS
+from kvstore.net.dialling import TcpNetwork
 from kvstore.net.ports import check_free, host_of, is_loopback
+from kvstore.net.streams import MAX_MESSAGE_BYTES
 from kvstore.server.host import Host
 from kvstore.server.node import Node
 from kvstore.storage.lmdb_disk import LmdbDisk
 
 _MAX_CALLS = 4096
+_SERVER_OPTIONS = [
+    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+    ("grpc.max_send_message_length", -1),
+    ("grpc.so_reuseport", 0),
+    # Liveness is judged above gRPC. Keepalive only frees what a vanished host leaves behind.
+    ("grpc.keepalive_time_ms", 20_000),
+    ("grpc.keepalive_timeout_ms", 20_000),
+    ("grpc.http2.max_pings_without_data", 0),
+    ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
+]
 
 log = logging.getLogger(__name__)
 
@@ -66,10 +76,10 @@ async def _serve(
     config: Config, id: int, own: Certificates | None, wall_ns: Callable[[], int], join: bool
 ) -> None:
     me, disk = config.node(id), LmdbDisk(config.directory_of(id))
-    node = Node(config, id, Host(AioNetwork(Credentials(own)), disk, wall_ns), join=join)
+    node = Node(config, id, Host(TcpNetwork(Credentials(own)), disk, wall_ns), join=join)
     server = grpc.aio.server(
         handlers=[Routes(node, has_tls=own is not None)],
-        options=SERVER_OPTIONS,
+        options=_SERVER_OPTIONS,
         maximum_concurrent_rpcs=_MAX_CALLS,
     )
     async with AsyncExitStack() as stack:

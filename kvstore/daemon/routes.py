@@ -1,5 +1,6 @@
 """Every gRPC route. Each begins by asking the guard, except those of the health service."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
@@ -10,9 +11,15 @@ from kvstore.daemon import standard
 from kvstore.daemon.guard import Context, Guard
 from kvstore.daemon.unary_door import UnaryDoor
 from kvstore.net import streams
-from kvstore.net.grpc_aio import GrpcStream
 from kvstore.net.streams import Disconnected, Stream
 from kvstore.server.node import Node
+
+_STREAM_ERRORS = (
+    grpc.RpcError,
+    grpc.aio.BaseError,
+    asyncio.InvalidStateError,
+    asyncio.CancelledError,
+)
 
 
 class Routes(grpc.GenericRpcHandler):
@@ -41,10 +48,41 @@ class Routes(grpc.GenericRpcHandler):
         return grpc.stream_stream_rpc_method_handler(handle)
 
 
+class _Served:
+    """The serving end of a stream."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+
+    async def send(self, message: bytes) -> None:
+        try:
+            await self._context.write(message)
+        except _STREAM_ERRORS:
+            raise _ending() from None
+
+    async def receive(self) -> bytes:
+        try:
+            message = await self._context.read()
+        except _STREAM_ERRORS:
+            raise _ending() from None
+        if not isinstance(message, bytes):
+            raise Disconnected
+        return message
+
+    def close(self) -> None:
+        """It ends when its handler returns."""
+
+
+def _ending() -> BaseException:
+    # gRPC raises CancelledError for a cancelled call too, though nobody has cancelled the task.
+    task = asyncio.current_task()
+    return asyncio.CancelledError() if task and task.cancelling() else Disconnected()
+
+
 async def _open(context: Context) -> Stream:
     # Left to the first write, it would be sent twice if the handler ended during that write.
     try:
         await context.send_initial_metadata(())
     except grpc.aio.BaseError:
         raise Disconnected from None  # the caller has gone already
-    return GrpcStream(context)
+    return _Served(context)

@@ -9,6 +9,7 @@ TALK = "/kvstore.v1.Peer/Talk"
 SNAPSHOT = "/kvstore.v1.Peer/Snapshot"
 
 MAX_MESSAGE_BYTES = 64 << 20
+INVALID_ARGUMENT, PERMISSION_DENIED, FAILED_PRECONDITION, UNAUTHENTICATED = 3, 7, 9, 16
 
 
 class Disconnected(Exception):
@@ -18,8 +19,14 @@ class Disconnected(Exception):
     """
 
 
-class Denied(Disconnected):
-    """The other end does not accept these credentials."""
+class Ended(Disconnected):
+    """The other end has finished the call, with a gRPC status."""
+
+    def __init__(self, status: int, details: str) -> None:
+        self.status, self.details = status, details
+        self.is_denial = status in (PERMISSION_DENIED, UNAUTHENTICATED)
+        # What a node says begins with its name. The rest is gRPC's own, and tells a user nothing.
+        super().__init__(details if self.is_denial or details.startswith("node ") else "")
 
 
 class Stream(Protocol):

@@ -280,7 +280,7 @@ class Leadership:
         answer, data = self._loop.create_future(), batch.SerializeToString()
         timestamps = 1 + _members_of(command)
         self._queue.append(_Proposal(data, footprint, timestamps, errand, answer, self._expiry()))
-        if self.leader.is_resting or not _can_wait(command):
+        if self.leader.is_resting or self._releases or not _can_wait(command):
             self._hurry()
         return answer
 

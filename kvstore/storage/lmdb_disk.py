@@ -21,7 +21,7 @@ from kvstore.storage.writer_thread import WriterThread
 
 _MAP_BYTES = 1 << 40
 """Address space only. Growing a map would invalidate open transactions."""
-_PASSES_PER_SLICE = 16
+_LONGEST_PAUSE_SECONDS = 0.003
 _BALLAST_BYTES = 8 << 20
 """Given up when the disk fills, so that elections and reads can go on."""
 
@@ -45,12 +45,6 @@ def peek(path: Path, table: str, key: bytes) -> bytes | None:
     ):
         return txn.get(key, db=env.open_db(table.encode(), txn, create=False))
     return None
-
-
-async def _make_way() -> None:
-    """A request needs many passes of the loop, and must not wait for a slice in each of them."""
-    for _ in range(_PASSES_PER_SLICE):
-        await asyncio.sleep(0)
 
 
 def _try_lock(file: BinaryIO) -> bool:
@@ -173,10 +167,13 @@ class LmdbDatabase:
     async def commit(self, slices: Iterable[Sequence[Changes]]) -> None:
         try:
             changes: Sequence[Changes] = ()
+            began = time.perf_counter()
             for following in slices:
                 if changes:
                     self._writer.run(partial(self._write, changes))
-                    await _make_way()
+                    # A request needs many passes of the loop, and must not meet a slice in each.
+                    await asyncio.sleep(min(time.perf_counter() - began, _LONGEST_PAUSE_SECONDS))
+                    began = time.perf_counter()
                 changes = following
             await self._writer.run_then(partial(self._write, changes), self._sync)
         except lmdb.Error as error:

@@ -5,13 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from itertools import islice
 
-import grpc
 import pytest
 
 import kvstore
 from kvstore import Add, Change, Commit, Get, Put
-from kvstore.net.grpc_options import CHANNEL_OPTIONS
 from kvstore.v1.kv_pb2 import WatchRequest, WatchResponse
+from tests.harness import unary
 from tests.harness.processes import eventually
 
 
@@ -38,7 +37,7 @@ def test_a_commit_bigger_than_any_message_arrives_whole(db):
 
 
 def test_a_watch_is_a_plain_grpc_stream_at_any_node(cluster, db):
-    with grpc.insecure_channel(cluster.address(2), CHANNEL_OPTIONS) as channel:
+    with unary.channel(cluster.address(2)) as channel:
         method = channel.unary_stream(
             "/kvstore.v1.KV/Watch", WatchRequest.SerializeToString, WatchResponse.FromString
         )

@@ -25,6 +25,7 @@ from kvstore.relays.sinks import open_sink
 from kvstore.saga import Choreography, FinalFailure, Saga, Worker, operations
 from kvstore.v1 import admin_pb2, kv_pb2, peer_pb2
 from kvstore.v1.admin_pb2 import ChangeUserRequest, Right
+from tests.harness import unary
 from tests.harness.processes import Cluster, eventually, kvctl
 from txn.v1.data_pb2 import Failure, Op, Span, Write
 
@@ -58,7 +59,7 @@ def call(cluster, method, folder, token=""):
     """The status of the call's first response, and that response."""
     own = arguments.credentials(cluster.config.certs / folder if folder else "", token)
     request = ABOUT_A_SECRET.get(method.name, kv_pb2.BeginRequest()).SerializeToString()
-    with own.channel(cluster.address(1)) as channel:
+    with unary.channel(cluster.address(1), own.certificates) as channel:
         route = channel.stream_stream(f"/{method.containing_service.full_name}/{method.name}")
         try:
             return grpc.StatusCode.OK, next(route(iter([request]), 5, own.metadata))
@@ -125,7 +126,7 @@ def test_every_kind_of_request_on_the_batch_stream_is_refused_without_the_right(
     requests += [kv_pb2.Request(commit=write) for write in writes]
     own = arguments.credentials(secure.config.certs / "client", secure.other)
     for address in secure.endpoints:  # two of the three would forward
-        with own.channel(address) as channel:
+        with unary.channel(address, own.certificates) as channel:
             batch, answers = kv_pb2.BatchRequest(requests=requests).SerializeToString(), []
             outgoing = (time.sleep(seconds) or batch for seconds in (0, 2))
             for data in channel.stream_stream("/kvstore.v1.KV/Batch")(outgoing, 5, own.metadata):
@@ -148,10 +149,12 @@ def test_every_http_route_needs_a_token_with_the_right_except_health(secure):
 
 
 def test_health_is_open_and_reflection_describes_the_api(secure):
-    with arguments.credentials(secure.config.certs / "client", "").channel(secure.address(2)) as c:
+    own = arguments.credentials(secure.config.certs / "client", "")
+    with unary.channel(secure.address(2), own.certificates) as c:
         health, request = health_pb2_grpc.HealthStub(c), health_pb2.HealthCheckRequest()
         assert health.Check(request).status == next(health.Watch(request)).status == 1
-    with arguments.credentials(secure.admin_certs, "").channel(secure.address(2)) as channel:
+    own = arguments.credentials(secure.admin_certs, "")
+    with unary.channel(secure.address(2), own.certificates) as channel:
         described = ProtoReflectionDescriptorDatabase(channel)
         assert "kvstore.v1.KV" in described.get_services()
         assert described.FindFileContainingSymbol("kvstore.v1.Admin").service[0].method
@@ -286,7 +289,7 @@ def test_revoking_takes_effect_on_open_streams_at_every_node(secure):
     clients = [secure.connect(id, token=token) for id in secure.ids]
     watches = [db.watch("news/") for db in clients]
     own = arguments.credentials(secure.config.certs / "client", token)
-    with own.channel(secure.address(3)) as channel:
+    with unary.channel(secure.address(3), own.certificates) as channel:
         request = kv_pb2.WatchRequest(span=Span(start=b"news/", end=b"news0")).SerializeToString()
         plain = channel.unary_stream("/kvstore.v1.KV/Watch")(request, 10, own.metadata)
         next(plain)
@@ -335,8 +338,8 @@ def test_a_client_is_told_what_is_wrong_with_its_certificates(secure, cluster, t
     mixed = shutil.copytree(foreign, tmp_path / "mixed")
     shutil.copy(secure.admin_certs / "ca.crt", mixed)
     for endpoint, certs, complaint in [
-        (secure.address(1), "", "set KVSTORE_CERTS"),
-        (secure.address(1), foreign, "another authority"),
+        (secure.address(1), "", "KVSTORE_CERTS"),
+        (secure.address(1), foreign, "not accepted here"),
         (secure.address(1), mixed, "not trust this certificate"),
         (cluster.address(1), foreign, "not use TLS"),
     ]:

@@ -16,7 +16,7 @@ import click
 import uvloop
 
 import kvstore
-from kvstore.net.grpc_aio import AioNetwork
+from kvstore.net.dialling import TcpNetwork
 from kvstore.net.streams import BATCH
 from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request
 from tests.harness.processes import Cluster
@@ -34,7 +34,7 @@ class Flood:
 
     async def run(self, seconds, per_second):
         """`per_second=None` sends a batch only when the one before is answered."""
-        network, tasks = AioNetwork(), []
+        network, tasks = TcpNetwork(), []
         for prefix, id in zip("amz", self._cluster.ids, strict=True):
             for _ in range(_STREAMS_PER_NODE):
                 stream = network.open(self._cluster.address(id), BATCH)

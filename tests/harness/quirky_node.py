@@ -10,7 +10,7 @@ from pathlib import Path
 from kvstore import config
 from kvstore.daemon import process
 from kvstore.errors import NodeError
-from kvstore.net.grpc_aio import AioNetwork
+from kvstore.net.dialling import TcpNetwork
 from txn import coordinator
 
 parser = argparse.ArgumentParser()
@@ -39,12 +39,12 @@ def tally_and_die(votes):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-class Detours(AioNetwork):
+class Detours(TcpNetwork):
     def open(self, address, route):
         return super().open(dict(pair.split("=") for pair in args.via).get(address, address), route)
 
 
-process.AioNetwork = Detours
+process.TcpNetwork = Detours
 if args.die_when_prepared:
     coordinator.tally = tally_and_die
 

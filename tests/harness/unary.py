@@ -2,14 +2,23 @@
 
 import grpc
 
-from kvstore.net.grpc_options import CHANNEL_OPTIONS
 from kvstore.v1.kv_pb2 import BeginResponse, GetResponse, HistoryResponse, ScanResponse
 from txn.v1.data_pb2 import Outcome
+
+_OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
+
+
+def channel(address, certificates=None):
+    """grpcio's own, as a program in another language would have."""
+    if (own := certificates) is None:
+        return grpc.insecure_channel(address, _OPTIONS)
+    tls = grpc.ssl_channel_credentials(own.authority, own.key, own.certificate)
+    return grpc.secure_channel(address, tls, _OPTIONS)
 
 
 class Unary:
     def __init__(self, address):
-        self.channel = grpc.insecure_channel(address, CHANNEL_OPTIONS)
+        self.channel = channel(address)
         self.begin = self._method("unary_unary", "Begin", BeginResponse)
         self.get = self._method("unary_unary", "Get", GetResponse)
         self.commit = self._method("unary_unary", "Commit", Outcome)

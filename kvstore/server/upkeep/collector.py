@@ -12,6 +12,8 @@ from txn.machine import RangeMachine
 
 _INTERVAL_SECONDS = 0.5
 _EXPIRY_SECONDS = 0.1
+_PAUSE_SECONDS = 0.002
+"""Between pages, so that requests have the loop for about half of the time."""
 _STEPS = 8
 """An idle range's horizon moves in this many steps for each retention time."""
 _MARGIN_NS = 3 * SECOND // 2
@@ -68,4 +70,4 @@ class Collector:
                 async with self._custody.lock:
                     has_more = sweep.advance(until, horizon_of)
                 await self._checkpoints.relieve()
-                await asyncio.sleep(0)
+                await asyncio.sleep(_PAUSE_SECONDS)
