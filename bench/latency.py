@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from random import Random
 
@@ -39,9 +40,17 @@ async def steady(bench: Bench) -> None:
     """With a short `history`, so that garbage is being collected all the while."""
     async with run_kvstore(history="5s") as ours:
         call = putting(ours.client)
-        top = (await load.run(call, 256, 2 * bench.seconds)).per_second
-        half = timed(ours.pids, lambda seconds: _at_rate(call, top / 2, seconds))
-        await bench.contest("put at half the top rate", {"kvstore": half}, 2 * bench.seconds)
+        await load.run(call, 256, 8)
+        for _ in range(bench.rounds):
+            top = await callers(ours.pids, 256, call)(bench.seconds)
+            bench.note("put while collecting", "at the top rate", top)
+            half = partial(_at_rate, call, top["per_second"] / 2)
+            await half(7)  # until the garbage of the top rate has gone
+            bench.note(
+                "put while collecting",
+                "at half of it",
+                await timed(ours.pids, half)(2 * bench.seconds),
+            )
 
 
 async def _at_rate(call: Call, rate: float, seconds: float) -> Timing:

@@ -1,5 +1,6 @@
 """kvctl's entry point."""
 
+import gc
 import io
 import os
 import sys
@@ -72,6 +73,7 @@ def _token(file: BinaryIO) -> str:
 
 
 def main() -> None:
+    gc.freeze()  # what has been imported need not be looked through, now or at the exit
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # a node reports errors in its own words
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Stored text is UTF-8, and comes out as the bytes that went in, whatever the locale.

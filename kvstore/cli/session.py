@@ -1,22 +1,24 @@
 """What kvctl's commands share, and the types of their arguments."""
 
-import difflib
 import os
 import re
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+import uvloop
 
 import kvstore
 from kvstore.cli import output
 from kvstore.client import arguments
-from kvstore.client.admin import Admin
 from kvstore.net.credentials import Credentials
 from kvstore.text import parse_duration, unescape
+
+if TYPE_CHECKING:
+    from kvstore.client.admin import Admin
 
 T = TypeVar("T")
 
@@ -52,12 +54,13 @@ class Session:
         return arguments.credentials(self.certs, self.token)
 
     @property
-    def admin(self) -> Admin:
+    def admin(self) -> "Admin":
+        from kvstore.client.admin import Admin
+
         return Admin(arguments.endpoints(self.endpoints), self.timeout, self.credentials)
 
     def run(self, work: Callable[[kvstore.aio.Client], Awaitable[T]]) -> T:
         """For long work, with an asyncio client of its own that outlasts a failover."""
-        import uvloop
 
         async def main() -> T:
             options: dict[str, Any] = self.options | {
@@ -134,6 +137,8 @@ class Command(click.Command):
 
 
 def _close(word: str, names: Iterable[str]) -> list[str]:
+    import difflib
+
     return difflib.get_close_matches(word, list(names), n=1, cutoff=0.75)
 
 

@@ -9,7 +9,8 @@ from kvstore.storage.directory import DataDirectory
 from kvstore.storage.disk import DiskFull
 from kvstore.tasks import Signal
 
-_INTERVAL_SECONDS = 1.0
+_INTERVAL_SECONDS = 0.8
+"""Between two. One that is not pressed also spreads its work over this long."""
 _DUE_BYTES = 24 << 20
 _MAX_BUFFERED_BYTES = 96 << 20
 
@@ -26,9 +27,10 @@ class Checkpoints:
     async def run(self) -> None:
         while True:
             await self._due.wait(_INTERVAL_SECONDS)
-            await self.attempt()
+            is_pressed = self._state.buffered_bytes > _DUE_BYTES
+            await self.attempt(0 if is_pressed else _INTERVAL_SECONDS)
 
-    async def attempt(self) -> bool:
+    async def attempt(self, seconds: float = 0) -> bool:
         """Checkpoint everything applied so far. False if the disk is full."""
         async with self._lock:
             # What room is left is kept for the log, which elections and reads depend on.
@@ -37,7 +39,7 @@ class Checkpoints:
             with suppress(DiskFull):
                 marks = [(replica, replica.save()) for replica in self._replicas.values()]
                 if self._state.buffered_bytes:
-                    await self._state.checkpoint()
+                    await self._state.checkpoint(seconds)
                 for replica, mark in marks:
                     if mark is not None and not replica.installing:
                         replica.cut_log(mark)

@@ -34,8 +34,11 @@ class Database(Protocol):
     def pin(self) -> View:
         """The last commit, until it is closed. Meanwhile, space is not reused."""
 
-    async def commit(self, slices: Iterable[Sequence[Changes]]) -> None:
-        """Write and sync all or nothing. Other tasks run between slices. One commit at a time."""
+    async def commit(self, slices: Iterable[Sequence[Changes]], pause: float = 0) -> None:
+        """Write and sync all or nothing. One commit at a time.
+
+        Other tasks run between slices, for `pause` seconds.
+        """
 
 
 class Disk(Protocol):

@@ -21,7 +21,6 @@ from kvstore.storage.writer_thread import WriterThread
 
 _MAP_BYTES = 1 << 40
 """Address space only. Growing a map would invalidate open transactions."""
-_LONGEST_PAUSE_SECONDS = 0.003
 _BALLAST_BYTES = 8 << 20
 """Given up when the disk fills, so that elections and reads can go on."""
 
@@ -164,16 +163,13 @@ class LmdbDatabase:
     def pin(self) -> LmdbView:
         return LmdbView(self._env.begin(), self._tables)
 
-    async def commit(self, slices: Iterable[Sequence[Changes]]) -> None:
+    async def commit(self, slices: Iterable[Sequence[Changes]], pause: float = 0) -> None:
         try:
             changes: Sequence[Changes] = ()
-            began = time.perf_counter()
             for following in slices:
                 if changes:
                     self._writer.run(partial(self._write, changes))
-                    # A request needs many passes of the loop, and must not meet a slice in each.
-                    await asyncio.sleep(min(time.perf_counter() - began, _LONGEST_PAUSE_SECONDS))
-                    began = time.perf_counter()
+                    await asyncio.sleep(pause)
                 changes = following
             await self._writer.run_then(partial(self._write, changes), self._sync)
         except lmdb.Error as error:

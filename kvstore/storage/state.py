@@ -21,7 +21,8 @@ from txn.tables import Tables
 
 TABLES = ("meta", "replicas", "latest", "history", "blobs", "memory", "expiries", "staged")
 _ROW_OVERHEAD_BYTES = 150
-_SLICE_ROWS = 400
+_SLICE_ROWS = 250
+_LONGEST_PAUSE_SECONDS = 0.01
 _SLICE_BYTES = 1 << 20
 
 _Row = tuple[bytes, bytes]
@@ -92,6 +93,10 @@ class BufferedTable:
         self._fresh = _Layer()
         self.fresh_bytes, self.frozen_bytes = 0, self.frozen_bytes + self.fresh_bytes
 
+    @property
+    def frozen_rows(self) -> int:
+        return len(self._frozen.rows)
+
     def frozen_slices(self) -> Iterator[list[Changes]]:
         rows, size = self._frozen.rows, 0
         puts: list[_Row] = []
@@ -133,12 +138,17 @@ class StateStore:
     def buffered_bytes(self) -> int:
         return sum(table.fresh_bytes + table.frozen_bytes for table in self._tables.values())
 
-    async def checkpoint(self) -> None:
-        """Make durable all that has been written so far. One checkpoint at a time."""
+    async def checkpoint(self, seconds: float = 0) -> None:
+        """Make durable all that has been written so far. One checkpoint at a time.
+
+        Its work is spread over `seconds` more, so that requests are not held up all at once.
+        """
         tables = self._tables.values()
         for table in tables:
             table.freeze()
-        await self.database.commit(part for table in tables for part in table.frozen_slices())
+        count = 1 + sum(table.frozen_rows for table in tables) // _SLICE_ROWS
+        slices = (part for table in tables for part in table.frozen_slices())
+        await self.database.commit(slices, min(seconds / count, _LONGEST_PAUSE_SECONDS))
         for table in tables:
             table.drop_frozen()
 

@@ -62,7 +62,7 @@ class _Database:
     def pin(self):
         return _View({name: rows.copy() for name, rows in self._view.tables.items()})
 
-    async def commit(self, slices):
+    async def commit(self, slices, pause=0):
         disk, changes = self._disk, []
         for part in slices:
             changes += part

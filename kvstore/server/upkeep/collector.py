@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from itertools import count
 
 from kvstore.server.checkpoints import Checkpoints
 from kvstore.server.custody import Custody
@@ -12,8 +13,9 @@ from txn.machine import RangeMachine
 
 _INTERVAL_SECONDS = 0.5
 _EXPIRY_SECONDS = 0.1
-_PAUSE_SECONDS = 0.002
-"""Between pages, so that requests have the loop for about half of the time."""
+_PAUSE_SECONDS = 0.01
+_LEISURELY_PAGES = 60
+"""It pauses between pages, to leave the loop to requests, unless there are more than this."""
 _STEPS = 8
 """An idle range's horizon moves in this many steps for each retention time."""
 _MARGIN_NS = 3 * SECOND // 2
@@ -66,8 +68,9 @@ class Collector:
                     leadership.mark_time()
             # By then the horizon of every healthy range has passed.
             until, has_more = max(0, overdue - _MARGIN_NS), True
+            pages = count()
             while has_more and not self._around.directory.disk.is_full():
                 async with self._custody.lock:
                     has_more = sweep.advance(until, horizon_of)
                 await self._checkpoints.relieve()
-                await asyncio.sleep(_PAUSE_SECONDS)
+                await asyncio.sleep(_PAUSE_SECONDS * (next(pages) < _LEISURELY_PAGES))
