@@ -73,7 +73,9 @@ def _token(file: BinaryIO) -> str:
 
 
 def main() -> None:
-    gc.freeze()  # what has been imported need not be looked through, now or at the exit
+    # Requests and rows make many short-lived objects and few cycles, so collections find little.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # a node reports errors in its own words
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Stored text is UTF-8, and comes out as the bytes that went in, whatever the locale.

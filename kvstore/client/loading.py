@@ -13,7 +13,7 @@ from txn import limits
 from txn.coordinator import gather
 from txn.v1.data_pb2 import Bundle, Op, Write
 
-_WAVE_BYTES = limits.MIB // 2
+_WAVE_BYTES = limits.MIB
 _WAVES_AT_ONCE = 3
 
 

@@ -47,9 +47,7 @@ def serve(
     """Run node `id` until SIGTERM or SIGINT. Raises NodeError if it cannot start or go on."""
     logs.configure(id, config.log_format)
     certificates = _certificates_of(config, config.node(id))
-    # Requests make many short-lived objects and few cycles, so frequent collections find nothing.
-    gc.freeze()
-    gc.set_threshold(50_000, 20, 100)
+    gc.freeze()  # what has been imported need never be looked through again
     uvloop.run(_serve(config, id, certificates, wall_ns, join))
 
 

@@ -15,11 +15,13 @@ from txn import limits
 _LONGEST_VALUE = 7 * limits.VALUE_BYTES
 """In characters. A byte takes six at most."""
 _LOOK_AHEAD = 100
-_SPACE = re.compile(r"[ \t\r\n\ufeff\x1a]*")
+_SPACES = " \t\r\n\ufeff\x1a"
 _ETCD = re.compile(r'\{\s*"(header"\s*:\s*\{|kvs"\s*:\s*\[|count"\s*:\s*\d+\s*,\s*"header")')
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(pairs) == 2 and pairs[0][0] == "key" and pairs[1][0] == "value":
+        return dict(pairs)
     fields = {name.strip().lower(): value for name, value in pairs}
     if len(fields) < len(pairs):
         raise ValueError("an object has two fields of one name")
@@ -38,10 +40,13 @@ class _Stream:
 
     def peek(self) -> str:
         """The next character that is not a space. Empty at the end."""
-        while True:
-            self._move_to(_SPACE.match(self._text, self._position).end())  # type: ignore[union-attr]
-            if self._position < len(self._text) or not self._read_on():
-                return self._text[self._position : self._position + 1]
+        while (found := self._text[self._position : self._position + 1]) in _SPACES:
+            if found:
+                self._position += 1
+                self.line += found == "\n"
+            elif not self._read_on():
+                break
+        return found
 
     def looks_like(self, pattern: re.Pattern[str]) -> bool:
         while len(self._text) - self._position < _LOOK_AHEAD and self._read_on():
@@ -74,7 +79,8 @@ class _Stream:
             except (ValueError, RecursionError) as error:
                 raise ValueError(f"line {self.line}: {error}") from None
             if end < len(self._text) or not self._read_on():  # a number may go on
-                self._move_to(end)
+                self.line += self._text.count("\n", self._position, end)
+                self._position = end
                 return value
 
     def parts(self, opening: str, closing: str) -> Iterator[None]:
@@ -85,10 +91,6 @@ class _Stream:
             while self.skip(","):
                 yield
             self.expect(closing)
-
-    def _move_to(self, position: int) -> None:
-        self.line += self._text.count("\n", self._position, position)
-        self._position = position
 
     def _read_on(self) -> bool:
         if chunk := next(self._chunks, ""):
@@ -101,10 +103,12 @@ def read(chunks: Iterator[str], warn: Callable[[str], object]) -> Iterator[Row]:
     while first := stream.peek():
         if stream.looks_like(_ETCD):
             yield from _read_etcd(stream, warn)
-        else:
-            for _ in stream.parts("[", "]") if first == "[" else [None]:
+        elif first == "[":
+            for _ in stream.parts("[", "]"):
                 stream.peek()
                 yield _own_item(stream.line, stream.value())
+        else:
+            yield _own_item(stream.line, stream.value())
 
 
 def _own_item(line: int, fields: Any) -> Row:

@@ -1,6 +1,6 @@
 """Each stored row ends in a CRC-32 of its key and value. LMDB itself checks nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from zlib import crc32
 
 from kvstore.errors import NodeError
@@ -17,6 +17,11 @@ class Corrupt(NodeError):
 
 def seal(key: bytes, value: bytes) -> tuple[bytes, bytes]:
     return key, value + crc32(value, crc32(key)).to_bytes(4)
+
+
+def seal_all(rows: Iterable[tuple[bytes, bytes | None]]) -> list[tuple[bytes, bytes]]:
+    """Those that have a value. It spares a call for each."""
+    return [(k, v + crc32(v, crc32(k)).to_bytes(4)) for k, v in rows if v is not None]
 
 
 def unseal(table: str, key: bytes, row: bytes) -> bytes:

@@ -14,7 +14,7 @@ from itertools import islice
 from sortedcontainers import SortedList
 
 from kvstore.storage import checksum
-from kvstore.storage.checksum import seal, unseal
+from kvstore.storage.checksum import unseal
 from kvstore.storage.disk import Changes, Database, View
 from kvstore.v1.stored_pb2 import ReplicaState
 from txn.tables import Tables
@@ -98,21 +98,15 @@ class BufferedTable:
         return len(self._frozen.rows)
 
     def frozen_slices(self) -> Iterator[list[Changes]]:
-        rows, size = self._frozen.rows, 0
-        puts: list[_Row] = []
-        deletes: list[bytes] = []
-        for key in sorted(rows):
-            value = rows[key]
-            if value is None:
-                deletes.append(key)
-            else:
-                puts.append(seal(key, value))
-                size += len(value)
-            if size >= _SLICE_BYTES or len(puts) + len(deletes) >= _SLICE_ROWS:
-                yield [Changes(self._name, puts, deletes)]
-                puts, deletes, size = [], [], 0
-        if puts or deletes:
-            yield [Changes(self._name, puts, deletes)]
+        rows, keys, done = self._frozen.rows, sorted(self._frozen.rows), 0
+        while some := keys[done : done + _SLICE_ROWS]:
+            values = [*map(rows.__getitem__, some)]
+            while len(some) > 1 and sum(map(len, filter(None, values))) > _SLICE_BYTES:
+                some, values = some[: len(some) // 2], values[: len(some) // 2]
+            pairs = [*zip(some, values, strict=True)]
+            deletes = [key for key, value in pairs if value is None] if None in values else []
+            yield [Changes(self._name, checksum.seal_all(pairs), deletes)]
+            done += len(some)
 
     def drop_frozen(self) -> None:
         self._frozen = _Layer()
