@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from kvstore.client import reading
 from kvstore.client.session import InDoubt, Session
 from kvstore.errors import OutcomeUnknown
 from kvstore.keyspace import USER
@@ -14,7 +15,8 @@ from txn.coordinator import gather
 from txn.v1.data_pb2 import Bundle, Op, Write
 
 _WAVE_BYTES = limits.MIB
-_WAVES_AT_ONCE = 3
+_STREAMS = 3
+"""A node gives one stream a quarter of its attention at most."""
 
 
 class Row(NamedTuple):
@@ -32,14 +34,19 @@ async def load(
     restoring: bool = False,
 ) -> None:
     """`rows` are in key order, which is also the order in which nodes write fastest."""
-    loader, waves = _Loader(session, restoring), cut(rows, _WAVE_BYTES)
+    waves = cut(rows, _WAVE_BYTES)
 
     async def write_waves() -> None:
-        for wave in waves:
-            await loader.write(wave)
-            on_written(len(wave))
+        loader = _Loader(own := session.sibling(), restoring)
+        try:
+            await reading.begin(own, None)  # so that it knows the ranges
+            for wave in waves:
+                await loader.write(wave)
+                on_written(len(wave))
+        finally:
+            await own.close()
 
-    writers = [asyncio.create_task(write_waves()) for _ in range(_WAVES_AT_ONCE)]
+    writers = [asyncio.create_task(write_waves()) for _ in range(_STREAMS)]
     try:
         await asyncio.gather(*writers)
     finally:

@@ -86,6 +86,7 @@ class Session:
         user: str = "",
     ) -> None:
         self.pool = Pool(endpoints, network)
+        self._network = network
         self.user = user
         self._timeout = arguments.seconds(timeout)
         self.random = random or Random()
@@ -94,6 +95,11 @@ class Session:
         self._closed = False
         self._background: dict[asyncio.Task[None], None] = {}
         self._ahead_of_writes: set[asyncio.Task[None]] = set()
+
+    def sibling(self) -> "Session":
+        """The same, with streams of its own."""
+        random = Random(self.random.getrandbits(128))
+        return Session(self.pool.endpoints, self._network, self._timeout, random, self.user)
 
     def spawn(
         self, work: Coroutine[Any, Any, None], *, ahead_of_writes: bool = False

@@ -16,12 +16,11 @@ _LONGEST_VALUE = 7 * limits.VALUE_BYTES
 """In characters. A byte takes six at most."""
 _LOOK_AHEAD = 100
 _SPACES = " \t\r\n\ufeff\x1a"
+_PLAIN_LINE = re.compile(r'\{"key": ?"([^"\\\0-\x1f]*)", ?"value": ?"([^"\\\0-\x1f]*)"\}\r?\n')
 _ETCD = re.compile(r'\{\s*"(header"\s*:\s*\{|kvs"\s*:\s*\[|count"\s*:\s*\d+\s*,\s*"header")')
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(pairs) == 2 and pairs[0][0] == "key" and pairs[1][0] == "value":
-        return dict(pairs)
     fields = {name.strip().lower(): value for name, value in pairs}
     if len(fields) < len(pairs):
         raise ValueError("an object has two fields of one name")
@@ -52,6 +51,12 @@ class _Stream:
         while len(self._text) - self._position < _LOOK_AHEAD and self._read_on():
             pass
         return bool(pattern.match(self._text, self._position))
+
+    def plain_lines(self) -> Iterator[Row]:
+        """Those that come next. It is the commonest case, and needs no parser."""
+        while match := _PLAIN_LINE.match(self._text, self._position):
+            yield item(self.line, match[1].encode(), match[2].encode())
+            self.line, self._position = self.line + 1, match.end()
 
     def skip(self, character: str) -> bool:
         if found := self.peek() == character:
@@ -109,6 +114,8 @@ def read(chunks: Iterator[str], warn: Callable[[str], object]) -> Iterator[Row]:
                 yield _own_item(stream.line, stream.value())
         else:
             yield _own_item(stream.line, stream.value())
+            stream.peek()
+            yield from stream.plain_lines()
 
 
 def _own_item(line: int, fields: Any) -> Row:
