@@ -5,6 +5,7 @@ record         what is stored of one saga, and where
 course         how a record moves on: the rules, with no I/O
 run            drives one saga: stores a transition, acts on it, stores the next
 worker         claims sagas, and takes over those of workers that have died
+shop           what a worker shares among its runs
 claims         the queue of sagas that wait, and who has which
 locks          named resources that a saga holds until it ends
 breaker        spares a service that is down

@@ -9,12 +9,11 @@ import hashlib
 import json
 import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractContextManager, asynccontextmanager, nullcontext, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from copy import deepcopy
-from typing import Any, Protocol
+from typing import Any
 
 from kvstore.client import records
-from kvstore.client.asynchronous import Client
 from kvstore.client.buffer import Step
 from kvstore.client.outbox import Tags
 from kvstore.client.transaction import Transaction
@@ -27,9 +26,8 @@ from kvstore.errors import (
     Unavailable,
 )
 from kvstore.saga import claims, locks
-from kvstore.saga.breaker import Circuit
 from kvstore.saga.course import Course
-from kvstore.saga.definition import Action, Context, FinalFailure, Function, Saga
+from kvstore.saga.definition import Context, FinalFailure, Saga
 from kvstore.saga.record import (
     DATA_BYTES,
     DEAD_TOPIC,
@@ -40,6 +38,7 @@ from kvstore.saga.record import (
     lock_key,
     part_of,
 )
+from kvstore.saga.shop import Shop
 from txn.clock import SECOND
 from txn.v1.data_pb2 import Op
 
@@ -49,29 +48,6 @@ _CROWDED_SECONDS = 2
 log = logging.getLogger(__name__)
 
 Edit = Callable[[Course], object]
-
-
-class Shop(Protocol):
-    """What a worker shares among its runs."""
-
-    db: Client
-
-    def circuit_of(self, action: Action) -> Circuit: ...
-
-    def line_for(self, resource: str) -> asyncio.Lock: ...
-
-    @property
-    def is_crowded(self) -> bool:
-        """It has nearly as many claims as it can hold."""
-
-    def waiting(self) -> AbstractContextManager[None]:
-        """Meanwhile the saga does not count as busy."""
-
-    def turn_to_call(self) -> asyncio.Semaphore: ...
-
-    async def call(self, function: Function, context: Context) -> Any: ...
-
-    async def alert(self, record: Record) -> None: ...
 
 
 class _NotOurs(Exception):
@@ -182,7 +158,7 @@ class Run:
     async def _invoke(self, course: Course, tx: Transaction | None, seconds: float) -> Any:
         record = course.record
         try:
-            async with self._interruptible(course), self._shop.turn_to_call():
+            async with self._interruptible(course), self._shop.turn_to_call:
                 try:
                     async with asyncio.timeout(seconds) as limit:
                         result = await self._shop.call(

@@ -13,9 +13,13 @@ from kvstore.client.asynchronous import Client
 from kvstore.errors import InvalidRequest
 from kvstore.saga.definition import Action, Context, FinalFailure, Saga
 from kvstore.saga.record import Record
+from kvstore.saga.shop import Shop
 from kvstore.saga.worker import Worker
 
+__all__ = ["Fault", "InjectedFailure", "faults", "run"]
+
 _RETENTION_NS = 60 * 10**9
+_CONCURRENCY = 100
 
 
 class Fault(NamedTuple):
@@ -54,7 +58,7 @@ async def run(
     waiting = asyncio.ensure_future(trial.saga.wait(db, saga_id))
     try:
         while not waiting.done():
-            trial.working = asyncio.ensure_future(trial.new_worker().run())
+            trial.working = asyncio.ensure_future(Worker(db, [trial.saga]).run())
             await asyncio.wait([waiting, trial.working], return_when=asyncio.FIRST_COMPLETED)
             if trial.working.done() and not trial.working.cancelled():
                 trial.working.result()
@@ -63,6 +67,7 @@ async def run(
         for task in waiting, trial.working:
             task.cancel()
         await asyncio.gather(waiting, trial.working, return_exceptions=True)
+        trial.shop.stop_threads()
 
 
 def _turning_point(saga: Saga) -> int:
@@ -74,7 +79,7 @@ class _Trial:
     working: asyncio.Future[None]
 
     def __init__(self, db: Client, original: Saga, fault: Fault | None) -> None:
-        self._db = db
+        self.shop = Shop(db, _CONCURRENCY, None)
         self.saga = saga = copy(original)
         saga.name = f"{original.name[:300]} (test {db.records.session.random.randbytes(6).hex()})"
         saga.retention_ns = _RETENTION_NS
@@ -85,10 +90,6 @@ class _Trial:
         self._has_crashed = False
         if fault is not None:
             self._inject(fault)
-
-    def new_worker(self) -> Worker:
-        self._worker = Worker(self._db, [self.saga])
-        return self._worker
 
     def _inject(self, fault: Fault) -> None:
         if fault not in faults(self.saga):
@@ -105,7 +106,7 @@ class _Trial:
         async def function(context: Context) -> Any:
             if fault.when == "before":
                 await self._strike(fault, action, context)
-            result = await self._worker.call(action.function, context)
+            result = await self.shop.call(action.function, context)
             if fault.when == "after":
                 await self._strike(fault, action, context)
             return result

@@ -1,14 +1,10 @@
 """Claims sagas and runs them, under a lease. When a lease ends, others put its claims back."""
 
 import asyncio
-import inspect
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from itertools import count
-from typing import Any
-from weakref import WeakValueDictionary
 
 from kvstore.client import records
 from kvstore.client.asynchronous import Client
@@ -22,14 +18,13 @@ from kvstore.errors import (
     InvalidRequest,
     Unavailable,
 )
-from kvstore.saga.breaker import Circuit
 from kvstore.saga.claims import Claims, Inbox, queue_of, requeue_orphans
-from kvstore.saga.definition import Action, Context, Saga
+from kvstore.saga.definition import Saga
 from kvstore.saga.record import CANCELLATIONS, Record, part_of
 from kvstore.saga.run import Run
-from kvstore.tasks import Signal, Tasks, until_first_ends
+from kvstore.saga.shop import Shop
+from kvstore.tasks import Tasks, until_first_ends
 
-_MOST_CLAIMS = 10_000
 _PATROL_SECONDS = 1.0
 _PARTING_SECONDS = 2.0
 _TROUBLE_SECONDS = 5.0
@@ -55,17 +50,10 @@ class Worker:
             raise InvalidRequest("two of the sagas have the same name")
         if type(concurrency) is not int or concurrency < 1:
             raise InvalidRequest(f"concurrency must be at least 1, not {concurrency!r}")
-        self.db = db
-        self._concurrency = concurrency
+        self._store = db.records
+        self._shop = Shop(db, concurrency, on_stuck)
         self._ttl = ttl
-        self._on_stuck = on_stuck
         self._runs: dict[Run, bytes] = {}  # with each saga's name
-        self._busy = 0
-        self._has_room = Signal()
-        self._calls = asyncio.Semaphore(concurrency)
-        self._circuits: dict[Action, Circuit] = {}
-        self._lines: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._threads: ThreadPoolExecutor | None = None
         self._run_numbers = count()
 
     async def run(self) -> None:
@@ -78,54 +66,10 @@ class Worker:
                     log.warning("a saga worker starts over: %s", error)
                     await asyncio.sleep(0.1)
         finally:
-            if self._threads is not None:
-                self._threads.shutdown(wait=False, cancel_futures=True)
-                self._threads = None
-
-    # What its runs share.
-
-    def circuit_of(self, action: Action) -> Circuit:
-        if action not in self._circuits:
-            self._circuits[action] = Circuit(action.breaker)
-        return self._circuits[action]
-
-    def line_for(self, resource: str) -> asyncio.Lock:
-        return self._lines.setdefault(resource, asyncio.Lock())
-
-    @property
-    def is_crowded(self) -> bool:
-        return len(self._runs) > 0.8 * _MOST_CLAIMS
-
-    @contextmanager
-    def waiting(self) -> Iterator[None]:
-        self._busy -= 1
-        self._has_room.notify()
-        try:
-            yield
-        finally:
-            self._busy += 1
-
-    def turn_to_call(self) -> asyncio.Semaphore:
-        return self._calls
-
-    async def call(self, function: Callable[[Any], Any], argument: Context | Record) -> Any:
-        if inspect.iscoroutinefunction(function):
-            return await function(argument)
-        # A thread cannot be interrupted, so there are spares for those that have timed out.
-        self._threads = self._threads or ThreadPoolExecutor(2 * self._concurrency, "saga")
-        result = await asyncio.get_running_loop().run_in_executor(self._threads, function, argument)
-        return await result if inspect.isawaitable(result) else result
-
-    async def alert(self, record: Record) -> None:
-        log.error("%s saga %r is stuck: %s", record.type, record.id, record.error)
-        try:
-            if self._on_stuck is not None:
-                await self.call(self._on_stuck, record)
-        except Exception:
-            log.exception("on_stuck has failed")
+            self._shop.stop_threads()
 
     async def _serve_under_one_lease(self) -> None:
-        store = self.db.records
+        store = self._store
         name = store.session.random.randbytes(12).hex()
         lease = Lock(store, name.encode(), self._ttl, None, kind=b"worker")
         tasks = Tasks(lambda error: log.error("a saga cannot go on here", exc_info=error))
@@ -138,13 +82,13 @@ class Worker:
         finally:
             await tasks.close()
             self._runs.clear()
-            self._busy = 0
+            self._shop.dismiss_all()
             await lease.release()
             with suppress(Error, TimeoutError):
                 await asyncio.wait_for(self._requeue_orphans(), _PARTING_SECONDS)
 
     async def _serve(self, saga: Saga, claims: Claims, tasks: Tasks) -> None:
-        store = self.db.records
+        store = self._store
         await claims.register()
         cancellations = await store.watch(records.under(CANCELLATIONS + part_of(saga.name)), 0)
         inboxes = [Inbox(store, queue_of(saga.name, shape)) for shape in (None, saga.shape)]
@@ -154,27 +98,22 @@ class Worker:
         )
 
     async def _requeue_orphans(self) -> int:
-        return sum([await requeue_orphans(self.db.records, saga.name) for saga in self._sagas])
+        return sum([await requeue_orphans(self._store, saga.name) for saga in self._sagas])
 
     async def _claim_from(self, inbox: Inbox, saga: Saga, claims: Claims, tasks: Tasks) -> None:
         while True:
-            while self._room < 1:
-                await self._has_room.wait(1)
+            await self._shop.wait_for_room()
             try:
-                tickets = (await inbox.next_tickets())[: max(0, self._room)]
+                tickets = (await inbox.next_tickets())[: self._shop.room]
             except Unavailable as error:
                 log.warning("cannot look for %s sagas: %s", saga.name, error)
                 await asyncio.sleep(0.1)  # the lease says when it has been too long
                 continue
             for claim in await claims.take(inbox, tickets) if tickets else ():
-                run = Run(self, saga, claim, f"{claims.worker}/{next(self._run_numbers)}")
+                run = Run(self._shop, saga, claim, f"{claims.worker}/{next(self._run_numbers)}")
                 self._runs[run] = claim.name
-                self._busy += 1
+                self._shop.admit()
                 tasks.spawn(self._drive(run, claim.slot, claims))
-
-    @property
-    def _room(self) -> int:
-        return min(self._concurrency - self._busy, _MOST_CLAIMS - len(self._runs))
 
     async def _drive(self, run: Run, slot: bytes, claims: Claims) -> None:
         try:
@@ -182,14 +121,13 @@ class Worker:
                 await run.drive()
             except Exception:
                 log.exception("a saga cannot go on here, and will be offered to all workers again")
-                with self.waiting():
+                with self._shop.waiting():
                     await asyncio.sleep(_TROUBLE_SECONDS)
                 await run.give_back()
             claims.free(slot)
         finally:
             del self._runs[run]
-            self._busy -= 1
-            self._has_room.notify()
+            self._shop.dismiss()
 
     async def _patrol(self) -> None:
         while True:

@@ -347,7 +347,7 @@ async def test_a_cancellation_that_was_accepted_stops_an_irreversible_transactio
 async def test_waiters_block_neither_the_holder_of_their_lock_nor_a_lock_they_lack(
     sim, monkeypatch
 ):
-    monkeypatch.setattr("kvstore.saga.worker._MOST_CLAIMS", 5)
+    monkeypatch.setattr("kvstore.saga.shop._MOST_CLAIMS", 5)
 
     async def fail_for_the_holder(ctx):
         if ctx.saga_id == "holder":
