@@ -62,8 +62,9 @@ def test_a_backup_taken_during_transfers_and_splits_restores_exactly(new_cluster
         assert sum(int(found[account.encode()][0]) for account in ACCOUNTS) == 100 * len(ACCOUNTS)
         assert [user.name for user in target.admin().users()] == users
 
-    refused = target.kvctl("restore", folder)
-    assert refused.returncode == 3 and "the cluster is not empty" in refused.err
+    for at, why in (earlier, "the cluster is not empty"), (second["version"], "finished already"):
+        refused = target.kvctl("restore", folder, "--at", at)
+        assert refused.returncode == 3 and why in refused.err
     assert "another cluster's backup" in target.kvctl("backup", folder).err
     uncovered = target.kvctl("restore", folder, "--at", int(first["version"]) - 1)
     assert uncovered.returncode == 2 and "does not cover" in uncovered.err

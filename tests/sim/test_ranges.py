@@ -25,7 +25,7 @@ def adding(sim, *keys):
 
 
 def stop_checkpoints(sim, monkeypatch, id):
-    async def attempt():
+    async def attempt(seconds=0):
         return False
 
     monkeypatch.setattr(sim.machines[id].node._checkpoints, "attempt", attempt)
@@ -145,7 +145,7 @@ async def test_a_merge_is_called_off_when_a_replica_dies_and_a_late_request_cann
     merging.cancel()
     assert await db.add("zoe", 1, timeout=3) == 1
 
-    router = sim.machines[1].node._router
+    router = sim.machines[1].node.router
     late = Absorb(range=frozen, ready=True)
     await sim.machines[1].process.spawn(router.handlers[Absorb](b"u", late, Errand.lasting(1)))
     assert starts(sim) == [b"", b"m"]
@@ -250,7 +250,7 @@ async def test_a_command_that_may_wait_for_a_tick_does_not_wait_for_one_in_a_res
 @scenario(splits=(b"m",))
 async def test_a_merge_that_keeps_failing_does_not_keep_its_range_frozen(sim, monkeypatch):
     await sim.place(ann=1, zoe=2)
-    monkeypatch.setattr(sim.machines[3].node._checkpoints, "attempt", lambda: asyncio.sleep(3.5))
+    monkeypatch.setattr(sim.machines[3].node._checkpoints, "attempt", lambda *_: asyncio.sleep(3.5))
     merging = asyncio.ensure_future(sim.merge(b"m"))
     frozen = 0
     for _ in range(600):

@@ -45,7 +45,7 @@ class Range:
 
     def read(self, key, window):
         found, _ = reads.get(self.machine, [key], window)
-        return found[0][2].timestamp if found else None
+        return found[0][2] if found else None
 
 
 @pytest.fixture
