@@ -214,3 +214,12 @@ def test_lock_stops_its_command_when_the_lock_is_lost(cluster):
     freeze_kvctl = "kill -STOP $PPID; sleep 1.5; kill -CONT $PPID; exec sleep 100"
     done = cluster.kvctl("lock", "lost", "--ttl", "1s", "--", "sh", "-c", freeze_kvctl)
     assert done.returncode == 1 and "lock 'lost' was lost" in done.err
+
+
+def test_bench_measures_each_kind_of_call_and_leaves_nothing_behind(cluster, db):
+    db.put("kvctl-bench/mine", "kept")
+    done = cluster.kvctl("--json", "bench", "--seconds", "0.2", "--callers", 8, "--keys", 50)
+    results = json.loads(done.out)
+    assert [result["name"] for result in results] == ["put", "get", "add", "transfer"]
+    assert all(result["calls"] >= 8 and result["p50_ms"] > 0 for result in results)
+    assert [entry.key for entry in db.scan()] == [b"kvctl-bench/mine"]
