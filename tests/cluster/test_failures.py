@@ -119,12 +119,16 @@ def test_all_nodes_killed_at_once_lose_no_acknowledged_write(new_cluster):
 
 
 def log_bounds(cluster, node):
-    """For each range of user keys, the last index compacted away and the last one written."""
+    """For each range of user keys, the last index compacted away and the last one written.
+
+    A replica that has not yet heard from its leader has stored nothing.
+    """
     path = str(cluster.config.directory_of(node) / "log.mdb")
     with lmdb.open(path, subdir=False, readonly=True, max_dbs=3) as env, env.begin() as txn:
-        rows = txn.cursor(env.open_db(b"hard", txn, create=False))
-        states = [HardState.FromString(row[:-4]) for _, row in rows]
-    return [(state.base.position, state.last.position) for state in states[1:]]
+        table = env.open_db(b"hard", txn, create=False)
+        rows = [txn.get(id.to_bytes(8), b"", table) for id in (1, 2, 3)]
+    states = [HardState.FromString(row[:-4]) for row in rows]
+    return [(state.base.position, state.last.position) for state in states]
 
 
 def test_a_node_that_was_down_past_log_compaction_catches_up_by_snapshot(new_cluster):
