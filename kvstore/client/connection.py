@@ -10,7 +10,7 @@ from typing import NamedTuple
 from google.protobuf.message import DecodeError
 
 from kvstore.net.outbox import Outbox
-from kvstore.net.streams import BATCH, Disconnected, Network, Stream
+from kvstore.net.streams import BATCH, Dialled, Disconnected, Network, Stream
 from kvstore.tasks import until_first_ends
 from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response
 
@@ -69,7 +69,7 @@ class Connection:
         self._silent_watches = 0
         try:
             with closing(self._network.open(self.address, BATCH)) as stream:
-                await until_first_ends(self._read(stream), self._write(stream), self._watch())
+                await until_first_ends(self._read(stream), self._write(stream), self._watch(stream))
             self.ending = Disconnected()
         except (Disconnected, DecodeError) as error:
             self.ending = error.with_traceback(None)
@@ -114,10 +114,12 @@ class Connection:
                 if not (waiting := self._waiting.popleft()).reply.done():
                     self._dispatch(*waiting)
 
-    async def _watch(self) -> None:
+    async def _watch(self, stream: Dialled) -> None:
         while self._silent_watches < _SILENT_WATCHES:
+            incomplete = stream.incomplete_bytes
             await asyncio.sleep(_WATCH_SECONDS)
-            self._silent_watches += 1
+            is_arriving = stream.incomplete_bytes > incomplete
+            self._silent_watches = 0 if is_arriving else self._silent_watches + 1
             self._expire(self._loop.time() - _REPLY_GRACE_SECONDS)
 
     def _expire(self, now: float) -> None:

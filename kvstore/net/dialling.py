@@ -61,6 +61,10 @@ class Call(asyncio.Protocol):
         self._may_read, self._may_write = asyncio.Event(), asyncio.Event()
         self.dialling = asyncio.create_task(self._dial(address, tls))
 
+    @property
+    def incomplete_bytes(self) -> int:
+        return self._http.held_bytes
+
     async def send(self, message: bytes, *, is_last: bool = False) -> None:
         rest = memoryview(len(message).to_bytes(_PREFIX_BYTES) + message)
         while self._ending is None:

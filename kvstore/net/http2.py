@@ -45,6 +45,11 @@ class Exchange:
         self._put(_WINDOW_UPDATE, 0, _CONNECTION, _WINDOW_BYTES.to_bytes(4))
         self._put(_HEADERS, _END_HEADERS, _STREAM, hpack.Encoder().encode(headers, huffman=False))
 
+    @property
+    def held_bytes(self) -> int:
+        """What has arrived and has not been consumed."""
+        return len(self._unparsed) + len(self.data)
+
     def send(self, data: memoryview, *, is_last: bool = False) -> memoryview:
         """As much as the other end has room for. Returns the rest."""
         windows = self._windows

@@ -6,6 +6,8 @@ from kvstore.net.streams import Disconnected, Handlers
 
 
 class _End:
+    incomplete_bytes = 0
+
     def __init__(
         self, incoming: asyncio.Queue[bytes | None], outgoing: asyncio.Queue[bytes | None]
     ) -> None:

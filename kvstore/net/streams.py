@@ -40,8 +40,14 @@ class Stream(Protocol):
     def close(self) -> None: ...
 
 
+class Dialled(Stream, Protocol):
+    @property
+    def incomplete_bytes(self) -> int:
+        """How much of the next message is here. On a slow link it is the only sign of life."""
+
+
 class Network(Protocol):
-    def open(self, address: str, route: str) -> Stream:
+    def open(self, address: str, route: str) -> Dialled:
         """Returns at once. If nobody answers, the stream's first use says so."""
 
     async def close(self) -> None: ...

@@ -12,7 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kvstore.net.dialling import TcpNetwork
+from kvstore.aio import Client
+from kvstore.client.session import Session
+from kvstore.net.credentials import NONE
+from kvstore.net.dialling import Call, TcpNetwork
 from kvstore.net.http2 import Exchange, ProtocolError
 from kvstore.net.ports import free_addresses
 from kvstore.net.streams import Disconnected, Ended
@@ -134,3 +137,31 @@ def test_no_frames_raise_anything_but_a_protocol_error_or_stall_a_sender(frames)
     with suppress(ProtocolError):
         exchange.feed(b"".join([frame(4, 0, 0, b""), *frames]))
     assert len(exchange.send(memoryview(b"data"))) <= 4
+
+
+def test_a_response_that_is_slow_to_arrive_is_not_taken_for_silence(new_cluster):
+    cluster, value, dialled = new_cluster(1), Random(0).randbytes(MIB), []
+    cluster.connect().put("big", value)
+
+    class Trickling(Call):
+        """What has arrived is passed on at 400 kB a second."""
+
+        due = 0
+
+        def data_received(self, data):
+            loop = asyncio.get_running_loop()
+            for offset in range(0, len(data), 4000):
+                piece = data[offset : offset + 4000]
+                self.due = max(self.due, loop.time()) + len(piece) / 400_000
+                loop.call_at(self.due, super().data_received, piece)
+
+    class Slow(TcpNetwork):
+        def open(self, address, route):
+            dialled.append(address)
+            return Trickling(address, route, NONE, None)
+
+    async def fetch():
+        async with Client(Session(cluster.endpoints, Slow(), 20)) as db:
+            return await db.get("big")
+
+    assert asyncio.run(fetch()) == value and len(dialled) == 1

@@ -116,6 +116,8 @@ class Fabric:
 
 
 class _End:
+    incomplete_bytes = 0
+
     def __init__(self, fabric, process, route):
         self._fabric, self.process, self.route = fabric, process, route
         self.far = None
