@@ -34,12 +34,16 @@ class _Marks:
         for key in keys:
             self.until.pop(key, None)
             self.until[key] = until
+        self._prune()
 
     def among(self, keys: Iterable[bytes]) -> list[bytes]:
+        self._prune()
+        return [key for key in keys if key in self.until]
+
+    def _prune(self) -> None:
         until, now = self.until, asyncio.get_running_loop().time()
         while until and (until[first := next(iter(until))] < now or len(until) > _MOST_HOT_KEYS):
             del until[first]
-        return [key for key in keys if key in until]
 
 
 class Contention:

@@ -52,3 +52,15 @@ async def test_a_turn_ends_with_a_rollback_and_lapses_if_abandoned(sim):
         await (tx.rollback() if ending else asyncio.sleep(0))
         await increment(other, for_update=True)
         assert least < now() - began < most
+
+
+@scenario()
+async def test_a_client_remembers_only_so_many_hot_keys(sim, monkeypatch):
+    monkeypatch.setattr("kvstore.client.contention._MOST_HOT_KEYS", 4)
+
+    async def touch(tx, key):
+        tx.put(key, await tx.get(key, for_update=True) or "")
+
+    db = sim.connect()
+    await asyncio.gather(*(db.transact(touch, f"k{n // 2}") for n in range(40)))
+    assert 0 < len(db._bundles.contention.hot.until) <= 4
