@@ -8,6 +8,7 @@ prepared                        transactions that a coordinator outside decides
 attempt, buffer                 optimistic transactions, and their unsent writes
 contention                      when they take turns
 reading, watching               snapshots, changes, and whatever else comes in pages
+admin                           the admin calls, for kvctl
 loading                         many keys at once, for import and restore
 values, arguments               what goes in and comes out
 bundles, pacer                  many small calls as one request, and when it leaves

@@ -66,9 +66,10 @@ class Client:
         timeout: float | None = None,
     ) -> bytes | None:
         """The value, or None. With `max_staleness`, any replica may answer."""
-        is_current = at is None and max_staleness is None
-        if is_current and (found := await self._bundles.read(arguments.key(key), timeout)):
-            return found[1] if found[0] else None
+        if at is None and max_staleness is None:
+            if found := await self._bundles.read(arguments.key(key), timeout):
+                return found[1] if found[0] else None
+            timeout = found.timeout
         entry = await self._read_alone(key, at, max_staleness, timeout)
         return entry.value if entry else None
 
@@ -81,10 +82,12 @@ class Client:
         timeout: float | None = None,
     ) -> Entry | None:
         """The value with its version, or None."""
-        key, is_current = arguments.key(key), at is None and max_staleness is None
-        if is_current and (found := await self._bundles.read(key, timeout)):
-            version, value, expires_at = found
-            return Entry(key, value, version, arguments.time_of(expires_at)) if version else None
+        key = arguments.key(key)
+        if at is None and max_staleness is None:
+            if found := await self._bundles.read(key, timeout):
+                version, value, expiry = found
+                return Entry(key, value, version, arguments.time_of(expiry)) if version else None
+            timeout = found.timeout
         return await self._read_alone(key, at, max_staleness, timeout)
 
     async def get_many(
@@ -125,9 +128,10 @@ class Client:
     ) -> int:
         """Returns the version. `if_version=0` means "if absent"."""
         key, value = arguments.key(key), arguments.value(value)
-        is_plain = if_version is None and ttl is None and idempotency_key is None
-        if is_plain and (done := await self._bundles.write(_PUT, key, value, timeout)):
-            return done[0]
+        if if_version is None and ttl is None and idempotency_key is None:
+            if done := await self._bundles.write(_PUT, key, value, timeout):
+                return done[0]
+            timeout = done.timeout
         ops = _guarded(Put(key, value, ttl), if_version)
         return (await self._commit(ops, idempotency_key, timeout)).version
 
@@ -140,9 +144,11 @@ class Client:
         timeout: float | None = None,
     ) -> int:
         """Returns the version, whether or not the key existed."""
-        key, is_plain = arguments.key(key), if_version is None and idempotency_key is None
-        if is_plain and (done := await self._bundles.write(_DELETE, key, b"", timeout)):
-            return done[0]
+        key = arguments.key(key)
+        if if_version is None and idempotency_key is None:
+            if done := await self._bundles.write(_DELETE, key, b"", timeout):
+                return done[0]
+            timeout = done.timeout
         ops = _guarded(Delete(key), if_version)
         return (await self._commit(ops, idempotency_key, timeout)).version
 
@@ -175,9 +181,10 @@ class Client:
     ) -> int:
         """Returns the new number. An absent key counts as 0."""
         key, digits = arguments.key(key), arguments.integer(amount, "amount").encode()
-        is_plain = minimum is None and idempotency_key is None
-        if is_plain and (done := await self._bundles.write(_ADD, key, digits, timeout)):
-            return int(done[1])
+        if minimum is None and idempotency_key is None:
+            if done := await self._bundles.write(_ADD, key, digits, timeout):
+                return int(done[1])
+            timeout = done.timeout
         outcome = await self._commit([Add(key, amount, minimum)], idempotency_key, timeout)
         return int(outcome.results[0].value)
 

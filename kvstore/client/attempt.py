@@ -21,6 +21,7 @@ from kvstore.client.contention import Contender
 from kvstore.client.outbox import Tags
 from kvstore.client.reading import Entries, ScanCursor
 from kvstore.client.records import Records
+from kvstore.client.session import seconds_until
 from kvstore.client.values import Entry
 from kvstore.errors import ConditionFailed, Conflict, InvalidRequest
 from kvstore.keyspace import USER, inner_span
@@ -30,6 +31,7 @@ from txn.v1.data_pb2 import Op, Reads, Write
 
 _SHAREABLE_KEYS = 16
 _CROWD = 16
+_MOMENT_SECONDS = 0.2
 _BUNDLED_ATTEMPTS = 3
 """After that its keys are probably hot, and it does better to wait in line for them."""
 
@@ -79,12 +81,12 @@ class Attempt:
     async def get_many(
         self, space: bytes, keys: list[bytes], timeout: float | None, for_update: bool = False
     ) -> list[bytes | None]:
-        seconds = self.begin_call(timeout)
+        deadline = self.session.deadline(seconds := self.begin_call(timeout))
         async with self._reading:
             needed = [key for key in keys if not self.writes.decides(space + key)]
             if for_update or self._contender.may_need_turn(needed):
-                await self._take_turn(needed if space == USER else [], for_update, seconds)
-            stored = await self._read(space, needed, seconds)
+                await self._take_turn(needed if space == USER else [], for_update, deadline)
+            stored = await self._read(space, needed, seconds, deadline)
         return [self.writes.value(space + key, stored.get(key)) for key in keys]
 
     def scan(self, cursor: ScanCursor, timeout: float | None) -> Entries:
@@ -116,16 +118,13 @@ class Attempt:
         read = [key for key in self._read_keys if key[:1] == USER]
         self._contender.note_conflict([key[1:] for key in read if key in self.writes])
 
-    async def _take_turn(self, keys: list[bytes], for_update: bool, seconds: float) -> None:
+    async def _take_turn(self, keys: list[bytes], for_update: bool, deadline: float) -> None:
         has_read = bool(self._point.version)
-        if (
-            await self._contender.take(keys, for_update, has_read, seconds)
-            and has_read
-            and for_update
-        ):
+        has_taken = await self._contender.take(keys, for_update, has_read, seconds_until(deadline))
+        if has_taken and has_read and for_update:
             with suppress(Conflict):  # then it stays at its version, and the commit will fail
-                now = max(self._point.version, await reading.begin(self.session, seconds))
-                await self._move_up(ReadPoint(now, None), seconds)
+                now = await reading.begin(self.session, seconds_until(deadline))
+                await self._move_up(ReadPoint(max(self._point.version, now), None), deadline)
 
     async def _commit(self, seconds: float) -> int:
         async with self._reading:
@@ -138,7 +137,7 @@ class Attempt:
                 if version == 0 and self._number and self._read_keys:
                     # Most likely so, and running it again is cheaper than finding out.
                     raise Conflict("another transaction got in the way; run this one again")
-                seconds = max(deadline - asyncio.get_running_loop().time(), 0.001)
+                seconds = seconds_until(deadline)
             try:
                 return await self._send(self._request(self.receipt, Write.ONE_PHASE), seconds)
             except (ConditionFailed, InvalidRequest):
@@ -199,14 +198,19 @@ class Attempt:
         arguments.checked(validation.check_read_totals, len(self._read_keys) + len(spans), size)
         return Reads(version=self._point.version, keys=list(self._read_keys), spans=spans)
 
-    async def _read(self, space: bytes, keys: list[bytes], timeout: float) -> dict[bytes, bytes]:
+    async def _read(
+        self, space: bytes, keys: list[bytes], timeout: float, deadline: float
+    ) -> dict[bytes, bytes]:
+        """Only reads with the same timeout can share a request, so it is kept while it holds."""
         found = {}
         if 0 < len(keys) <= _SHAREABLE_KEYS:
-            shared = await self._bundles.read_at(
-                self._point, space, keys, timeout, self._contender.has_queued
-            )
-            if shared.sharers >= _CROWD and not (
-                self._point.version or shared.unread.isdisjoint(keys)
+            if has_queued := self._contender.has_queued:
+                timeout = seconds_until(deadline)
+            shared = await self._bundles.read_at(self._point, space, keys, timeout, has_queued)
+            if (
+                shared.sharers >= _CROWD
+                and not (self._point.version or shared.unread.isdisjoint(keys))
+                and timeout - seconds_until(deadline) < _MOMENT_SECONDS
             ):
                 # The locks of a busy client's last commits are gone by its next shared read.
                 shared = await self._bundles.read_at(self._point, space, keys, timeout, False)
@@ -215,41 +219,43 @@ class Attempt:
             found = {key: shared.values[key] for key in keys if key in shared.values}
             keys = [key for key in keys if key in shared.unread]
         if keys:
-            found |= await reading.get_all(keys, lambda some: self._fetch(space, some, timeout))
+            found |= await reading.get_all(keys, lambda some: self._fetch(space, some, deadline))
         return found
 
-    async def _fetch(self, space: bytes, keys: list[bytes], timeout: float) -> GetResponse:
-        response = (await self.session.read(keys[0], self._point.request(space, keys), timeout)).get
-        await self._move_up(self._point.after(response), timeout)
+    async def _fetch(self, space: bytes, keys: list[bytes], deadline: float) -> GetResponse:
+        request = self._point.request(space, keys)
+        response = (await self.session.read(keys[0], request, seconds_until(deadline))).get
+        await self._move_up(self._point.after(response), deadline)
         unread = set(response.unread)
         self._read_keys.update({space + key: None for key in keys if key not in unread})
         return response
 
-    async def _move_up(self, point: ReadPoint, timeout: float) -> None:
+    async def _move_up(self, point: ReadPoint, deadline: float) -> None:
         if point.version != self._point.version and (self._read_keys or self._read_spans):
-            await self._recheck(self._reads(), point.version, timeout)
+            await self._recheck(self._reads(), point.version, deadline)
         self._stand_at(point)
 
     def _stand_at(self, point: ReadPoint) -> None:
         self._point = point
         self.age = self.age or point.version
 
-    async def _recheck(self, reads: Reads, at: int, timeout: float) -> None:
+    async def _recheck(self, reads: Reads, at: int, deadline: float) -> None:
         key = reads.keys[0] if reads.keys else reads.spans[0].start
         request = Request(space=key[:1], recheck=RecheckRequest(reads=reads, at=at, prefixed=True))
-        await self.session.read(key[1:], request, timeout)
+        await self.session.read(key[1:], request, seconds_until(deadline))
 
     async def _next_page(
         self, cursor: ScanCursor, writes: WriteBuffer, timeout: float | None
     ) -> list[Entry] | None:
         if cursor.is_done or cursor.rest is None:
             return None
-        asked, seconds = inner_span(*cursor.rest, cursor.space), self.begin_call(timeout)
+        asked = inner_span(*cursor.rest, cursor.space)
+        deadline = self.session.deadline(self.begin_call(timeout))
         async with self._reading:
             if self._point.uncertainty is not None and cursor not in self._read_spans:
-                await self._rule_out_uncertainty(asked, seconds)
+                await self._rule_out_uncertainty(asked, deadline)
             cursor.at = self._point.version
-            page = await cursor.fetch(self.session, seconds)
+            page = await cursor.fetch(self.session, seconds_until(deadline))
             covered, so_far = asked, self._read_spans.get(cursor, asked)
             if page.HasField("rest"):
                 rest = inner_span(page.rest.start, page.rest.end, cursor.space)
@@ -263,15 +269,16 @@ class Attempt:
         entries = writes.lay_over(reading.entries_of(page), covered, cursor.reverse)
         return cursor.advance(page, entries)
 
-    async def _rule_out_uncertainty(self, span: Span, timeout: float) -> None:
+    async def _rule_out_uncertainty(self, span: Span, deadline: float) -> None:
         """Before a scan yields anything, because it could not take that back later."""
-        certain = max(self._point.version, await reading.begin(self.session, timeout))
+        now = await reading.begin(self.session, seconds_until(deadline))
+        certain = max(self._point.version, now)
         try:
-            await self._move_up(ReadPoint(certain, None), timeout)
+            await self._move_up(ReadPoint(certain, None), deadline)
         except Conflict:
             # Staying is just as good if the span has not changed in between.
             await self._recheck(
-                Reads(version=self._point.version, spans=[span.message()]), certain, timeout
+                Reads(version=self._point.version, spans=[span.message()]), certain, deadline
             )
 
 

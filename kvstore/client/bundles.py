@@ -9,11 +9,11 @@ import asyncio
 import copy
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from kvstore.client.contention import Contention
 from kvstore.client.pacer import Gate
-from kvstore.client.session import InDoubt, Session
+from kvstore.client.session import InDoubt, Session, seconds_until
 from kvstore.errors import Error, PermissionDenied, Unavailable
 from kvstore.v1.kv_pb2 import GetResponse, Request, Uncertainty
 from txn import limits
@@ -26,9 +26,20 @@ _PATIENCE_SECONDS = 0.2
 Call = TypeVar("Call")
 Answer = TypeVar("Answer")
 
-Versioned = tuple[int, bytes] | None
-"""A version with the sum, if there is one. None is "skipped"."""
-Found = tuple[int, bytes, int] | None
+
+class Skipped:
+    """The call must go alone, in what is left of its time."""
+
+    def __init__(self, deadline: float) -> None:
+        self.timeout = seconds_until(deadline)
+
+    def __bool__(self) -> Literal[False]:
+        return False
+
+
+Versioned = tuple[int, bytes] | Skipped
+"""A version with the sum, if there is one."""
+Found = tuple[int, bytes, int] | Skipped
 """A version, a value and an expiry. Version zero is an absent key."""
 Row = tuple[bytes, bytes, Bundle.Action, int]
 """A prefixed key, a value, an action, and the version at which the key was read or else zero."""
@@ -156,14 +167,16 @@ class Bundles:
         point: ReadPoint,
         space: bytes,
         keys: list[bytes],
-        timeout: float | None,
+        timeout: float,
         has_queued: bool,
     ) -> Awaitable[SharedRead]:
         """For a transaction. Its version changes only if it had none.
 
         One whose turn has just come waits a moment for the locks of the one before.
         """
-        kind = point, space, has_queued and not point.version
+        if is_patient := has_queued and not point.version:
+            timeout = min(timeout, _PATIENCE_SECONDS)
+        kind = point, space, is_patient
         return self._shared_reads.add(kind, (kind, keys), len(keys), 0, timeout)
 
     def commit(self, rows: list[Row], timeout: float | None) -> Awaitable[int | None]:
@@ -187,13 +200,13 @@ class Bundles:
         try:
             found = (await self.session.ask(keys[0], request, deadline)).get_each
         except PermissionDenied:  # perhaps for one key only, as below
-            return [None] * len(keys)
+            return [Skipped(deadline)] * len(keys)
         expiries = [0] * len(keys)
         for position, expires_at in found.expiries.items():
             expiries[position] = expires_at
         answers: list[Found] = list(zip(found.versions[:], found.values[:], expiries, strict=True))
         for position in found.skipped:
-            answers[position] = None
+            answers[position] = Skipped(deadline)
         return answers
 
     async def _send_writes(
@@ -205,8 +218,10 @@ class Bundles:
         try:
             outcome = await self.session.settle(request, deadline)
         except PermissionDenied:
-            return [None] * len(keys)
-        answers: list[Versioned] = [(v, b"") if v else None for v in outcome.versions[:]]
+            return [Skipped(deadline)] * len(keys)
+        answers: list[Versioned] = [
+            (v, b"") if v else Skipped(deadline) for v in outcome.versions[:]
+        ]
         for result in outcome.results:
             answers[result.op] = outcome.versions[result.op], result.value
         return answers
@@ -218,8 +233,6 @@ class Bundles:
         keys = list(dict.fromkeys(key for _, some in reads for key in some))
         request = point.request(space, keys)
         request.get.hurried = not is_patient
-        if is_patient:
-            deadline = min(deadline, self.session.deadline(_PATIENCE_SECONDS))
         try:
             response = (await self.session.ask(keys[0], request, deadline)).get
         except (PermissionDenied, Unavailable) as error:

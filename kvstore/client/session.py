@@ -45,6 +45,11 @@ def error_of(failure: Failure) -> errors.Error:
     return error
 
 
+def seconds_until(deadline: float) -> float:
+    """As a timeout, so never quite zero."""
+    return max(deadline - asyncio.get_running_loop().time(), 0.001)
+
+
 class InDoubt(Exception):
     """A write's deadline has passed. It may have carried the calls of several callers."""
 
