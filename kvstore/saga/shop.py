@@ -82,7 +82,8 @@ class Shop:
             return await function(argument)
         # A thread cannot be interrupted, so there are spares for those that have timed out.
         self._threads = self._threads or ThreadPoolExecutor(2 * self._concurrency, "saga")
-        result = await asyncio.get_running_loop().run_in_executor(self._threads, function, argument)
+        loop = asyncio.get_running_loop()
+        result = await loop.run_in_executor(self._threads, _on_thread, function, argument)
         return await result if inspect.isawaitable(result) else result
 
     async def alert(self, record: Record) -> None:
@@ -97,3 +98,10 @@ class Shop:
         if self._threads is not None:
             self._threads.shutdown(wait=False, cancel_futures=True)
             self._threads = None
+
+
+def _on_thread(function: Callable[[Any], Any], argument: Context | Record) -> Any:
+    try:
+        return function(argument)
+    except StopIteration as error:  # a future cannot hold it, and would never end
+        raise RuntimeError("the function raised StopIteration") from error

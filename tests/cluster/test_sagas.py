@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from random import Random
 
 import kvstore
-from kvstore.saga import Choreography, Saga, Worker
+from kvstore.saga import Choreography, Saga, Worker, testing
 from tests.harness.processes import ROOT, eventually
 from tests.harness.saga_workloads import Ledger, check_saga, flaky_saga
 
@@ -109,3 +109,9 @@ def test_kvctl_lists_a_flow(cluster, db):
 
     db.run(begin)
     assert cluster.kvctl("saga", "flow", "flow-1").out.split()[6:8] == ["published", "kvctl.placed"]
+
+
+def test_a_plain_step_that_raises_stop_iteration_fails_with_that_reason(db):
+    saga = Saga("search")
+    saga.step(name="find", attempts=1, timeout=5)(lambda ctx: next(iter(())))
+    assert "StopIteration" in db.run(lambda db: testing.run(db, saga, "1")).error
