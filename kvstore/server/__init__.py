@@ -7,6 +7,7 @@
     router, atlas, peers     carry each piece to its range's leader, here or elsewhere
     range_service            what the leader does with a write
     range_reads              and with a read, which at a closed timestamp any replica can serve
+    turn_service             queues for hot keys
     leadership               proposals, read rounds and lock waits, for one term
     replica, replicas        one range's Raft member and state machine; all of them by key
     driver                   the loop that moves all replicas: one sync and one message per turn

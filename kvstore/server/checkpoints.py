@@ -21,17 +21,28 @@ class Checkpoints:
         self._state = directory.state
         self._replicas = replicas
         self._lock = asyncio.Lock()
+        self._waiting = 0
         self._due = Signal()
         self._done = Signal()
 
     async def run(self) -> None:
         while True:
             await self._due.wait(_INTERVAL_SECONDS)
-            is_pressed = self._state.buffered_bytes > _DUE_BYTES
-            await self.attempt(0 if is_pressed else _INTERVAL_SECONDS)
+            await self._checkpoint()
 
-    async def attempt(self, seconds: float = 0) -> bool:
-        """Checkpoint everything applied so far. False if the disk is full."""
+    async def attempt(self) -> bool:
+        """Checkpoint everything applied so far, without delay. False if the disk is full."""
+        self._waiting += 1
+        try:
+            return await self._checkpoint()
+        finally:
+            self._waiting -= 1
+
+    def _leisure_seconds(self) -> float:
+        is_pressed = self._waiting or self._state.buffered_bytes > _DUE_BYTES
+        return 0 if is_pressed else _INTERVAL_SECONDS
+
+    async def _checkpoint(self) -> bool:
         async with self._lock:
             # What room is left is kept for the log, which elections and reads depend on.
             if self._directory.disk.is_full():
@@ -39,7 +50,7 @@ class Checkpoints:
             with suppress(DiskFull):
                 marks = [(replica, replica.save()) for replica in self._replicas.values()]
                 if self._state.buffered_bytes:
-                    await self._state.checkpoint(seconds)
+                    await self._state.checkpoint(self._leisure_seconds)
                 for replica, mark in marks:
                     if mark is not None and not replica.installing:
                         replica.cut_log(mark)

@@ -1,6 +1,6 @@
 """The seam between a node and its disk."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 
@@ -27,6 +27,10 @@ class View(Protocol):
     def close(self) -> None: ...
 
 
+def no_pause() -> float:
+    return 0
+
+
 class Database(Protocol):
     def current(self) -> View:
         """The last commit. Do not close it, or keep it across an await."""
@@ -34,10 +38,12 @@ class Database(Protocol):
     def pin(self) -> View:
         """The last commit, until it is closed. Meanwhile, space is not reused."""
 
-    async def commit(self, slices: Iterable[Sequence[Changes]], pause: float = 0) -> None:
+    async def commit(
+        self, slices: Iterable[Sequence[Changes]], pause: Callable[[], float] = no_pause
+    ) -> None:
         """Write and sync all or nothing. One commit at a time.
 
-        Other tasks run between slices, for `pause` seconds.
+        Other tasks run between slices, for `pause()` seconds.
         """
 
 

@@ -5,7 +5,7 @@ import fcntl
 import os
 import shutil
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ import lmdb
 from kvstore.errors import NodeError
 from kvstore.files import sync_folder
 from kvstore.storage.checksum import Corrupt
-from kvstore.storage.disk import Changes, DiskFull
+from kvstore.storage.disk import Changes, DiskFull, no_pause
 from kvstore.storage.writer_thread import WriterThread
 
 _MAP_BYTES = 1 << 40
@@ -163,13 +163,15 @@ class LmdbDatabase:
     def pin(self) -> LmdbView:
         return LmdbView(self._env.begin(), self._tables)
 
-    async def commit(self, slices: Iterable[Sequence[Changes]], pause: float = 0) -> None:
+    async def commit(
+        self, slices: Iterable[Sequence[Changes]], pause: Callable[[], float] = no_pause
+    ) -> None:
         try:
             changes: Sequence[Changes] = ()
             for following in slices:
                 if changes:
                     self._writer.run(partial(self._write, changes))
-                    await asyncio.sleep(pause)
+                    await asyncio.sleep(pause())
                 changes = following
             await self._writer.run_then(partial(self._write, changes), self._sync)
         except lmdb.Error as error:

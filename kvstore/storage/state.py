@@ -15,7 +15,7 @@ from sortedcontainers import SortedList
 
 from kvstore.storage import checksum
 from kvstore.storage.checksum import unseal
-from kvstore.storage.disk import Changes, Database, View
+from kvstore.storage.disk import Changes, Database, View, no_pause
 from kvstore.v1.stored_pb2 import ReplicaState
 from txn.tables import Tables
 
@@ -132,17 +132,18 @@ class StateStore:
     def buffered_bytes(self) -> int:
         return sum(table.fresh_bytes + table.frozen_bytes for table in self._tables.values())
 
-    async def checkpoint(self, seconds: float = 0) -> None:
+    async def checkpoint(self, seconds: Callable[[], float] = no_pause) -> None:
         """Make durable all that has been written so far. One checkpoint at a time.
 
-        Its work is spread over `seconds` more, so that requests are not held up all at once.
+        Its work is spread over `seconds` more, so that requests are not held up all at once. That
+        is asked again for each slice.
         """
         tables = self._tables.values()
         for table in tables:
             table.freeze()
         count = 1 + sum(table.frozen_rows for table in tables) // _SLICE_ROWS
         slices = (part for table in tables for part in table.frozen_slices())
-        await self.database.commit(slices, min(seconds / count, _LONGEST_PAUSE_SECONDS))
+        await self.database.commit(slices, lambda: min(seconds() / count, _LONGEST_PAUSE_SECONDS))
         for table in tables:
             table.drop_frozen()
 

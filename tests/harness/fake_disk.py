@@ -4,7 +4,7 @@ import asyncio
 
 from sortedcontainers import SortedDict
 
-from kvstore.storage.disk import DiskFull
+from kvstore.storage.disk import DiskFull, no_pause
 from tests.harness.virtual_loop import current_process
 
 
@@ -62,11 +62,11 @@ class _Database:
     def pin(self):
         return _View({name: rows.copy() for name, rows in self._view.tables.items()})
 
-    async def commit(self, slices, pause=0):
+    async def commit(self, slices, pause=no_pause):
         disk, changes = self._disk, []
         for part in slices:
             changes += part
-            await asyncio.sleep(0)
+            await asyncio.sleep(pause())
         seconds = disk.sync_seconds * (0.2 + disk.random.expovariate(1))
         await disk.work(0.8 * seconds)
         if disk.quite_full:

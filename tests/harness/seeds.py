@@ -23,6 +23,7 @@ import click
 from kvstore.client import pacer
 from kvstore.server import checkpoints, custody, leadership, meter, replica, retention, snapshots
 from kvstore.server.upkeep import merger, placer
+from kvstore.storage import state
 from raft import Raft
 from tests.harness import feed_workloads, saga_workloads, workloads
 from tests.harness.backup_workload import Backups
@@ -150,6 +151,7 @@ def _small_limits(random):
         patch.object(replica, "_CATCH_UP_LOG_BYTES", 20_000),
         patch.object(checkpoints, "_INTERVAL_SECONDS", 0.1),
         patch.object(checkpoints, "_DUE_BYTES", 2000),
+        patch.object(state, "_SLICE_ROWS", 5),
         patch.object(snapshots, "_CHUNK_ROWS", 20),
         patch.object(machine, "_BATCH_BUDGET_BYTES", 1),
         patch.object(unchanged, "_SMALL_SPAN_ROWS", 1),

@@ -129,3 +129,15 @@ async def test_a_node_starts_with_half_a_snapshot_on_a_full_disk(sim, monkeypatc
         victim.start()
         await sim.until(lambda: victim.disk.nearly_full)
     await restart(sim, 3)
+
+
+@scenario()
+async def test_a_leisurely_checkpoint_hurries_for_one_who_waits(sim, monkeypatch):
+    monkeypatch.setattr("kvstore.storage.state._SLICE_ROWS", 1)
+    db = sim.connect()
+    await asyncio.gather(*(db.put(f"k{n}", "v") for n in range(100)))
+    checkpoints = sim.machines[1].node._checkpoints
+    await sim.until(lambda: checkpoints._state["latest"].frozen_rows >= 100)
+    began = sim.loop.time()
+    assert await checkpoints.attempt()
+    assert sim.loop.time() - began < 0.1

@@ -25,10 +25,10 @@ def adding(sim, *keys):
 
 
 def stop_checkpoints(sim, monkeypatch, id):
-    async def attempt(seconds=0):
+    async def attempt():
         return False
 
-    monkeypatch.setattr(sim.machines[id].node._checkpoints, "attempt", attempt)
+    monkeypatch.setattr(sim.machines[id].node._checkpoints, "_checkpoint", attempt)
 
 
 @pytest.mark.parametrize("keys", [[b"zoe"], [b"ann", b"zoe"], [b"zoe", b"ann"]])
@@ -250,7 +250,9 @@ async def test_a_command_that_may_wait_for_a_tick_does_not_wait_for_one_in_a_res
 @scenario(splits=(b"m",))
 async def test_a_merge_that_keeps_failing_does_not_keep_its_range_frozen(sim, monkeypatch):
     await sim.place(ann=1, zoe=2)
-    monkeypatch.setattr(sim.machines[3].node._checkpoints, "attempt", lambda *_: asyncio.sleep(3.5))
+    monkeypatch.setattr(
+        sim.machines[3].node._checkpoints, "_checkpoint", lambda: asyncio.sleep(3.5)
+    )
     merging = asyncio.ensure_future(sim.merge(b"m"))
     frozen = 0
     for _ in range(600):
