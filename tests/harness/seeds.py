@@ -30,7 +30,7 @@ from tests.harness.backup_workload import Backups
 from tests.harness.monitors import RaftMonitor
 from tests.harness.nemesis import Nemesis
 from tests.harness.operator import Operator
-from tests.harness.settling import check_settles
+from tests.harness.settling import awaits_recovery, check_settles
 from tests.harness.simulation import Simulation
 from tests.harness.virtual_loop import current_process
 from txn import coordinator, feed, machine, mvcc, reads, reshape, unchanged
@@ -221,6 +221,8 @@ async def _scenario(sim, random, monitor, counts):
         db = sim.connect(timeout=20)
         for key in "a", "d", "m", "s", "z":
             await db.put(f"{key}/progress", "")
+        if sim.config.history < 10:  # a snapshot would expire while it waited for a recovery
+            await sim.until(lambda: not awaits_recovery(sim))
         for load in loads:
             await load.check(db)
         await check_settles(sim)

@@ -18,6 +18,12 @@ async def check_settles(sim):
         await asyncio.sleep(0.25)
 
 
+def awaits_recovery(sim):
+    """A leader has locks, other than those of a transaction that a client has prepared."""
+    leaderships = [leading for m in sim.serving() for _, leading in m.node.replicas.led()]
+    return any(not part.is_external for leading in leaderships for part in leading.machine.locks)
+
+
 def unrest(sim):
     """The first thing that is not yet as it should be."""
     nodes = {machine.id: machine.node for machine in sim.serving()}
