@@ -5,6 +5,7 @@ series of rounds, each with fresh keys and a verdict of its own.
 """
 
 import asyncio
+import logging
 import shutil
 import signal
 import sys
@@ -210,6 +211,7 @@ def run(folder, seconds, nodes=3, seed=None, round_seconds=20):
 @click.option("--seed", type=int, help="Fixes the faults, though not their timing.")
 def main(seconds, nodes, seed):
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    logging.getLogger("kvstore.saga").setLevel(logging.ERROR)  # they warn of every outage
     folder = Path(tempfile.mkdtemp(prefix="kvstore-chaos-"))
     try:
         counts = run(folder, seconds, nodes, seed)
