@@ -4,12 +4,14 @@ import asyncio
 from collections import Counter
 from contextlib import suppress
 
+from kvstore import OutcomeUnknown
 from kvstore.v1.admin_pb2 import TransferRequest
+from tests.harness.workloads import NOT_APPLIED
 from txn.errors import Refused
 
 FAULTS = [
     *("crash", "crash", "crash_all", "stop", "pause", "transfer"),
-    *("partition", "partition", "one_way", "slow_link", "partial", "cut_client"),
+    *("partition", "partition", "one_way", "slow_link", "partial", "cut_client", "dethrone"),
     *("slow_disk", "full_disk", "clock_jump", "clock_drift", "vanish"),
 ]
 
@@ -38,6 +40,9 @@ class Nemesis:
     async def run(self, seconds):
         """Do harm for a while, and then mend everything."""
         sim, random, network = self._sim, self._random, self._sim.network
+        if "dethrone" in self._faults and random.random() < 0.25:
+            self._begin("dethrone", self._victim())  # amid other faults, elections are too slow
+            await asyncio.sleep(0.3)
         network.loss, network.repetition, network.delay = (
             random.choice([0, 0, 0.02, 0.15]) for _ in range(3)
         )
@@ -156,6 +161,36 @@ class Nemesis:
         if self._random.random() < 0.5:
             self._sim.network.reset_streams_between(pairs)
         await self._cut(pairs)
+
+    async def _dethrone(self, machine):
+        """Only the others learn of the cut, so they elect a leader while it still has clients."""
+        sim, clients = self._sim, self._clients.names()
+        reader, writer = sim.new_process(), sim.new_process()
+        inside = [machine.name, reader.name, *clients[::2]]
+        outside = [*self._others(machine), writer.name, *clients[1::2]]
+        sim.network.reset_streams_between({(far, machine.name) for far in outside})
+        try:
+            await asyncio.gather(
+                self._cut(_both_ways(inside, outside)),
+                self._read_after_write(machine, reader, writer),
+            )
+        finally:
+            reader.kill()
+            writer.kill()
+
+    async def _read_after_write(self, machine, reader, writer):
+        """The workloads seldom do this within the moment that there are two leaders."""
+        sim, keys = self._sim, [f"{letter}/{writer.name}" for letter in "amz"]
+        key = max(keys, key=lambda key: sim.leader_of(key.encode()) == machine.id)
+
+        async def call(method, *arguments):
+            async with sim.connect(timeout=0.5) as db:
+                return await getattr(db, method)(key, *arguments)
+
+        with suppress(*NOT_APPLIED, OutcomeUnknown):
+            await writer.spawn(call("put", ""))
+            if await reader.spawn(call("get")) is None:
+                sim.fail(AssertionError(f"a read missed the acknowledged write of {key}"))
 
     async def _slow_link(self, machine):
         pairs = _both_ways([machine.name], self._others(machine))
