@@ -5,7 +5,7 @@ import pytest
 
 from tests.harness import planted
 from tests.harness.processes import ROOT
-from tests.harness.seeds import RARE_PATHS, run_seeds
+from tests.harness.seeds import RARE_PATHS, run_seed, run_seeds
 
 
 def test_a_fixed_set_of_seeds_passes_and_reaches_every_rare_path():
@@ -32,4 +32,4 @@ def test_each_planted_bug_still_fits_the_code(name):
 
 def test_a_planted_bug_is_caught():
     report, _ = planted.first_catch("retry-memory-forgotten", range(100))
-    assert "AssertionError" in report.failure
+    assert report is not None and run_seed(report.seed).failure is None
