@@ -47,8 +47,8 @@ class Records:
         self.session = session
         self._timeout = timeout
 
-    async def entry(self, key: bytes) -> Entry | None:
-        request = Request(space=key[:1], get=GetRequest(keys=[key[1:]]))
+    async def entry(self, key: bytes, at: int = 0) -> Entry | None:
+        request = Request(space=key[:1], get=GetRequest(keys=[key[1:]], at=at))
         entries = (await self.session.read(key[1:], request, self._timeout)).get.entries
         return Entry.of(entries[0])._replace(key=key) if entries else None
 

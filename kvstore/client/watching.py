@@ -8,7 +8,6 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Any, Self
 
-from kvstore.client import reading
 from kvstore.client.session import Session
 from kvstore.client.values import Change, Commit
 from kvstore.errors import Error
@@ -43,8 +42,7 @@ class Watch:
             await asyncio.wait([self._starting])
             self._starting = None
         if not self._next.after:
-            now = await reading.begin(self._session, self._timeout)
-            self._next.after = self._next.after or now
+            await self._start()
         return self
 
     async def __aexit__(self, *exception: object) -> None:
@@ -79,7 +77,12 @@ class Watch:
 
     async def _start_early(self) -> None:
         with suppress(Error):  # the first use tries again
-            self._next.after = await reading.begin(self._session, self._timeout)
+            await self._start()
+
+    async def _start(self) -> None:
+        request = Request(space=self._space, watch=self._next)
+        page = (await self._session.read(self._next.span.start, request, self._timeout)).watch
+        self._next.after = self._next.after or page.through
 
     async def _fetch(self) -> None:
         await self

@@ -1,6 +1,7 @@
 """Waits for sagas to come to rest. All who wait for one type on one client share one watch."""
 
 import asyncio
+from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 from kvstore.client import records
@@ -18,15 +19,22 @@ class _Vigil:
     """Follows one type's records from its start, for as long as anybody waits."""
 
     def __init__(self, store: Records, type: str) -> None:
+        self._store, self._start = store, 0
         self._watch = store.watch(records.under(RECORDS + part_of(type)), after=0)
         self.waiters: dict[bytes, list[asyncio.Future[Record | None]]] = {}
         self.task = store.session.spawn(self._run())
 
-    async def has_started(self) -> None:
+    async def cover(self, key: bytes) -> None:
+        """Afterwards, each change to the key is seen either by a read or by the watch."""
         await self._watch
+        if self._start in (0, position := self._watch.position):
+            # A write in flight can be below the watch's start. A read at that version waits for it.
+            with suppress(HistoryExpired):
+                await self._store.entry(key, at=position)
 
     async def _run(self) -> None:
         try:
+            self._start = (await self._watch).position
             while True:
                 for commit in await self._watch.poll():
                     for key, _, value in commit.changes:
@@ -61,7 +69,7 @@ async def wait(db: Client, type: str, id: str, timeout: float | None) -> Record:
             vigil, waiter = vigils[type], asyncio.get_running_loop().create_future()
             vigil.waiters.setdefault(key, []).append(waiter)
             try:
-                await vigil.has_started()
+                await vigil.cover(key)
                 if (record := await operations.get(db, type, id)) is None:
                     raise operations.NoSuchSaga(type, id)
                 if record.is_at_rest:

@@ -26,6 +26,7 @@ from txn.spans import Span
 from txn.v1.data_pb2 import Change
 
 _WAIT_SECONDS = 0.7
+_CLOSING_SECONDS = 0.05
 _MAX_LAG_NS = 3 * SECOND
 _RANGES_AT_ONCE = 16
 _RESPONSE_BYTES = 2 << 20
@@ -39,6 +40,17 @@ class Feeds:
         self._clock = clock
         self._tasks = tasks
         self._max_lag_ns = min(_MAX_LAG_NS, retention.history_ns // 4)
+
+    async def close_at(self, span: Span, version: int) -> None:
+        """For a watch that starts there: no later write may land at or below it, unseen.
+
+        A leader's clock can be behind. If one cannot be told, or is held up by a lock, its clock
+        is waited for instead.
+        """
+        try:
+            await self._read(span, feed.moment_after(version), Errand.lasting(_CLOSING_SECONDS))
+        except (Refused, RangeChanged):
+            await self._clock.wait_until_past(version)
 
     async def next(self, span: Span, start: bytes, eager: bool, errand: Errand) -> WatchResponse:
         if not eager:

@@ -230,6 +230,7 @@ class Gateway:
             raise invalid("the span to watch ends before it starts")
         after = await self._timestamps.reach(request.after)
         if not request.after:
+            await self._feeds.close_at(span, after)
             return WatchResponse(through=after)
         if after < self._nodes.restored_at:
             raise Refused(Failure.HISTORY_EXPIRED, f"version {after} is from before a restore")

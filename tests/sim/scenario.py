@@ -4,6 +4,7 @@ import asyncio
 import functools
 import inspect
 
+from kvstore.net.streams import TALK
 from kvstore.v1.peer_pb2 import Envelope
 from tests.harness.simulation import Simulation
 from txn.coordinator import Errand
@@ -55,3 +56,22 @@ def record_calls(sim, kind):
 
 def leader_state(sim, key):
     return sim.replicas_of(key)[sim.leader_of(key)].machine
+
+
+async def stall_a_write(sim, call, seconds=0.2):
+    """Its entry reaches no follower for a while, though heartbeats do."""
+    end, send = sim.loop.time() + seconds, sim.network.send
+
+    def send_without_appends(stream, data):
+        if data and stream.route == TALK and sim.loop.time() < end:
+            envelope = Envelope.FromString(data)
+            kept = [item for item in envelope.raft if item.kind != item.APPEND]
+            del envelope.raft[:]
+            envelope.raft.extend(kept)
+            data = envelope.SerializeToString()
+        send(stream, data)
+
+    sim.network.send = send_without_appends
+    writing = asyncio.ensure_future(call)
+    await asyncio.sleep(0.01)
+    return writing

@@ -9,7 +9,7 @@ import kvstore
 from kvstore import Add, Change, Commit, Put
 from kvstore.relays.cdc import Feed
 from kvstore.v1.kv_pb2 import GetRequest
-from tests.sim.scenario import cut, leader_state, scenario, serve
+from tests.sim.scenario import cut, leader_state, scenario, serve, stall_a_write
 from txn.clock import SECOND
 from txn.v1.data_pb2 import Failure
 
@@ -213,3 +213,31 @@ async def test_a_page_may_end_on_a_row_of_any_key_space(sim, rows, monkeypatch):
     assert (await asyncio.wait_for(waiting, 2)).payload == b"a"
     commit = await asyncio.wait_for(anext(watch), 2)
     assert [change.key for change in commit.changes] == [b"order/1", b"order/2"]
+
+
+@pytest.mark.parametrize("is_reachable", [True, False])
+@scenario()
+async def test_a_watch_from_now_misses_no_later_write_of_a_leader_with_a_slow_clock(
+    sim, is_reachable
+):
+    await sim.place(ann=1, zoe=2)
+    watcher, writer = sim.connect(1), sim.connect(2)
+    await asyncio.gather(watcher.get("ann"), writer.get("zoe"))
+    if not is_reachable:
+        cut(sim, 1, 2)
+    sim.machines[1].clock_offset = 0.2
+    watch = await watcher.watch("")
+    version = await writer.put("zoe", "1")
+    assert version > watch.position
+    sim.network.cut.clear()
+    assert (await anext(watch)).version == version
+
+
+@scenario()
+async def test_a_write_in_flight_as_a_watch_starts_is_seen_by_it_or_by_the_next_read(sim):
+    await sim.place(ann=1)
+    watcher, writer = sim.connect(1), sim.connect(1)
+    await asyncio.gather(watcher.get("ann"), writer.get("ann"))
+    writing = await stall_a_write(sim, writer.put("ann", "1"))
+    watch = await watcher.watch("ann")
+    assert await watcher.get("ann") or await writing > watch.position

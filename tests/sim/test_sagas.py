@@ -19,8 +19,9 @@ from kvstore.saga import (
     operations,
     testing,
 )
+from kvstore.server.feeds import Feeds
 from tests.harness.saga_workloads import Ledger, check_saga, flaky_saga
-from tests.sim.scenario import scenario
+from tests.sim.scenario import scenario, stall_a_write
 
 
 def employ(sim, *sagas, **options):
@@ -384,3 +385,25 @@ async def test_a_ticket_cannot_have_a_saga_of_another_type_run(sim):
     working = asyncio.create_task(Worker(db, [mail]).run())
     await asyncio.sleep(3)
     assert working.cancel() and (await operations.get(db, "pay", "17")).turn == 0
+
+
+@pytest.mark.parametrize("can_close", [True, False])
+@scenario()
+async def test_a_wait_sees_an_ending_that_was_in_flight_when_it_began(sim, monkeypatch, can_close):
+    if not can_close:
+        monkeypatch.setattr(Feeds, "close_at", lambda *_: asyncio.sleep(0))
+    db, saga, may_end = sim.connect(), Saga("order"), asyncio.Event()
+
+    @saga.step
+    async def ship(ctx):
+        await may_end.wait()
+
+    async def end():
+        may_end.set()
+
+    working = asyncio.create_task(Worker(db, [saga]).run())
+    await saga.start(db, "1")
+    await asyncio.sleep(1)
+    await stall_a_write(sim, end())
+    assert (await saga.wait(db, "1", timeout=5)).state == "completed"
+    working.cancel()
