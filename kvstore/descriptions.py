@@ -12,6 +12,7 @@ def describe_node(node: NodeStatus, ranges: list[RangeStatus]) -> dict[str, Any]
         "id": node.id,
         "address": node.address,
         "zone": node.zone or None,
+        "state": _state_of(node),
         "up": node.up,
         "dead": node.dead,
         "standing": node.standing,
@@ -22,6 +23,12 @@ def describe_node(node: NodeStatus, ranges: list[RangeStatus]) -> dict[str, Any]
         "lag": sum(r.report.lag.get(node.id, 0) for r in held),
         "clock_offset_ms": round(node.clock_offset_ns / 1e6, 1) + 0.0 if node.up else None,
     }
+
+
+def _state_of(node: NodeStatus) -> str:
+    if not node.up:
+        return "dead" if node.dead else "down"
+    return "full" if node.disk_is_full else "stalled" if node.condition.disk_is_stalled else "up"
 
 
 def describe_range(r: RangeStatus, is_system: bool) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 from itertools import islice
 
-from txn import limits
-from txn.errors import RangeChanged
+from txn import limits, queues
+from txn.errors import Blocked, RangeChanged
 from txn.machine import RangeMachine
 from txn.mvcc import Version
 from txn.reads import expired
@@ -23,6 +23,21 @@ def moment_after(version: int) -> bytes:
 def version_before(moment: bytes) -> int:
     """The last version that lies wholly before the moment."""
     return int.from_bytes(moment[:8]) - 1
+
+
+def start_of_watch(machine: RangeMachine, span: Span, now: int) -> int:
+    """`now`, or the version just below an XA transaction that has prepared in the span.
+
+    Any other transaction is waited for: it may have been acknowledged, and is over in a moment.
+    """
+    if not machine.span.covers(span):
+        raise RangeChanged
+    writers = machine.locks.writers_in(queues.lock_span(span, machine.span))
+    earlier = [part for part in writers if part.prepared_at <= now]
+    for part in earlier:
+        if not part.is_external:
+            raise Blocked(part.id, part.age)
+    return min([now, *(part.prepared_at - 1 for part in earlier)])
 
 
 def read(

@@ -4,12 +4,12 @@ from typing import Any
 
 import click
 
-from kvstore import ConditionFailed, Unavailable
+from kvstore import ConditionFailed, Unavailable, health
 from kvstore.cli import output
 from kvstore.cli.session import Command, Session
 from kvstore.descriptions import describe_node, describe_range, describe_transaction
 from kvstore.text import format_size, quote
-from kvstore.v1.admin_pb2 import RangeStatus
+from kvstore.v1.admin_pb2 import RangeStatus, StatusResponse
 
 _OLD_SECONDS = 5
 
@@ -17,7 +17,7 @@ _OLD_SECONDS = 5
 @click.command(cls=Command)
 @click.pass_obj
 def status(session: Session) -> None:
-    """Show the nodes, and whether every range has its leader and its replicas."""
+    """Show the nodes and what is wrong. The exit status is 0 only if nothing is."""
     cluster = session.admin.status()
     every_range = [*cluster.system_ranges, *cluster.ranges]
     nodes = [describe_node(node, cluster.ranges[:]) for node in cluster.nodes]
@@ -29,8 +29,16 @@ def status(session: Session) -> None:
         "size": sum(r.report.size for r in cluster.ranges),
         "prepared": (root := cluster.system_ranges[0].report).prepared,
     }
+    problems = health.problems(cluster)
     if session.json:
-        summary = {"cluster": cluster.cluster_id.hex(), "seen_by": cluster.node}
+        summary = {
+            "cluster": cluster.cluster_id.hex(),
+            "name": cluster.cluster_name or None,
+            "version": max(1, cluster.version),
+            "seen_by": cluster.node,
+            "healthy": not problems,
+            "problems": [problem._asdict() for problem in problems],
+        }
         output.document({**summary, "nodes": nodes, **counts})
     else:
         header = "NODE ADDRESS ZONE STATE LEADERS REPLICAS SIZE LOAD LAG CLOCK"
@@ -41,19 +49,32 @@ def status(session: Session) -> None:
             f"Under-replicated: {counts['under_replicated']}. Moving: {counts['moving']}. "
             f"Prepared transactions: {counts['prepared']}."
         )
+        output.say(_identity(cluster))
+        if not problems:
+            output.say("All is well.")
     if root.prepared and (age := (cluster.clock - root.oldest_prepared_at) / 1e9) > _OLD_SECONDS:
         output.warn(
             f"transaction {quote(root.oldest_gid)} has been prepared for {age:.0f} s, and "
             "holds its locks; see `kvctl xa list`"
         )
-    if leaderless := counts["leaderless"]:
-        raise Unavailable(
-            f"{leaderless} of {len(every_range)} ranges have no leader; see `kvctl ranges --all`"
-        )
+    if problems:
+        error = Unavailable if problems[0].is_outage else ConditionFailed
+        raise error("\n- ".join(["the cluster is not healthy:", *(p.message for p in problems)]))
+
+
+def _identity(cluster: StatusResponse) -> str:
+    name = f"{quote(cluster.cluster_name.encode())}, " if cluster.cluster_name else ""
+    version = max(1, cluster.version)
+    line = f"Cluster: {name}id {cluster.cluster_id.hex()}, version {version}."
+    newest = max(node.condition.highest_version for node in cluster.nodes)
+    awaited = [str(node.id) for node in cluster.nodes if node.condition.highest_version < newest]
+    if newest > version and awaited:
+        line += f" Version {newest} waits for an upgrade of node {', '.join(awaited)}."
+    return line
 
 
 def _node_row(node: dict[str, Any]) -> list[object]:
-    state = "up" if node["up"] else "dead" if node["dead"] else "down"
+    state = node["state"]
     return [
         *(node["id"], node["address"], node["zone"] or "-"),
         state if node["standing"] == "active" else f"{state},{node['standing']}",

@@ -51,7 +51,7 @@ class _Demo:
     def __init__(self, cluster: LocalCluster, console: Console) -> None:
         self._cluster = cluster
         self._admin = Admin(cluster.endpoints, timeout=10)
-        self._db = kvstore.aio.connect(cluster.endpoints, timeout=30)
+        self._db = kvstore.aio.connect(cluster.endpoints, timeout=30, cluster="")
         self._say = console.print
         columns = TextColumn("transfers"), BarColumn(), MofNCompleteColumn()
         self._progress = Progress(*columns, console=console, transient=True)

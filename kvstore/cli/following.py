@@ -138,7 +138,7 @@ def _run(session: Session, work: Callable[[kvstore.aio.Client], Awaitable[T]]) -
         for number in signal.SIGTERM, signal.SIGINT:
             loop.add_signal_handler(number, task.cancel)
         with suppress(asyncio.CancelledError):
-            async with kvstore.aio.connect(session.endpoints, **session.options) as db:
+            async with session.aio_client(session.timeout) as db:
                 await db.snapshot()  # a cluster that is not there at the start is an error
                 return await work(db)
         return None

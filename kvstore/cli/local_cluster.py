@@ -172,7 +172,7 @@ class LocalCluster:
             ours = [node for node in status.nodes if node.id in self.ids]
             is_whole = all(node.up for node in status.nodes if node.standing != "joining")
             if len(running) == len(self.ids) and not (
-                all(node.up for node in ours)
+                all(node.up and {*self.ids}.isdisjoint(node.unheard) for node in ours)
                 and (not is_whole or all(r.leader for r in [*status.system_ranges, *status.ranges]))
             ):
                 return False

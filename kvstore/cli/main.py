@@ -12,6 +12,7 @@ import click
 from kvstore.cli import exits
 from kvstore.cli.commands import EVERYWHERE, OUTSIDE_THE_SHELL, Lazy
 from kvstore.cli.session import Session, parse_timeout
+from kvstore.client import arguments
 from kvstore.textfile import read_lines
 
 
@@ -25,6 +26,11 @@ from kvstore.textfile import read_lines
     "--endpoints",
     metavar="LIST",
     help="Nodes as host:port,host:port.  [default: KVSTORE_ENDPOINTS, or the local cluster]",
+)
+@click.option(
+    "--cluster",
+    metavar="NAME",
+    help="Use only nodes of the cluster with this name or id.  [default: KVSTORE_CLUSTER]",
 )
 @click.option("--certs", "folder", metavar="DIR", help="For TLS.  [default: KVSTORE_CERTS]")
 @click.option(
@@ -47,6 +53,7 @@ from kvstore.textfile import read_lines
 def kvctl(
     ctx: click.Context,
     endpoints: str | None,
+    cluster: str | None,
     folder: str | None,
     token_file: BinaryIO | None,
     json: bool,
@@ -57,7 +64,7 @@ def kvctl(
     With no command this is a shell, or runs the script on standard input.
     """
     token = None if token_file is None else _token(token_file)
-    ctx.obj = session = Session(endpoints, timeout, json, folder, token)
+    ctx.obj = session = Session(endpoints, timeout, json, folder, token, arguments.pin(cluster))
     ctx.call_on_close(session.close)
     if ctx.invoked_subcommand is None:
         from kvstore.cli import shell

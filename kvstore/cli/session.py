@@ -14,6 +14,9 @@ import uvloop
 import kvstore
 from kvstore.cli import output
 from kvstore.client import arguments
+from kvstore.client.loop_thread import LoopThread
+from kvstore.client.pin import Pin
+from kvstore.client.session import Session as ClientSession
 from kvstore.net.credentials import Credentials
 from kvstore.text import parse_duration, unescape
 
@@ -32,6 +35,8 @@ class Session:
     always_json: bool
     certs: str | None = None
     token: str | None = field(default=None, repr=False)
+    pin: Pin = field(default_factory=Pin)
+    """All of a command's clients share it, so that they cannot end up at different clusters."""
     json: bool = False
     """For the present command."""
     escapes: bool = False
@@ -42,12 +47,16 @@ class Session:
     @property
     def db(self) -> kvstore.Client:
         if self._client is None:
-            self._client = kvstore.connect(self.endpoints, **self.options)
+            session = self._dial(self.timeout)
+            self._client = kvstore.Client(session, LoopThread(session.close))
         return self._client
 
-    @property
-    def options(self) -> dict[str, Any]:
-        return {"timeout": self.timeout, "certs": self.certs, "token": self.token}
+    def aio_client(self, timeout: float) -> kvstore.aio.Client:
+        return kvstore.aio.Client(self._dial(timeout))
+
+    def _dial(self, timeout: float) -> ClientSession:
+        endpoints = arguments.endpoints(self.endpoints)
+        return ClientSession.over_tcp(endpoints, timeout, self.credentials, self.pin)
 
     @property
     def credentials(self) -> Credentials:
@@ -57,16 +66,13 @@ class Session:
     def admin(self) -> "Admin":
         from kvstore.client.admin import Admin
 
-        return Admin(arguments.endpoints(self.endpoints), self.timeout, self.credentials)
+        return Admin(arguments.endpoints(self.endpoints), self.timeout, self.credentials, self.pin)
 
     def run(self, work: Callable[[kvstore.aio.Client], Awaitable[T]]) -> T:
         """For long work, with an asyncio client of its own that outlasts a failover."""
 
         async def main() -> T:
-            options: dict[str, Any] = self.options | {
-                "timeout": max(self.timeout, _LONG_TIMEOUT_SECONDS)
-            }
-            async with kvstore.aio.connect(self.endpoints, **options) as db:
+            async with self.aio_client(max(self.timeout, _LONG_TIMEOUT_SECONDS)) as db:
                 await db.snapshot(timeout=self.timeout)  # a cluster that is not there is an error
                 return await work(db)
 

@@ -14,5 +14,6 @@ values, arguments               what goes in and comes out
 bundles, pacer                  many small calls as one request, and when it leaves
 session                         picks a node, and resends until the outcome is known
 pool                            the connections, and who leads what
+pin                             which cluster they must lead to
 connection                      one stream of batches to one node
 """

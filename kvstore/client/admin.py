@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import TypeVar
 
-from google.protobuf.message import Message
+from google.protobuf.message import DecodeError, Message
 
 from kvstore.client.loop_thread import LoopThread
+from kvstore.client.pin import Cluster, Pin
 from kvstore.client.pool import no_answer
 from kvstore.errors import (
     ConditionFailed,
@@ -21,6 +22,7 @@ from kvstore.net import streams
 from kvstore.net.credentials import NONE, Credentials
 from kvstore.net.dialling import TcpNetwork
 from kvstore.net.streams import Disconnected, Ended
+from kvstore.tasks import Signal
 from kvstore.v1.admin_pb2 import (
     AddNodeRequest,
     BeginRestoreRequest,
@@ -72,17 +74,22 @@ _ERRORS = {
 
 class Admin:
     def __init__(
-        self, endpoints: list[str], timeout: float, credentials: Credentials = NONE
+        self,
+        endpoints: list[str],
+        timeout: float,
+        credentials: Credentials = NONE,
+        pin: Pin | None = None,
     ) -> None:
         self._network = TcpNetwork(credentials)
         self._thread = LoopThread(self._network.close)
         self._endpoints = endpoints
+        self._pin = pin or Pin()
         self._discovered: dict[int, str] = {}
         self._timeout = timeout
 
     def status(self) -> StatusResponse:
         """From the node that sees most of the cluster."""
-        _, status = self._survey()
+        _, status = self._thread.run(self._survey())
         if isinstance(status, PermissionDenied):
             raise status
         return status
@@ -150,11 +157,12 @@ class Admin:
                 time.sleep(0.1)
 
     def _ask(self, method: str, request: Message, answer: type[M], extra_seconds: float = 0) -> M:
-        address, status = self._survey()
+        address, status = self._thread.run(self._survey())
         if isinstance(status, StatusResponse):  # the call itself may need other rights
             self._discovered = {node.id: node.address for node in status.nodes}
         try:
-            data = self._call(address, method, request, self._timeout + extra_seconds)
+            seconds = self._timeout + extra_seconds
+            data = self._thread.run(self._call(address, method, request, seconds))
         except Ended as ending:
             if kind := _ERRORS.get(ending.status):
                 raise kind(ending.details) from None
@@ -163,42 +171,65 @@ class Admin:
             raise _Unanswered(f"the node at {address} did not answer") from None
         return answer.FromString(data)
 
-    def _survey(self) -> tuple[str, StatusResponse | PermissionDenied]:
-        answers: list[tuple[str, StatusResponse]] = []
-        failures: dict[str, Disconnected] = {}
-        deadline = time.monotonic() + self._timeout
-        while True:
-            for address in dict.fromkeys([*self._endpoints, *self._discovered.values()]):
-                try:
-                    seconds = min(self._timeout, _CONTACT_SECONDS)
-                    data = self._call(address, "Status", StatusRequest(), seconds)
-                except Disconnected as error:
-                    failures[address] = error
-                    continue
-                answers.append((address, status := StatusResponse.FromString(data)))
-                if 2 * _nodes_up(status) > len(status.nodes):
-                    break
-            if answers:
-                return max(answers, key=lambda answer: _nodes_up(answer[1]))
-            for address, failure in failures.items():
-                if isinstance(failure, Ended) and failure.is_denial:
-                    return address, PermissionDenied(failure.details)
-            if time.monotonic() + 0.1 >= deadline:
-                raise Unavailable(no_answer(self._endpoints, failures))
-            time.sleep(0.1)
+    async def _survey(self) -> tuple[str, StatusResponse | PermissionDenied]:
+        """Asks all nodes at once, and picks the one of our cluster that sees most of it."""
+        addresses = [*dict.fromkeys([*self._endpoints, *self._discovered.values()])]
+        answers: dict[str, StatusResponse] = {}
+        failures: dict[str, Exception | None] = {}
+        news, now = Signal(), asyncio.get_running_loop().time
 
-    def _call(self, address: str, method: str, request: Message, timeout: float) -> bytes:
-        async def call() -> bytes:
-            route = f"/kvstore.v1.Admin/{method}"
-            with closing(self._network.open(address, route, timeout)) as stream:
+        async def ask(address: str) -> None:
+            while address not in answers:
+                try:
+                    data = await self._call(address, "Status", StatusRequest(), _CONTACT_SECONDS)
+                    status = StatusResponse.FromString(data)
+                    if objection := self._pin.objection_to(_cluster(status)):
+                        raise Disconnected(objection)
+                    answers[address] = status
+                except (Disconnected, DecodeError) as error:
+                    failures[address] = error
+                news.notify()
+                await asyncio.sleep(0.1)
+
+        began, asking = now(), [asyncio.create_task(ask(address)) for address in addresses]
+        try:
+            while (left := began + self._timeout - now()) > 0:
+                await news.wait(min(left, 0.1))
+                clusters = {at: _cluster(answers[at]) for at in addresses if at in answers}
+                self._pin.choose(self._endpoints, clusters, failures)
+                ours = [(at, answers[at]) for at, c in clusters.items() if self._pin.accepts(c)]
+                silent = [at for at in addresses if at not in answers and at not in failures]
+                is_late = now() - began > min(self._timeout / 2, _CONTACT_SECONDS)
+                if ours:
+                    address, best = max(ours, key=lambda answer: _nodes_up(answer[1]))
+                    will_do = 2 * _nodes_up(best) > len(best.nodes) and addresses[0] not in silent
+                    if will_do or is_late or not silent:
+                        return address, best
+                elif not answers and (is_late or not silent):
+                    for address, failure in failures.items():
+                        if isinstance(failure, Ended) and failure.is_denial:
+                            return address, PermissionDenied(failure.details)
+        finally:
+            for task in asking:
+                task.cancel()
+            await asyncio.wait(asking)
+        raise Unavailable(no_answer(self._endpoints, failures, is_undecided=bool(answers)))
+
+    async def _call(self, address: str, method: str, request: Message, timeout: float) -> bytes:
+        route = f"/kvstore.v1.Admin/{method}"
+        with closing(self._network.open(address, route, timeout)) as stream:
+            await stream.wait_connected()
+            try:
                 async with asyncio.timeout(timeout):
                     await stream.send(request.SerializeToString(), is_last=True)
                     return await stream.receive()
+            except TimeoutError:
+                raise Disconnected from None
 
-        try:
-            return self._thread.run(call())
-        except TimeoutError:
-            raise Disconnected from None
+
+def _cluster(status: StatusResponse) -> Cluster:
+    name = status.cluster_name if status.HasField("cluster_name") else None
+    return Cluster(status.cluster_id, name, [n.address for n in status.nodes if not n.stranger])
 
 
 def _nodes_up(status: StatusResponse) -> int:

@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from kvstore import keyspace, validation
+from kvstore.client.pin import Pin
 from kvstore.errors import InvalidRequest
 from kvstore.net.credentials import Certificates, Credentials
 from kvstore.rights import TOKEN
@@ -37,6 +38,13 @@ def endpoints(given: str | Iterable[str] | None) -> list[str]:
     if not addresses:
         raise InvalidRequest("the list of endpoints is empty")
     return addresses
+
+
+def pin(cluster: str | None) -> Pin:
+    wanted = os.environ.get("KVSTORE_CLUSTER", "") if cluster is None else cluster
+    if not isinstance(wanted, str) or not wanted.isprintable():
+        raise InvalidRequest(f"`cluster` must be a cluster's name or id, as text: {wanted!r}")
+    return Pin(wanted)
 
 
 def credentials(certs: Folder | None, token: str | None) -> Credentials:

@@ -20,7 +20,6 @@ from kvstore.client.transaction import Transaction
 from kvstore.client.values import Add, Check, Delete, Entry, Operation, Put, Result
 from kvstore.client.watching import Watch
 from kvstore.errors import Conflict, InvalidRequest
-from kvstore.net.dialling import TcpNetwork
 from kvstore.v1.kv_pb2 import Request
 from txn.v1.data_pb2 import Bundle, Outcome, Write
 
@@ -35,10 +34,11 @@ def connect(
     timeout: float = 10.0,
     certs: Folder | None = None,
     token: str | None = None,
+    cluster: str | None = None,
 ) -> "Client":
     """A client for one event loop. It dials when it is first used."""
-    own = arguments.credentials(certs, token)
-    return Client(Session(arguments.endpoints(endpoints), TcpNetwork(own), timeout, user=own.user))
+    own, pin = arguments.credentials(certs, token), arguments.pin(cluster)
+    return Client(Session.over_tcp(arguments.endpoints(endpoints), timeout, own, pin))
 
 
 class Client:

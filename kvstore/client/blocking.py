@@ -16,7 +16,6 @@ from kvstore.client.loop_thread import LoopThread
 from kvstore.client.session import Session
 from kvstore.client.values import Entry, Operation, Result
 from kvstore.errors import Conflict, InvalidRequest
-from kvstore.net.dialling import TcpNetwork
 
 T = TypeVar("T")
 
@@ -27,14 +26,16 @@ def connect(
     timeout: float = 10.0,
     certs: Folder | None = None,
     token: str | None = None,
+    cluster: str | None = None,
 ) -> "Client":
     """A client that any number of threads can share. It dials when it is first used.
 
     `endpoints` is a list or "a:1,b:2", and defaults to KVSTORE_ENDPOINTS or the local cluster.
-    `certs` and `token` default to KVSTORE_CERTS and KVSTORE_TOKEN.
+    `certs` and `token` default to KVSTORE_CERTS and KVSTORE_TOKEN. With `cluster`, which defaults
+    to KVSTORE_CLUSTER, it uses only nodes of the cluster with that name or id.
     """
-    own = arguments.credentials(certs, token)
-    session = Session(arguments.endpoints(endpoints), TcpNetwork(own), timeout, user=own.user)
+    own, pin = arguments.credentials(certs, token), arguments.pin(cluster)
+    session = Session.over_tcp(arguments.endpoints(endpoints), timeout, own, pin)
     return Client(session, LoopThread(session.close))
 
 

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
 
+from kvstore import protos
 from kvstore.net.outbox import Outbox
 from kvstore.net.streams import BATCH, Dialled, Disconnected, Network, Stream
 from kvstore.tasks import until_first_ends
-from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response
+from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response, Topology
 
 _WINDOW_REQUESTS = 1024
 _WINDOW_BYTES = 16 << 20
@@ -43,7 +44,11 @@ class Connection:
     ) -> None:
         self.address = address
         self.is_ready = False
-        """The node has spoken on the present stream."""
+        """The node has spoken on the present stream, and the pool has found it to be ours."""
+        self.topology: Topology | None = None
+        """The last that it has sent on the present stream."""
+        self.clock = 0, 0.0
+        """The node's, and when it was heard."""
         self.is_running = False
         self.ending: Exception | None = None
         """Why the last stream ended, unless a later one has worked."""
@@ -69,12 +74,13 @@ class Connection:
         self._silent_watches = 0
         try:
             with closing(self._network.open(self.address, BATCH)) as stream:
+                await stream.wait_connected()
                 await until_first_ends(self._read(stream), self._write(stream), self._watch(stream))
             self.ending = Disconnected()
         except (Disconnected, DecodeError) as error:
             self.ending = error.with_traceback(None)
         finally:
-            self.is_ready = False
+            self.is_ready, self.topology = False, None
             self._expire(float("inf"))
             self._outbox.clear()
             self._sent.clear()
@@ -103,7 +109,10 @@ class Connection:
     async def _read(self, stream: Stream) -> None:
         while True:
             batch = BatchResponse.FromString(await stream.receive())
-            self.is_ready, self.ending, self._silent_watches = True, None, 0
+            self.ending, self._silent_watches = None, 0
+            self.clock = batch.clock, self._loop.time()
+            if batch.HasField("topology"):
+                self.topology = protos.copy(batch.topology)
             self._on_news(self, batch)
             for response in batch.responses:
                 if sent := self._sent.pop(response.id, None):

@@ -3,24 +3,27 @@
 import asyncio
 from bisect import bisect_right
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import count
 
 from kvstore.client.connection import Connection
+from kvstore.client.pin import Cluster, Pin
+from kvstore.errors import InvalidRequest
 from kvstore.keyspace import USER
-from kvstore.net.streams import Ended, Network
+from kvstore.net.streams import Disconnected, Ended, Network
 from kvstore.tasks import Signal, Tasks
 from kvstore.v1.kv_pb2 import BatchResponse, Topology
 from txn.clock import SECOND
 
 
 class Pool:
-    def __init__(self, endpoints: list[str], network: Network) -> None:
+    def __init__(self, endpoints: list[str], network: Network, pin: Pin) -> None:
         self.endpoints = endpoints
+        self.pin = pin
         self._network = network
         self._tasks = Tasks(_report)
         self._by_address: dict[str, Connection] = {}
         self._by_node: dict[int, Connection] = {}
-        self._cluster_id = b""
         self._addresses: dict[int, str] = {}
         self._starts = [b""]
         self._user_starts = [b""]
@@ -28,7 +31,7 @@ class Pool:
         self._leader_of: dict[int, tuple[int, int]] = {}  # term and node, by range
         self._roster_edition = 0
         self._turn = count()
-        self._clock, self._clock_heard_at = 0, 0.0
+        self._clock = 0, 0.0
         self._news = Signal()
 
     def range_number(self, key: bytes) -> int:
@@ -63,15 +66,19 @@ class Pool:
 
     @property
     def silence(self) -> str:
-        return no_answer(self.endpoints, {a: c.ending for a, c in self._by_address.items()})
+        endings = {address: c.ending for address, c in self._by_address.items()}
+        is_undecided = not self.pin.cluster and any(c.topology for c in self._by_address.values())
+        return no_answer(self.endpoints, endings, is_undecided=is_undecided)
 
     async def wait_for_news(self, seconds: float) -> None:
+        """Raises InvalidRequest if the endpoints leave it open which cluster is meant."""
         await self._news.wait(seconds)
+        self._admit()
 
     def cluster_time(self) -> int:
         """An estimate, good enough to date a request. This machine's wall clock plays no part."""
-        elapsed = asyncio.get_running_loop().time() - self._clock_heard_at
-        return self._clock + int(elapsed * SECOND)
+        clock, heard_at = self._clock
+        return clock + int((asyncio.get_running_loop().time() - heard_at) * SECOND)
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -86,15 +93,33 @@ class Pool:
             self._tasks.spawn(connection.run())
 
     def _on_news(self, connection: Connection, batch: BatchResponse) -> None:
-        self._clock, self._clock_heard_at = batch.clock, asyncio.get_running_loop().time()
+        if not connection.is_ready:
+            if connection.topology and (
+                why := self.pin.objection_to(_cluster(connection.topology))
+            ):
+                raise Disconnected(why)
+            with suppress(InvalidRequest):  # each caller finds that out for itself
+                self._admit()
+            return
+        self._clock = connection.clock
         if batch.HasField("topology"):
-            self._by_node[batch.topology.node] = connection
-            self._learn(batch.topology)
-            self._news.notify()
+            self._learn(connection, batch.topology)
 
-    def _learn(self, topology: Topology) -> None:
-        if topology.cluster_id != self._cluster_id:
-            self._cluster_id, self._roster_edition, self._leader_of = topology.cluster_id, 0, {}
+    def _admit(self) -> None:
+        """Begin to use the nodes that have spoken, as far as they are of this client's cluster."""
+        spoken = {c: c.topology for c in self._by_address.values() if c.topology and not c.is_ready}
+        answers = {c.address: _cluster(topology) for c, topology in spoken.items()}
+        failed = [address for address, c in self._by_address.items() if c.ending]
+        self.pin.choose(self.endpoints, answers, failed)
+        for connection, topology in spoken.items():
+            if self.pin.accepts(answers[connection.address]):
+                connection.is_ready = True
+                self._clock = connection.clock
+                self._learn(connection, topology)
+
+    def _learn(self, connection: Connection, topology: Topology) -> None:
+        self._by_node[topology.node] = connection
+        self._news.notify()
         # A node that is cut off knows less than we may have heard from others.
         if topology.roster_edition >= self._roster_edition:
             self._roster_edition = topology.roster_edition
@@ -108,7 +133,16 @@ class Pool:
         self._leaders = [self._leader_of[route.range][1] for route in routes]
 
 
-def no_answer(endpoints: list[str], endings: Mapping[str, Exception | None]) -> str:
+def _cluster(topology: Topology) -> Cluster:
+    name = topology.cluster_name if topology.HasField("cluster_name") else None
+    return Cluster(topology.cluster_id, name, [*topology.addresses.values()])
+
+
+def no_answer(
+    endpoints: list[str], endings: Mapping[str, Exception | None], *, is_undecided: bool
+) -> str:
+    if is_undecided:
+        return "too few endpoints have answered to tell which cluster is meant"
     for address, ending in endings.items():
         if trouble := str(ending or ""):
             return f"cannot talk to the node at {address}: {trouble}"

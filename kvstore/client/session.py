@@ -16,8 +16,11 @@ from kvstore import errors
 from kvstore.client import arguments
 from kvstore.client.connection import Connection, NoResponse
 from kvstore.client.pacer import Pacer
+from kvstore.client.pin import Pin
 from kvstore.client.pool import Pool
 from kvstore.keyspace import USER
+from kvstore.net.credentials import Credentials
+from kvstore.net.dialling import TcpNetwork
 from kvstore.net.streams import Network
 from kvstore.v1.kv_pb2 import Request, Response
 from txn.plan import anchor_of
@@ -89,8 +92,9 @@ class Session:
         timeout: float,
         random: Random | None = None,
         user: str = "",
+        pin: Pin | None = None,
     ) -> None:
-        self.pool = Pool(endpoints, network)
+        self.pool = Pool(endpoints, network, pin or Pin())
         self._network = network
         self.user = user
         self._timeout = arguments.seconds(timeout)
@@ -101,10 +105,15 @@ class Session:
         self._background: dict[asyncio.Task[None], None] = {}
         self._ahead_of_writes: set[asyncio.Task[None]] = set()
 
+    @staticmethod
+    def over_tcp(endpoints: list[str], timeout: float, own: Credentials, pin: Pin) -> "Session":
+        return Session(endpoints, TcpNetwork(own), timeout, user=own.user, pin=pin)
+
     def sibling(self) -> "Session":
         """The same, with streams of its own."""
         random = Random(self.random.getrandbits(128))
-        return Session(self.pool.endpoints, self._network, self._timeout, random, self.user)
+        endpoints, pin = self.pool.endpoints, self.pool.pin
+        return Session(endpoints, self._network, self._timeout, random, self.user, pin)
 
     def spawn(
         self, work: Coroutine[Any, Any, None], *, ahead_of_writes: bool = False
@@ -185,7 +194,10 @@ class Session:
     ) -> Outcome:
         key = anchor_of(write) if write.prefixed else USER + anchor_of(write)
         if self._ahead_of_writes:
-            await asyncio.wait(self._ahead_of_writes, timeout=_left(journey))
+            _, starting = await asyncio.wait(self._ahead_of_writes, timeout=_left(journey))
+            if starting and not journey.in_doubt:
+                message = "a watch that must see this write has not started; nothing was written"
+                raise errors.Unavailable(message)
         while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
             if not journey.in_doubt:
                 write.issued_at = self.pool.cluster_time()
@@ -201,6 +213,8 @@ class Session:
                         raise errors.OutcomeUnknown(
                             "the write is too old to be remembered; read its keys to find out"
                         )
+                    # A node of the first release answers so even if it has sent a copy before.
+                    journey.in_doubt = True
                     response = Response(failure=response.outcome.failure)
                 code = response.failure.code
                 journey.in_doubt |= code == Failure.OUTCOME_UNKNOWN

@@ -3,7 +3,6 @@
 import asyncio
 from collections import deque
 from collections.abc import Generator
-from contextlib import suppress
 from itertools import groupby
 from operator import attrgetter
 from typing import Any, Self
@@ -29,6 +28,8 @@ class Watch:
         self._unfinished: list[Change] = []  # of a version that is too big for one response
         self._ready: deque[Commit] = deque()
         self._is_closed = False
+        self._failure: Error | None = None
+        """Why it did not start when it was asked for. Its first use raises this."""
         # "Now" is when it was asked for: this client's next write must not slip in before.
         self._starting = None if after else session.spawn(self._start_early(), ahead_of_writes=True)
 
@@ -41,6 +42,9 @@ class Watch:
         if self._starting is not None:
             await asyncio.wait([self._starting])
             self._starting = None
+        if (failure := self._failure) is not None:
+            self._failure = None  # to be used again is to start from then, knowing of the gap
+            raise failure
         if not self._next.after:
             await self._start()
         return self
@@ -76,8 +80,10 @@ class Watch:
         return commits
 
     async def _start_early(self) -> None:
-        with suppress(Error):  # the first use tries again
+        try:
             await self._start()
+        except Error as error:
+            self._failure = error
 
     async def _start(self) -> None:
         request = Request(space=self._space, watch=self._next)

@@ -1,5 +1,6 @@
 """/metrics. docs/monitoring.md lists them."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import accumulate
 from typing import Any
@@ -8,6 +9,7 @@ from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
+from kvstore import health
 from kvstore.daemon.census import Census
 from kvstore.net.authority import expiry_of
 from kvstore.net.credentials import Certificates
@@ -67,11 +69,18 @@ def _of_work(node: Node) -> Iterator[Metric]:
     yield _gauge("oldest_lock_seconds", "Of a transaction, in the ranges led here.", age)
     yield _gauge("leaders", "Ranges led here.", len(led))
     yield _gauge("replicas", "Replicas held here.", len(node.replicas))
-    yield _gauge("disk_full", "1 while writes are refused.", node.peers.is_full(node.id))
+    yield _gauge("disk_full", "1 while this node's disk is full.", node.peers.is_full(node.id))
 
 
 def _of_cluster(node: Node, status: StatusResponse) -> Iterator[Metric]:
     ranges, nodes = [*status.system_ranges, *status.ranges], status.nodes
+    problems = Counter(problem.kind for problem in health.problems(status))
+    yield _gauge("healthy", "1 while `kvctl status` finds no problem.", not problems)
+    kinds = {(kind,): problems[kind] for kind in health.Kind}
+    yield _gauges("problems", "What `kvctl status` finds wrong.", ["kind"], kinds)
+    yield _gauge("cluster_version", "It rises when all nodes are upgraded.", status.version)
+    ahead = max(n.condition.time_ahead_ns for n in nodes) / SECOND
+    yield _gauge("time_ahead_seconds", "The cluster's time minus the wall clock, or 0.", ahead)
     up = {(n.id,): n.up for n in nodes}
     yield _gauges("node_up", "1 if it answers this node.", ["peer"], up)
     offsets = {(n.id,): n.clock_offset_ns / SECOND for n in nodes if n.up}
@@ -81,7 +90,7 @@ def _of_cluster(node: Node, status: StatusResponse) -> Iterator[Metric]:
     yield _gauge("ranges", "All ranges.", len(ranges))
     yield _gauge("ranges_leaderless", "They serve nothing.", sum(not r.leader for r in ranges))
     short = sum(r.under_replicated for r in ranges)
-    yield _gauge("ranges_under_replicated", "Too few of their replicas are up.", short)
+    yield _gauge("ranges_under_replicated", "Too few of their replicas work.", short)
     yield _gauge("data_bytes", "Current keys and values.", sum(r.report.size for r in ranges))
     yield _gauge("prepared_transactions", "They wait for a decision.", ranges[0].report.prepared)
 

@@ -4,6 +4,7 @@ import asyncio
 from contextlib import suppress
 from typing import Any
 
+from kvstore import health
 from kvstore.daemon.census import Census
 from kvstore.descriptions import describe_node, describe_range, describe_transaction
 from kvstore.server.node import Node
@@ -35,7 +36,7 @@ async def overview(node: Node, census: Census) -> dict[str, Any]:
         "node": node.id,
         "seconds": now / SECOND,
         "max_offset_ms": node.clock.max_offset_ns / 1e6,
-        "restoring": node.peers.nodes.is_restoring,
+        "problems": [problem.message for problem in health.problems(status)],
         "nodes": [describe_node(member, status.ranges[:]) for member in status.nodes],
         "ranges": [*map(_as_text, ranges)],
         "buckets": BUCKET_SECONDS,

@@ -6,8 +6,11 @@ message follows a zero byte and four of length.
 """
 
 import asyncio
+import ipaddress
+import socket
 import ssl
 from collections import deque
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
@@ -17,6 +20,9 @@ from kvstore.net.streams import MAX_MESSAGE_BYTES, Disconnected, Ended
 
 _PREFIX_BYTES = 5
 _MOST_MILLISECONDS = 10**8 - 1
+_LOOK_UP_SECONDS = 30
+_CONNECT_SECONDS = 4
+"""For each address of a name. Dialling again is quicker than TCP's ever longer pauses."""
 
 
 class TcpNetwork:
@@ -64,6 +70,11 @@ class Call(asyncio.Protocol):
     @property
     def incomplete_bytes(self) -> int:
         return self._http.held_bytes
+
+    async def wait_connected(self) -> None:
+        await asyncio.wait([self.dialling])
+        if self._transport is None:
+            raise self._ending or Disconnected()
 
     async def send(self, message: bytes, *, is_last: bool = False) -> None:
         rest = memoryview(len(message).to_bytes(_PREFIX_BYTES) + message)
@@ -131,8 +142,13 @@ class Call(asyncio.Protocol):
     async def _dial(self, address: str, tls: ssl.SSLContext | None) -> None:
         host, _, port = address.rpartition(":")
         try:
-            loop = asyncio.get_running_loop()
-            await loop.create_connection(lambda: self, host.strip("[]"), int(port), ssl=tls)
+            connected = await _connect(host := host.strip("[]"), int(port))
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                await asyncio.get_running_loop().create_connection(
+                    lambda: self, sock=connected, ssl=tls, server_hostname=host if tls else None
+                )
+        except Disconnected as error:
+            self._end(error)
         except ssl.SSLCertVerificationError as error:
             self._end(Disconnected(f"its certificate is not accepted here: {error.verify_message}"))
         except (ssl.SSLError, ConnectionResetError):
@@ -168,3 +184,32 @@ class Call(asyncio.Protocol):
             self._may_write.set()
             if self._transport is not None:
                 self._transport.abort()
+
+
+async def _connect(host: str, port: int) -> socket.socket:
+    for family, place in await _look_up(host, port):
+        connection = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+        try:
+            connection.setblocking(False)
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                await asyncio.get_running_loop().sock_connect(connection, place)
+            return connection
+        except BaseException as error:
+            connection.close()
+            if not isinstance(error, OSError):
+                raise
+    raise Disconnected
+
+
+async def _look_up(host: str, port: int) -> list[tuple[int, Any]]:
+    with suppress(ValueError):
+        is_v4 = ipaddress.ip_address(host).version == 4
+        return [(socket.AF_INET if is_v4 else socket.AF_INET6, (host, port))]
+    try:
+        async with asyncio.timeout(_LOOK_UP_SECONDS):
+            found = await asyncio.get_running_loop().getaddrinfo(
+                host, port, type=socket.SOCK_STREAM
+            )
+    except TimeoutError:
+        raise Disconnected(f"looking up its name took over {_LOOK_UP_SECONDS} s") from None
+    return [(family, place) for family, *_, place in found]

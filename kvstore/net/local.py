@@ -13,6 +13,9 @@ class _End:
     ) -> None:
         self._incoming, self._outgoing = incoming, outgoing
 
+    async def wait_connected(self) -> None:
+        pass
+
     async def send(self, message: bytes) -> None:
         self._outgoing.put_nowait(message)
 

@@ -7,6 +7,16 @@ from collections.abc import Callable
 _BATCH_BYTES = 4 << 20
 
 
+def encode_field(field_number: int, message: bytes) -> bytes:
+    head = bytearray()
+    for number in field_number << 3 | 2, len(message):
+        while number > 0x7F:
+            head.append(number & 0x7F | 0x80)
+            number >>= 7
+        head.append(number)
+    return bytes(head) + message
+
+
 class Outbox:
     """Holds encoded protobuf fields. Joined in any order, they are an encoded message."""
 
@@ -19,13 +29,7 @@ class Outbox:
 
     def add(self, field_number: int, message: bytes) -> None:
         """Queue `message` as an element of the enclosing message's repeated field."""
-        head = [field_number << 3 | 2]
-        length = len(message)
-        while length > 0x7F:
-            head.append(length & 0x7F | 0x80)
-            length >>= 7
-        head.append(length)
-        field = bytes(head) + message
+        field = encode_field(field_number, message)
         if not self._fields:
             self._on_first()
         self._fields.append(field)

@@ -45,6 +45,9 @@ class Dialled(Stream, Protocol):
     def incomplete_bytes(self) -> int:
         """How much of the next message is here. On a slow link it is the only sign of life."""
 
+    async def wait_connected(self) -> None:
+        """Dialling has an allowance of its own, so time the other end's silence only from here."""
+
 
 class Network(Protocol):
     def open(self, address: str, route: str) -> Dialled:

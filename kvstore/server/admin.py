@@ -76,7 +76,12 @@ class Admin:
     def describe(self) -> StatusResponse:
         peers = self._peers
         response = StatusResponse(
-            cluster_id=peers.cluster_id, node=peers.me, clock=self._clock.now()
+            cluster_id=peers.cluster_id,
+            cluster_name=peers.cluster_name,
+            version=peers.nodes.version,
+            restoring=peers.nodes.is_restoring,
+            node=peers.me,
+            clock=self._clock.now(),
         )
         for member in sorted(peers.nodes.roster.members, key=lambda member: member.id):
             if (id := member.id) and member.standing != Member.REMOVED:
@@ -87,9 +92,13 @@ class Admin:
                     zone=member.zone,
                     standing=_STANDINGS[member.standing],
                     dead=peers.seconds_down(id) > self._replicas.around.config.dead_after,
+                    stranger=id in peers.links and peers.links[id].is_stranger,
                 )
                 if node.up:
                     node.clock_offset_ns = 0 if id == peers.me else self._clock.offsets[id].estimate
+                    node.disk_is_full = peers.is_full(id)
+                    node.unheard.extend(peers.unheard_by(id))
+                    node.condition.CopyFrom(peers.condition_of(id))
         for route in self._atlas.routes:
             is_users = keyspace.USER_SPAN.covers(route.span)
             status = self._status_of(route)
@@ -101,7 +110,7 @@ class Admin:
 
     def _status_of(self, route: Route) -> RangeStatus:
         peers, descriptor = self._peers, route.descriptor
-        present = sum(map(peers.is_up, descriptor.replicas))
+        present = sum(map(peers.takes_writes, descriptor.replicas))
         return RangeStatus(
             id=route.id,
             leader=route.leader if peers.is_up(route.leader) else 0,
@@ -135,6 +144,8 @@ class Admin:
             raise validation.invalid(
                 f"node {request.node} has no replica of range {route.id}; choose from {choices}"
             )
+        if self._peers.is_full(request.node):
+            raise Refused(Failure.CONDITION_FAILED, f"the disk of node {request.node} is full")
         await self._router.call_node(request.node, request, Done, errand)
         return TransferResponse()
 

@@ -66,10 +66,13 @@ class BatchDoor:
 
     def _describe(self) -> Topology:
         nodes = self._peers.nodes
+        # A client of the first release would write to whichever cluster answers there.
+        strangers = {id for id, link in self._peers.links.items() if link.is_stranger}
         topology = Topology(
             cluster_id=self._peers.cluster_id,
             node=nodes.me,
-            addresses=nodes.addresses,
+            cluster_name=self._peers.cluster_name,
+            addresses={id: at for id, at in nodes.addresses.items() if id not in strangers},
             roster_edition=nodes.roster.edition,
         )
         for route in self._atlas.routes:

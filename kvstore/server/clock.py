@@ -3,15 +3,22 @@
 Transactions rely on one fact: no timestamp in the cluster is more than the maximum offset ahead of
 any node's wall clock. So a node refuses timestamps that are, stops if most of its peers disagree
 with its wall clock, and until then does not follow that clock further than some peer vouches for.
+
+A node that is holding back from a jump of its wall clock (see `wall_clock.py`) agrees with a peer
+if their clocks agree either with their jumps or without them. So it does not matter in which order
+the nodes jump, are corrected, or come to follow the jump.
 """
 
 import asyncio
 import logging
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
+from kvstore import health
 from kvstore.errors import NodeError
 from kvstore.server.host import Host
+from kvstore.server.wall_clock import WallClock
 from txn.clock import SECOND, HybridClock
 
 CEILING_LEASE_NS = SECOND // 2
@@ -19,6 +26,8 @@ CEILING_LEASE_NS = SECOND // 2
 _COUNTER_SLACK_NS = 1_000_000
 """How far counting alone can carry a hybrid clock ahead of physical time."""
 _MEASUREMENT_LIFE_NS = SECOND
+_PATIENCE_SECONDS = 2
+_WATCH_SECONDS = 1
 _WAITING = "waiting for another node to confirm this one's clock; nothing is served until then"
 
 log = logging.getLogger(__name__)
@@ -39,8 +48,11 @@ class Offset:
 
 class NodeClock:
     def __init__(self, host: Host, max_offset_ns: int, floor: int) -> None:
-        self.wall, self.monotonic = host.wall_ns, host.monotonic_ns
+        self.monotonic = host.monotonic_ns
         self.max_offset_ns = max_offset_ns
+        self._tolerance_ns = CEILING_LEASE_NS + 2 * max_offset_ns + _COUNTER_SLACK_NS
+        """The most that skew and a restart can put between the hybrid clock and the wall clock."""
+        self._wall = WallClock(host, self._tolerance_ns)
         self._peers: Collection[int] = ()
         self._highest_physical = floor
         self.hybrid = HybridClock(self._physical, floor)
@@ -54,6 +66,29 @@ class NodeClock:
     def is_alone(self) -> bool:
         return not self._peers
 
+    def wall(self) -> int:
+        return self._wall.read(self._highest_physical)
+
+    @property
+    def jump_ns(self) -> int:
+        """What the last `wall()` has left out."""
+        return self._wall.jump_ns
+
+    def ahead_ns(self) -> int:
+        """How far the cluster's time is ahead of the wall clock. Zero if skew explains it."""
+        ahead = self.now() - self._wall.raw()
+        return ahead if ahead > self._tolerance_ns else 0
+
+    async def warn_while_ahead(self) -> None:
+        was_ahead = False
+        while True:
+            if (ahead := self.ahead_ns()) and not was_ahead:
+                log.error("%s", health.time_is_ahead(ahead))
+            elif was_ahead and not ahead:
+                log.info("the wall clock has caught up with the cluster's time")
+            was_ahead = bool(ahead)
+            await asyncio.sleep(_WATCH_SECONDS)
+
     def set_peers(self, peers: Collection[int]) -> None:
         """The nodes that can object to this clock. One that is still joining cannot."""
         self._peers = peers
@@ -62,36 +97,52 @@ class NodeClock:
     async def sit_out_last_lease(self) -> None:
         """Before telling any peer the time: the clock starts from a ceiling that may lie ahead."""
         while (ahead := self._highest_physical - self.wall()) > 0:
-            if ahead <= CEILING_LEASE_NS + 2 * self.max_offset_ns + _COUNTER_SLACK_NS:
+            if ahead <= self._tolerance_ns:
                 await asyncio.sleep(ahead / SECOND + 0.001)
                 continue
             problem = f"the clock is {ahead / SECOND:.1f} s behind where it was in the last run"
             if self._peers:
-                raise NodeError(f"{problem}.\nSet it right, or wait that long, and start again.")
+                raise NodeError(
+                    f"{problem}.\nSet it right, or wait that long, and start again. If it was "
+                    f"wrong then, see {health.WAY_BACK}."
+                )
             log.warning("%s; versions continue from there", problem)
             return
 
-    async def wait_until_vouched_for(self) -> None:
-        if self._peers:
-            patience = asyncio.get_running_loop().call_later(2, log.info, _WAITING)
+    async def wait_until_vouched_for(self, *, or_go_alone: bool) -> None:
+        """With `or_go_alone`, it takes its own clock's word if no peer answers soon."""
+        if not self._peers:
+            return
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._vouched.wait(), _PATIENCE_SECONDS)
+        if self._vouched.is_set():
+            return
+        if or_go_alone:
+            log.warning("no other node answers, so this one's clock goes unconfirmed")
+            self._best_voucher = self.wall() - self.monotonic()
+        else:
+            log.info(_WAITING)
             await self._vouched.wait()
-            patience.cancel()
 
     def upper_bound(self) -> int:
         """No node whose clock is within the maximum offset has a timestamp above this yet."""
-        return max(self.wall(), self._highest_physical) + self.max_offset_ns + _COUNTER_SLACK_NS
+        # Another node may have followed a jump already, so this counts it in.
+        highest = max(self._wall.raw(), self._highest_physical)
+        return highest + self.max_offset_ns + _COUNTER_SLACK_NS
 
     def adopt(self, timestamp: int, senders_wall: int) -> bool:
         """Take a peer's clock, unless it is from the future. Its message must then be dropped."""
         if max(timestamp, senders_wall) > self.upper_bound():
             return False
+        if self.jump_ns and timestamp > self.wall() + self._tolerance_ns:
+            self._wall.follow_jump()
         self.hybrid.observe(timestamp)
         return True
 
     async def wait_until_past(self, timestamp: int) -> None:
         """Return once every node's clock is above `timestamp`, which a node has given out."""
         target = timestamp + self.max_offset_ns + _COUNTER_SLACK_NS
-        await self.wait_for(lambda: target - self.wall(), poll_seconds=1)
+        await self.wait_for(lambda: target - self._vouched_wall(), poll_seconds=1)
 
     async def wait_for(self, gap_ns: Callable[[], int], poll_seconds: float = 0.005) -> bool:
         """Wait for a gap to close, though no longer than one between healthy clocks can take."""
@@ -101,14 +152,20 @@ class NodeClock:
             await asyncio.sleep(min(left / SECOND + 0.001, poll_seconds))
         return gap_ns() <= 0
 
-    def measure(self, peer: int, peers_wall: int, asked_at: int) -> bool:
+    def measure(self, peer: int, peers_wall: int, asked_at: int, peers_jump: int = 0) -> bool:
         """Note a reading that a peer took after `asked_at`. Returns whether the clocks agree."""
-        wall, now = self.wall(), self.monotonic()
-        offset = Offset(peers_wall - wall, peers_wall - wall + now - asked_at, now)
+        gap, now = peers_wall - self.wall(), self.monotonic()
+        offset = Offset(gap, gap + now - asked_at, now)
+        voucher = peers_wall - asked_at
+        if not self._agrees(offset):
+            gap += peers_jump - self.jump_ns
+            offset = Offset(gap, gap + now - asked_at, now)
+            # A node that starts during a jump misses it, so it keeps the time of those who can.
+            voucher = peers_wall - now - self.max_offset_ns
         agreed = peer not in self.offsets or self._agrees(self.offsets[peer])
         self.offsets[peer] = offset
         if self._agrees(offset):
-            self._vouchers[peer] = peers_wall - asked_at
+            self._vouchers[peer] = voucher
             self._best_voucher = max(self._vouchers.values())
             self._vouched.set()
             return True
@@ -135,10 +192,13 @@ class NodeClock:
                 "Synchronise the clock (with NTP, say) and start the node again."
             )
 
-    def _physical(self) -> int:
+    def _vouched_wall(self) -> int:
         wall = self.wall()
         if self._peers:
-            wall = min(wall, self.monotonic() + self._best_voucher + self.max_offset_ns)
-        if wall > self._highest_physical:
+            return min(wall, self.monotonic() + self._best_voucher + self.max_offset_ns)
+        return wall
+
+    def _physical(self) -> int:
+        if (wall := self._vouched_wall()) > self._highest_physical:
             self._highest_physical = wall
         return self._highest_physical

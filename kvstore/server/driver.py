@@ -101,7 +101,7 @@ class Driver:
                 await asyncio.sleep(0)
             self._wanted.clear()
             await self._turn()
-            self._ticks_in_turn = 0
+            self._ticks_in_turn, self._peers.disk_is_stalled = 0, False
 
     async def tick(self) -> None:
         while True:
@@ -111,6 +111,7 @@ class Driver:
             self._has_ticked = True
             if self._ticks_in_turn == _STALLED_AFTER_TICKS:
                 log.warning("the disk is not keeping up; standing aside until it does")
+                self._peers.disk_is_stalled = True
                 for replica in self._replicas.values():
                     replica.step_down()
             elif not self._is_stalled:
@@ -177,6 +178,8 @@ class Driver:
         if self._disk.is_full() != self.disk_is_full:
             self._peers.disk_is_full = not self.disk_is_full
             if self.disk_is_full:
-                log.error("the disk is full; refusing writes until there is room")
+                log.error(
+                    "the disk is full; this node leads only what no other can, until it has room"
+                )
             else:
                 log.info("the disk has room again")

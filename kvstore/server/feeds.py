@@ -11,6 +11,7 @@ import asyncio
 from contextlib import suppress
 
 from kvstore.server.clock import NodeClock
+from kvstore.server.nodes import WATCH_START_VERSION, Nodes
 from kvstore.server.retention import Retention
 from kvstore.server.router import Router
 from kvstore.tasks import Tasks
@@ -26,7 +27,6 @@ from txn.spans import Span
 from txn.v1.data_pb2 import Change
 
 _WAIT_SECONDS = 0.7
-_CLOSING_SECONDS = 0.05
 _MAX_LAG_NS = 3 * SECOND
 _RANGES_AT_ONCE = 16
 _RESPONSE_BYTES = 2 << 20
@@ -34,23 +34,31 @@ _RESPONSE_BYTES = 2 << 20
 
 class Feeds:
     def __init__(
-        self, router: Router, clock: NodeClock, retention: Retention, tasks: Tasks
+        self, router: Router, clock: NodeClock, retention: Retention, nodes: Nodes, tasks: Tasks
     ) -> None:
         self._router = router
         self._clock = clock
+        self._nodes = nodes
         self._tasks = tasks
         self._max_lag_ns = min(_MAX_LAG_NS, retention.history_ns // 4)
 
-    async def close_at(self, span: Span, version: int) -> None:
-        """For a watch that starts there: no later write may land at or below it, unseen.
+    async def find_start(self, span: Span, now: int, errand: Errand) -> int:
+        """The version after which a watch "from now" starts. Nothing more commits at or below it.
 
-        A leader's clock can be behind. If one cannot be told, or is held up by a lock, its clock
-        is waited for instead.
+        A leader's clock can be behind, so each range is closed at `now`. A prepared transaction
+        will commit at the version of its prepare, so the watch starts below any in its span.
         """
-        try:
-            await self._read(span, feed.moment_after(version), Errand.lasting(_CLOSING_SECONDS))
-        except (Refused, RangeChanged):
-            await self._clock.wait_until_past(version)
+        while True:
+            with suppress(RangeChanged):
+                starts = [self._start_in(piece, now, errand) for piece in self._pieces(span)]
+                return min(await gather(starts))
+
+    async def _start_in(self, piece: Span, now: int, errand: Errand) -> int:
+        # Without `find_start`, a leader waits for a prepared transaction, and then names it.
+        request = ReadChanges(span=piece.message(), start=feed.moment_after(now), until=now)
+        request.find_start = self._nodes.version >= WATCH_START_VERSION
+        answer = await self._router.call(piece.start, request, Changes, errand)
+        return feed.version_before(answer.end)
 
     async def next(self, span: Span, start: bytes, eager: bool, errand: Errand) -> WatchResponse:
         if not eager:

@@ -24,7 +24,7 @@ from kvstore.server.nodes import member_of, wanted_voters, zone_of
 from kvstore.server.upkeep import placement
 from kvstore.storage.directory import DataDirectory
 from kvstore.v1.peer_pb2 import Introduction
-from kvstore.v1.stored_pb2 import Charter, Member, RangeDescriptor, ReplicaState, Roster
+from kvstore.v1.stored_pb2 import Charter, Identity, Member, RangeDescriptor, ReplicaState, Roster
 from txn.clock import SECOND
 from txn.v1.commands_pb2 import MachineState
 
@@ -66,6 +66,7 @@ async def meet(
     """`troubles` gets what is known of why there was no answer, by address."""
     try:
         with closing(network.open(address, MEET)) as stream:
+            await stream.wait_connected()
             async with asyncio.timeout(2):
                 await stream.send(greeting.SerializeToString())
                 return Introduction.FromString(await stream.receive())
@@ -85,7 +86,7 @@ class Founding:
         self._config = config
         self._join = join
         self._proposal = None if join else propose(config)
-        self.admit: Callable[[Member], Awaitable[None]] | None = None
+        self.admit: Callable[[Identity], Awaitable[None]] | None = None
         """Set once this node can change the roster."""
 
     async def serve(self, stream: Stream) -> None:
@@ -93,7 +94,7 @@ class Founding:
             caller = Introduction.FromString(await stream.receive()).identity
             is_new = not caller.HasField("charter")
             if self.admit and is_new and caller.cluster_name == self._identity.cluster_name:
-                await self.admit(caller.node)
+                await self.admit(caller)
             await stream.send(self._introduction().SerializeToString())
             await stream.receive()  # until the caller has read it and hangs up
 
@@ -174,6 +175,9 @@ class Founding:
         charter = protos.copy(self._proposal)
         for member in charter.roster.members:
             member.directory_id = directories[member.id]
+        formats = [self._identity.format, *(answer.identity.format for answer in heard.values())]
+        if min(formats) > 1:  # a founder of the first release would make a charter without it
+            charter.roster.version = min(formats)
         return charter
 
     def _is_admitted(self, answer: Introduction) -> bool:
@@ -199,6 +203,12 @@ class Founding:
                 f"{self._directory.disk.name} is new, but the cluster knows node {me.id} by "
                 "another directory, so it has lost its votes.\nStart it on its original data "
                 f"directory, or add it under a new id and run `kvctl node remove {me.id}`."
+            )
+        elif answer.roster.version > self._identity.format:
+            problem = (
+                f"the cluster is at version {answer.roster.version}, and an older release has made "
+                f"{self._directory.disk.name}.\nDelete it, and start the release that the other "
+                "nodes run."
             )
         elif listed.address == me.address:
             return False

@@ -230,8 +230,7 @@ class Gateway:
             raise invalid("the span to watch ends before it starts")
         after = await self._timestamps.reach(request.after)
         if not request.after:
-            await self._feeds.close_at(span, after)
-            return WatchResponse(through=after)
+            return WatchResponse(through=await self._feeds.find_start(span, after, errand))
         if after < self._nodes.restored_at:
             raise Refused(Failure.HISTORY_EXPIRED, f"version {after} is from before a restore")
         start = feed.moment_after(after) + space + request.resume_key
@@ -276,6 +275,9 @@ class Gateway:
             outcome = await self._coordinator.commit(write, errand)
         else:
             outcome = await self._router.call(anchor, Coordinate(write=write), Outcome, errand)
+        if outcome.failure.code == Failure.IDENTITY_EXPIRED:
+            # That is no outcome. It says nothing of a copy that this errand has sent before.
+            raise Refused.of(outcome.failure)
         if write.strict and outcome.version:
             await self._clock.wait_until_past(outcome.version)
         return outcome

@@ -198,7 +198,8 @@ class Leadership:
             proposals.append(self._queue.popleft())
             size += len(proposals[-1].command)
             timestamps += proposals[-1].timestamps
-        stamp = self._clock.reserve(max(1, timestamps))
+        # The first is left free for the keys that expire ahead of the entry's commands.
+        stamp = self._clock.reserve(1 + max(1, timestamps)) + 1
         header = Batch(
             stamp=stamp,
             history_horizon=retention.history_horizon(stamp),

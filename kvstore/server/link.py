@@ -2,27 +2,35 @@
 
 An envelope takes whatever has gathered when the driver flushes the link. Anything may be lost.
 The link counts as up while the peer answers its pings and their clocks agree.
+
+Every envelope lists the nodes that its sender does not hear directly. When either end of a link
+does not hear the other, both send their envelopes by way of a third node that hears them, and keep
+pinging on the direct stream until that works again.
 """
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Collection
 from contextlib import closing
 from itertools import count
+from typing import Protocol
 
 from google.protobuf.message import DecodeError, Message
 
-from kvstore.net.outbox import Outbox
+from kvstore import protos
+from kvstore.net.outbox import Outbox, encode_field
 from kvstore.net.streams import TALK, Disconnected, Stream
 from kvstore.server.clock import NodeClock
 from kvstore.server.host import Host
 from kvstore.server.nodes import Nodes
 from kvstore.tasks import until_first_ends
-from kvstore.v1.peer_pb2 import Answer, Call, Envelope, Introduction
+from kvstore.v1.admin_pb2 import Condition
+from kvstore.v1.peer_pb2 import Answer, Call, Envelope, Introduction, Relayed
 from txn.clock import SECOND
 
 _PING_SECONDS = 0.25
 _REDIAL_SECONDS = 0.1
+_UNHEARD_AFTER_NS = 3 * SECOND // 4
 _DOWN_AFTER_NS = 3 * SECOND // 2
 _REDIAL_AFTER_NS = 4 * SECOND
 _MAX_QUEUED_BYTES = 64 << 20
@@ -32,43 +40,66 @@ _GRACE_NS_PER_BYTE = 250
 log = logging.getLogger(__name__)
 
 
+class Owner(Protocol):
+    """What a link needs from the node at its near end."""
+
+    nodes: Nodes
+
+    def header(self, *, with_condition: bool) -> Envelope:
+        """What every envelope says about its sender."""
+
+    def relays_for(self, link: "Link") -> list["Link"]:
+        """The links to the nodes that can pass envelopes on to that link's peer."""
+
+    def on_link_change(self, link: "Link") -> None: ...
+
+    def on_output(self) -> None: ...
+
+
 class Link:
-    def __init__(
-        self,
-        cluster_id: bytes,
-        peer: int,
-        nodes: Nodes,
-        host: Host,
-        clock: NodeClock,
-        on_change: Callable[["Link"], None],
-        on_output: Callable[[], None],
-        disk_is_full: Callable[[], bool],
-    ) -> None:
-        self.peer, self.address = peer, nodes.addresses[peer]
+    def __init__(self, peer: int, owner: Owner, host: Host, clock: NodeClock) -> None:
+        self.peer, self.address = peer, owner.nodes.addresses[peer]
         self.is_up = False
         self.is_stranger = False
         """A node of another cluster answers at the address."""
+        self.is_heard = False
+        """Envelopes come straight from the peer."""
         self.down_since = clock.monotonic()
+
+        # What the peer has last said of itself.
         self.peer_is_full = False
         self.peers_edition = 0
-        """Of its roster, as last heard."""
-        self._cluster_id = cluster_id
-        self._nodes = nodes
+        self.peers_unheard: Collection[int] = ()
+        self.peers_condition = Condition()
+
+        self._owner = owner
+        self._nodes = owner.nodes
         self._network = host.network
         self._clock = clock
-        self._on_change = on_change
-        self._disk_is_full = disk_is_full
-        self._outbox = Outbox(on_output)
+        self._outbox = Outbox(owner.on_output)
+        self._relay: Link | None = None
+        self._is_relayed = False
+        """Envelopes have come from the peer by way of a third node, since it was last direct."""
+        self._relay_turns = count()
         self._ping_due = False
-        self._pong = self._pinged_at = self._dialled_at = self._heard_at = 0
+        self._pong = self._pinged_at = self._heard_at = self._answered_at = 0
+        self._direct_at = 0
+        """When the stream was dialled, or last known to work."""
+        self._pings_count_from = clock.monotonic()
         # Random, so that an answer meant for this node's last run matches no call.
         self._call_ids = count(host.random.getrandbits(62))
         self._calls: dict[int, tuple[asyncio.Future[Answer | None], int]] = {}
 
+    @property
+    def is_direct(self) -> bool:
+        return self.is_heard and self._nodes.me not in self.peers_unheard
+
     def send(self, field_number: int, message: Message) -> int:
         """Queue `message` for that field of the next envelope. Returns its size."""
         data = message.SerializeToString()
-        if self._outbox.size < _MAX_QUEUED_BYTES:
+        if self._relay is not None:
+            self._send_by(self._relay, encode_field(field_number, data))
+        elif self._outbox.size < _MAX_QUEUED_BYTES:
             self._outbox.add(field_number, data)
         return len(data)
 
@@ -89,16 +120,25 @@ class Link:
         if (pending := self._calls.pop(id, None)) and not pending[0].done():
             pending[0].set_result(answer)
 
-    def on_ping(self, ping: int) -> None:
-        self._pong = ping
-        self._ping_due |= not self.is_up and self._clock.monotonic() - self._pinged_at > 10**7
-        self._outbox.poke()
+    def on_header(self, envelope: Envelope, *, is_relayed: bool) -> None:
+        self.peers_edition, self.peer_is_full = envelope.roster_edition, envelope.disk_is_full
+        self.peers_unheard = envelope.unheard[:]
+        if is_relayed:
+            self._is_relayed = True
+        else:
+            self.is_heard, self._heard_at = True, self._clock.monotonic()
+        self._choose_route()
+        if envelope.ping or envelope.pong:
+            self.peers_condition = protos.copy(envelope.condition)
+        if envelope.ping:
+            self._on_ping(envelope.ping)
+        if envelope.pong:
+            self._on_pong(envelope)
 
-    def on_pong(self, asked_at: int, peers_wall: int) -> None:
-        if self._dialled_at <= asked_at <= self._clock.monotonic():
-            self._heard_at = self._clock.monotonic()
-            self.is_stranger = False
-            self._set_up(self._clock.measure(self.peer, peers_wall, asked_at))
+    def on_hang_up(self) -> None:
+        """The stream from the peer has ended. Answers may have been on it."""
+        self.is_heard = False
+        self.abandon_calls()
 
     def abandon_calls(self) -> None:
         for id in list(self._calls):
@@ -110,34 +150,56 @@ class Link:
         self.abandon_calls()
 
     async def run(self) -> None:
+        await until_first_ends(self._keep_dialling(), self._watch())
+
+    async def _keep_dialling(self) -> None:
         trouble = ""
         while True:
-            self._dialled_at = self._heard_at = self._clock.monotonic()
-            self.peers_edition = 0
             try:
                 with closing(self._network.open(self.address, TALK)) as stream:
-                    await until_first_ends(self._read(stream), self._write(stream), self._watch())
+                    await stream.wait_connected()
+                    self._direct_at, self._ping_due = self._clock.monotonic(), True
+                    self._outbox.poke()
+                    await until_first_ends(
+                        self._read(stream), self._write(stream), self._await_silence()
+                    )
             except (Disconnected, DecodeError) as error:
+                self.is_stranger = False  # its refusal would have ended the stream in another way
                 if str(error) not in ("", trouble):
                     log.warning("cannot talk to node %d: %s", self.peer, trouble := str(error))
-            self._set_up(False)
+            if not self._is_relayed:
+                self.peers_edition = 0
+                self._set_up(False)
+            if self._relay is None:
+                self._pings_count_from = self._clock.monotonic()
             self._outbox.clear()
             await asyncio.sleep(_REDIAL_SECONDS)
 
     async def _write(self, stream: Stream) -> None:
-        header = Envelope(cluster_id=self._cluster_id, sender=self._nodes.me)
         for sequence in count(1):
             content = await self._outbox.take()
-            header.sequence, header.pong, header.ping = sequence, self._pong, 0
             if self._ping_due:
-                header.ping = self._pinged_at = self._clock.monotonic()
+                self._pinged_at = self._clock.monotonic()
+            header = self._header(self._pinged_at if self._ping_due else 0, self._pong, sequence)
             self._ping_due, self._pong = False, 0
-            header.clock, header.wall = self._clock.now(), self._clock.wall()
-            header.disk_is_full = self._disk_is_full()
-            header.roster_edition = self._nodes.roster.edition
-            if self.peers_edition < header.roster_edition:
-                content += Envelope(roster=self._nodes.roster).SerializeToString()
-            await stream.send(header.SerializeToString() + content)
+            await stream.send(header + content)
+
+    def _send_by(self, relay: "Link", content: bytes = b"", ping: int = 0, pong: int = 0) -> None:
+        relay.pass_on(Relayed(to=self.peer, envelope=self._header(ping, pong) + content))
+        if ping or pong:
+            relay.flush()
+
+    def pass_on(self, relayed: Relayed) -> None:
+        """Only on the direct stream, so that no envelope goes in circles."""
+        if self._relay is None:
+            self.send(Envelope.RELAYED_FIELD_NUMBER, relayed)
+
+    def _header(self, ping: int, pong: int, sequence: int = 0) -> bytes:
+        header = self._owner.header(with_condition=bool(ping or pong))
+        header.ping, header.pong, header.sequence = ping, pong, sequence
+        if self.peers_edition < header.roster_edition:
+            header.roster.CopyFrom(self._nodes.roster)
+        return header.SerializeToString()
 
     async def _read(self, stream: Stream) -> None:
         refusal = Introduction.FromString(await stream.receive())
@@ -146,17 +208,59 @@ class Link:
         elif not self.is_stranger:
             log.warning("a node of another cluster answers at %s", self.address)
             self.is_stranger = True
-            self._on_change(self)
+            self._owner.on_link_change(self)
+
+    async def _await_silence(self) -> None:
+        while self._clock.monotonic() - self._direct_at < _REDIAL_AFTER_NS:
+            await asyncio.sleep(_PING_SECONDS)
+        raise Disconnected
 
     async def _watch(self) -> None:
-        while (now := self._clock.monotonic()) - self._heard_at < _REDIAL_AFTER_NS:
-            if now - self._heard_at > _DOWN_AFTER_NS:
+        while True:
+            now = self._clock.monotonic()
+            self.is_heard &= now - self._heard_at <= _UNHEARD_AFTER_NS
+            if now - self._answered_at > _DOWN_AFTER_NS:
                 self._set_up(False)
             for id in [id for id, (_, due) in self._calls.items() if due < now]:
                 self.on_answer(id, None)
+            self._choose_route(is_trying_another=not self.is_up)
+            if self._relay is not None:
+                self._send_by(self._relay, ping=now)
             self._ping_due = True
             self._outbox.poke()
             await asyncio.sleep(_PING_SECONDS)
+
+    def _choose_route(self, *, is_trying_another: bool = False) -> None:
+        relays = [] if self.is_direct else self._owner.relays_for(self)
+        if not relays:
+            relay, self._is_relayed = None, False
+        elif self._relay in relays and not is_trying_another:
+            return
+        else:
+            relay = relays[next(self._relay_turns) % len(relays)]
+        if relay is not self._relay:
+            self._relay = relay
+            if not self.is_direct:
+                self.abandon_calls()  # they or their answers have gone the way that is broken
+            if self.is_up and relay is not None:
+                log.info("node %d is silent; trying by way of node %d", self.peer, relay.peer)
+
+    def _on_ping(self, ping: int) -> None:
+        if self._relay is not None:
+            self._send_by(self._relay, pong=ping)
+        self._pong = ping
+        self._ping_due |= not self.is_up and self._clock.monotonic() - self._pinged_at > 10**7
+        self._outbox.poke()
+
+    def _on_pong(self, envelope: Envelope) -> None:
+        asked_at, now = envelope.pong, self._clock.monotonic()
+        if self._pings_count_from <= asked_at <= now:
+            self._answered_at, self.is_stranger = now, False
+            if self.is_direct:
+                self._direct_at = now
+            self._set_up(
+                self._clock.measure(self.peer, envelope.wall, asked_at, envelope.clock_jump)
+            )
 
     def _set_up(self, is_up: bool) -> None:
         if is_up != self.is_up:
@@ -165,4 +269,4 @@ class Link:
             if not is_up:
                 self.down_since = self._clock.monotonic()
                 self.abandon_calls()
-            self._on_change(self)
+            self._owner.on_link_change(self)

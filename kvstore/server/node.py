@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from kvstore.config import Config
 from kvstore.errors import NodeRemoved
+from kvstore.keyspace import ROOT_RANGE
 from kvstore.net import streams
 from kvstore.net.streams import Handlers, Stream
 from kvstore.server.admin import Admin
@@ -45,6 +46,7 @@ from kvstore.server.upkeep.mover import Mover
 from kvstore.server.upkeep.placer import Placer
 from kvstore.server.upkeep.splitter import Splitter
 from kvstore.server.upkeep.sweeper import Sweeper
+from kvstore.server.upkeep.upgrader import Upgrader
 from kvstore.server.users import Users
 from kvstore.server.vitals import Vitals
 from kvstore.storage.directory import DataDirectory
@@ -169,7 +171,7 @@ class Node:
         await self.clock.sit_out_last_lease()
         self._open_routes[streams.TALK] = self.peers.serve
         self.peers.follow_roster()
-        await self.clock.wait_until_vouched_for()
+        await self.clock.wait_until_vouched_for(or_go_alone=self._is_sole_root_voter)
 
         for loop in self._driver.run, self._driver.tick, self._custody.run, *upkeep:
             spawn(loop())
@@ -180,6 +182,12 @@ class Node:
         self.is_serving = self.has_served = True
         log.info("serving at %s with %d replicas", me.address, len(self.replicas))
 
+    @property
+    def _is_sole_root_voter(self) -> bool:
+        """Then the others may have left for good, under a roster that is still only in its log."""
+        root = self.replicas.get(ROOT_RANGE)
+        return root is not None and root.raft.log.members.voters == {self.id}
+
     def _wire_replicas(self, charter: Charter) -> None:
         """What keeps this node's replicas in step with the others."""
         config, host, directory = self._config, self._host, self._directory
@@ -189,7 +197,7 @@ class Node:
             host, charter.max_clock_offset_ns, directory.log.clock_ceiling
         )
         clock.set_peers(nodes.other_holders)
-        peers = self.peers = Peers(cluster_id, nodes, host, clock, tasks)
+        peers = self.peers = Peers(cluster_id, nodes, directory, host, clock, tasks)
         atlas = self.atlas = Atlas(charter.ranges)
         router = self.router = Router(atlas, peers, tasks)
         herald = self._herald = Herald(replicas, atlas, peers)
@@ -224,6 +232,11 @@ class Node:
         def on_up(node: int) -> None:
             driver.on_node_up(node)
             herald.on_node_up(node)
+            atlas.touch()
+
+        def on_down(node: int) -> None:
+            driver.on_node_down(node)
+            atlas.touch()  # a stranger may have taken its address
 
         nodes.on_change = on_roster
         peers.listeners = Listeners(
@@ -233,7 +246,7 @@ class Node:
             on_news=atlas.learn,
             on_closing=self._closed_time.on_closing,
             on_up=on_up,
-            on_down=driver.on_node_down,
+            on_down=on_down,
             on_output=driver.wake,
         )
 
@@ -246,7 +259,7 @@ class Node:
         )
         timestamps = Timestamps(clock, peers, self._directory.log)
         intake, reads = Intake(self._config, clock, random), RangeReads(replicas, self._closed_time)
-        feeds = Feeds(router, clock, replicas.around.retention, tasks)
+        feeds = Feeds(router, clock, replicas.around.retention, peers.nodes, tasks)
         turns = TurnService(router)
         self.gateway = Gateway(
             peers.nodes,
@@ -262,7 +275,7 @@ class Node:
             self.vitals,
         )
         self.door = BatchDoor(self.gateway, self.admission, atlas, peers, clock, tasks)
-        service = RangeService(replicas, self._driver, coordinator, peers.nodes)
+        service = RangeService(replicas, peers, coordinator)
 
         registry = Registry(charter, peers, router, clock, random)
         placer = Placer(replicas, peers, router, registry)
@@ -287,4 +300,9 @@ class Node:
             *(Sweeper(replicas, router, coordinator, tasks).run, self._herald.run),
             *(collector.collect_history, collector.collect_memory, collector.expire_keys),
             *(splitter.run, merger.run, placer.run, self._closed_time.run),
+            *(
+                self._mover.run,
+                Upgrader(self._directory, peers, registry).run,
+                clock.warn_while_ahead,
+            ),
         ]

@@ -16,6 +16,9 @@ from kvstore.v1.stored_pb2 import Member, Roster
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure
 
+RELAYING_VERSION = WATCH_START_VERSION = 2
+"""The cluster versions from which `Relayed` and `ReadChanges.find_start` may be sent."""
+
 _ROOT_REPLICAS = 3
 
 
@@ -73,6 +76,8 @@ class Nodes:
         began, ended = roster.restoration.began, roster.restoration.ended
         self.is_restoring = bool(began and not ended)
         self.restored_from, self.restored_at = (began, ended) if ended else (0, 0)
+        self.version = max(1, roster.version)
+        """Every member knows the commands, messages and formats of this cluster version."""
         self.is_removed = self.me in ids_of(roster, Member.REMOVED)
         self.holders = ids_of(roster, Member.ACTIVE, Member.DRAINING)
         """Those that may have replicas."""

@@ -1,24 +1,32 @@
 """All traffic with other nodes, except snapshots. Envelopes are opened here and handed on."""
 
 import asyncio
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
 from google.protobuf.message import DecodeError
 
+from kvstore import health
 from kvstore.errors import NodeError
 from kvstore.net.streams import Disconnected, Stream
 from kvstore.server import wire
 from kvstore.server.clock import NodeClock
 from kvstore.server.host import Host
 from kvstore.server.link import Link
-from kvstore.server.nodes import Nodes, ids_of
+from kvstore.server.nodes import RELAYING_VERSION, Nodes, ids_of
+from kvstore.storage.directory import DataDirectory
 from kvstore.tasks import Tasks
-from kvstore.v1.peer_pb2 import Call, Closing, Envelope, Introduction, Lacking, RangeNews
+from kvstore.v1.admin_pb2 import Condition
+from kvstore.v1.peer_pb2 import Call, Closing, Envelope, Introduction, Lacking, RangeNews, Relayed
 from kvstore.v1.stored_pb2 import Member
 from raft import Message
 from txn.clock import SECOND
+
+_STRANGER_MEMORY_NS = 10 * SECOND
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,16 +45,25 @@ class Peers:
     listeners: Listeners
 
     def __init__(
-        self, cluster_id: bytes, nodes: Nodes, host: Host, clock: NodeClock, tasks: Tasks
+        self,
+        cluster_id: bytes,
+        nodes: Nodes,
+        directory: DataDirectory,
+        host: Host,
+        clock: NodeClock,
+        tasks: Tasks,
     ) -> None:
         self.me = nodes.me
         self.cluster_id = cluster_id
+        self.cluster_name = directory.identity.cluster_name
         self.nodes = nodes
         self._host = host
         self._clock = clock
         self._tasks = tasks
-        self.disk_is_full = False
+        self._directory = directory
+        self.disk_is_full = self.disk_is_stalled = False
         """This node's."""
+        self._stranger_called_at: int | None = None
         self.links: dict[int, Link] = {}
         self._running: dict[int, asyncio.Task[None]] = {}
 
@@ -59,16 +76,7 @@ class Peers:
                 self.links.pop(id).close()
         for id in addresses:
             if id != self.me and id not in self.links:
-                self.links[id] = link = Link(
-                    self.cluster_id,
-                    id,
-                    self.nodes,
-                    self._host,
-                    self._clock,
-                    self._on_link_change,
-                    self.listeners.on_output,
-                    lambda: self.disk_is_full,
-                )
+                self.links[id] = link = Link(id, self, self._host, self._clock)
                 self._running[id] = self._tasks.spawn(link.run())
 
     def is_up(self, node: int) -> bool:
@@ -78,6 +86,36 @@ class Peers:
         if node == self.me:
             return self.disk_is_full
         return node in self.links and self.links[node].peer_is_full
+
+    def condition_of(self, node: int) -> Condition:
+        """As last heard, for a peer."""
+        if node != self.me:
+            return self.links[node].peers_condition if node in self.links else Condition()
+        return Condition(
+            highest_version=self._directory.highest_format,
+            format=self._directory.identity.format,
+            disk_is_stalled=self.disk_is_stalled,
+            time_ahead_ns=self._clock.ahead_ns(),
+            clock_jump_ns=self._clock.jump_ns,
+            is_called_by_strangers=self._is_called_by_strangers,
+        )
+
+    def takes_writes(self, node: int) -> bool:
+        """It is up, and its disk is neither full nor stalled."""
+        if node == self.me:
+            return not (self.disk_is_full or self.disk_is_stalled)
+        if (link := self.links.get(node)) is None:
+            return False
+        return link.is_up and not (link.peer_is_full or link.peers_condition.disk_is_stalled)
+
+    def is_direct(self, node: int) -> bool:
+        return node in self.links and self.links[node].is_up and self.links[node].is_direct
+
+    def unheard_by(self, node: int) -> Collection[int]:
+        """The nodes from which nothing reaches it directly."""
+        if node == self.me:
+            return [id for id, link in self.links.items() if not link.is_heard]
+        return self.links[node].peers_unheard
 
     def seconds_down(self, node: int) -> float:
         if self.is_up(node) or node not in self.links:
@@ -112,6 +150,7 @@ class Peers:
             while True:
                 envelope = Envelope.FromString(await stream.receive())
                 if envelope.cluster_id != self.cluster_id:
+                    self._note_stranger(envelope)
                     await stream.send(b"")
                     continue
                 if envelope.HasField("roster"):
@@ -123,14 +162,10 @@ class Peers:
                 elif envelope.sender in ids_of(self.nodes.roster, Member.REMOVED):
                     await stream.send(Introduction(roster=self.nodes.roster).SerializeToString())
         if link is not None:
-            link.abandon_calls()  # their answers may have been on this stream
+            link.on_hang_up()
 
-    def _open(self, link: Link, envelope: Envelope, is_new: bool) -> None:
-        link.peers_edition, link.peer_is_full = envelope.roster_edition, envelope.disk_is_full
-        if envelope.ping:
-            link.on_ping(envelope.ping)
-        if envelope.pong:
-            link.on_pong(envelope.pong, envelope.wall)
+    def _open(self, link: Link, envelope: Envelope, is_new: bool, is_relayed: bool = False) -> None:
+        link.on_header(envelope, is_relayed=is_relayed)
         if envelope.roster_edition > self.nodes.roster.edition:
             return
         if not self._clock.adopt(envelope.clock, envelope.wall):
@@ -147,10 +182,65 @@ class Peers:
         for answer in envelope.answers:
             link.on_answer(answer.id, answer)
         # A call is run at most once, or the answer "nothing happened" could not be trusted.
-        for call in envelope.calls if is_new else ():
-            self.listeners.on_call(link, call)
+        if is_new:
+            for call in envelope.calls:
+                self.listeners.on_call(link, call)
+            for relayed in envelope.relayed:
+                self._on_relayed(relayed)
 
-    def _on_link_change(self, link: Link) -> None:
+    def _on_relayed(self, relayed: Relayed) -> None:
+        if relayed.to == self.me:
+            envelope = Envelope.FromString(relayed.envelope)
+            if envelope.HasField("roster"):
+                self.nodes.adopt(envelope.roster)
+            if link := self.links.get(envelope.sender):
+                self._open(link, envelope, is_new=True, is_relayed=True)
+        elif link := self.links.get(relayed.to):
+            link.pass_on(relayed)
+            link.flush()  # this node promises nothing in it, so it need not wait for a sync
+
+    @property
+    def _is_called_by_strangers(self) -> bool:
+        called_at = self._stranger_called_at
+        return called_at is not None and self._clock.monotonic() - called_at < _STRANGER_MEMORY_NS
+
+    def _note_stranger(self, envelope: Envelope) -> None:
+        """It only says so: anybody can call, and a call must not stop a healthy cluster."""
+        if not self._is_called_by_strangers:
+            log.error(
+                "%s (the caller is node %d of cluster %s, and this is cluster %s)",
+                health.called_by_strangers(self.me),
+                envelope.sender,
+                envelope.cluster_id[:16].hex(),
+                self.cluster_id.hex(),
+            )
+        self._stranger_called_at = self._clock.monotonic()
+
+    # A link calls these four.
+
+    def header(self, *, with_condition: bool) -> Envelope:
+        return Envelope(
+            cluster_id=self.cluster_id,
+            sender=self.me,
+            clock=self._clock.now(),
+            wall=self._clock.wall(),
+            clock_jump=self._clock.jump_ns,
+            disk_is_full=self.disk_is_full,
+            roster_edition=self.nodes.roster.edition,
+            unheard=self.unheard_by(self.me),
+            condition=self.condition_of(self.me) if with_condition else None,
+        )
+
+    def relays_for(self, link: Link) -> list[Link]:
+        if self.nodes.version < RELAYING_VERSION:
+            return []
+        direct = [other for other in self.links.values() if self.is_direct(other.peer)]
+        return [other for other in direct if link.peer not in other.peers_unheard]
+
+    def on_output(self) -> None:
+        self.listeners.on_output()
+
+    def on_link_change(self, link: Link) -> None:
         if 2 * sum(link.is_stranger for link in self.links.values()) > len(self.nodes.addresses):
             raise NodeError(
                 f"{self._host.disk.name} belongs to another cluster than most of the configured "

@@ -168,6 +168,8 @@ class RangeReads:
         machine, span, until = replica.machine, Span.of(request.span), request.until
         if not until:
             return await self._await_change(replica, leadership, request, errand)
+        if request.find_start:
+            return await self._find_start(replica, leadership, request, errand)
         locked = queues.lock_span(span, machine.span)
         if machine.closed(self._closed.promised(replica), locked) < until:
             await self._confirm_read_at(leadership, until)
@@ -183,6 +185,16 @@ class RangeReads:
                     raise
         changes, end = feed.read(machine, span, request.start, until, feed.PAGE_BYTES)
         return Changes(changes=changes, end=end)
+
+    async def _find_start(
+        self, replica: Replica, leadership: Leadership, request: ReadChanges, errand: Errand
+    ) -> Changes:
+        span, until = Span.of(request.span), request.until
+        await self._confirm_read_at(leadership, until)
+        start = await _past_obstacles(
+            leadership, until, errand, lambda: feed.start_of_watch(replica.machine, span, until)
+        )
+        return Changes(end=feed.moment_after(start))
 
     async def _await_change(
         self, replica: Replica, leadership: Leadership, request: ReadChanges, errand: Errand

@@ -6,9 +6,9 @@ from contextlib import suppress
 from google.protobuf.message import Message
 
 from kvstore.keyspace import NODES
-from kvstore.server.driver import Driver
-from kvstore.server.leadership import Leadership
-from kvstore.server.nodes import Nodes
+from kvstore.server.leadership import Leadership, NotLeader
+from kvstore.server.peers import Peers
+from kvstore.server.replica import Replica
 from kvstore.server.replicas import Replicas
 from kvstore.server.router import Handler
 from kvstore.v1.kv_pb2 import PreparedRequest, PreparedResponse
@@ -23,14 +23,11 @@ from txn.v1.data_pb2 import Failure, Outcome, Write
 
 
 class RangeService:
-    def __init__(
-        self, replicas: Replicas, driver: Driver, coordinator: Coordinator, nodes: Nodes
-    ) -> None:
-        self._nodes = nodes
+    def __init__(self, replicas: Replicas, peers: Peers, coordinator: Coordinator) -> None:
+        self._peers = peers
+        self._nodes = peers.nodes
         self._replicas = replicas
-        self._node = replicas.around.node
         self._clock = replicas.around.clock
-        self._driver = driver
         self._coordinator = coordinator
 
     def handlers(self) -> dict[type[Message], Handler]:
@@ -76,13 +73,22 @@ class RangeService:
     def _submit_data(
         self, key: bytes, command: Write | Prepare, errand: Errand
     ) -> Awaitable[Message]:
-        leadership = self._leadership(key)
+        replica, leadership = self._replicas.leading(key)
         if not key.startswith(NODES):
             write = command.write if isinstance(command, Prepare) else command
             self._nodes.check_open(to_restoring=write.restoring)
-        if self._driver.disk_is_full:
-            raise Refused(Failure.STORAGE_FULL, f"the disk of node {self._node} is full; make room")
+        self._check_room(replica)
         return leadership.submit(command, errand)
+
+    def _check_room(self, replica: Replica) -> None:
+        """What room a full disk has left is for elections and reads, so no write may need it."""
+        peers, members = self._peers, replica.raft.log.members
+        if not (full := [id for id in members.voters if peers.is_full(id) and peers.is_up(id)]):
+            return
+        if not members.is_quorum([*filter(peers.takes_writes, members.voters)]):
+            raise Refused(Failure.STORAGE_FULL, f"the disk of node {min(full)} is full; make room")
+        if peers.disk_is_full:
+            raise NotLeader  # it is handing over
 
     async def _coordinate(self, key: bytes, request: Coordinate, errand: Errand) -> Outcome:
         self._leadership(key)

@@ -10,9 +10,10 @@ from google.protobuf.message import Message
 
 from kvstore import protos
 from kvstore.errors import NodeError
-from kvstore.server.atlas import Atlas
+from kvstore.server.atlas import Atlas, Route
 from kvstore.server.leadership import NotLeader
 from kvstore.server.link import Link
+from kvstore.server.nodes import RELAYING_VERSION
 from kvstore.server.peers import Peers
 from kvstore.tasks import Tasks
 from kvstore.v1 import peer_pb2
@@ -140,9 +141,21 @@ class Router:
         elif is_changing:
             raise Refused(Failure.UNAVAILABLE, f"range {route.id} is being split or merged")
         else:
-            nodes = ", ".join(map(str, sorted(route.descriptor.replicas)))
-            message = f"range {route.id} has no leader; a majority of nodes {nodes} must be up"
-            raise Refused(Failure.UNAVAILABLE, message)
+            raise Refused(Failure.UNAVAILABLE, self._why_no_leader(route))
+
+    def _why_no_leader(self, route: Route) -> str:
+        peers, nodes = self._peers, ", ".join(map(str, sorted(route.descriptor.replicas)))
+        message = (
+            f"range {route.id} has no leader that node {peers.me} can reach; a majority of nodes "
+            f"{nodes} must be up"
+        )
+        if (
+            route.leader
+            and not peers.is_up(route.leader)
+            and peers.nodes.version < RELAYING_VERSION
+        ):
+            message += ", and calls go round a broken link only once every node has been upgraded"
+        return message
 
     async def _inquire(self, node: int, key: bytes) -> None:
         with suppress(Refused):

@@ -87,7 +87,7 @@ class SnapshotSender:
         return not (lacking and has_answered)
 
     async def _watch(self, node: int) -> None:
-        while self._peers.is_up(node) and not self._peers.is_full(node):
+        while self._peers.is_direct(node) and not self._peers.is_full(node):
             await asyncio.sleep(0.1)
         raise Disconnected
 
@@ -96,6 +96,7 @@ class SnapshotSender:
         if node not in self._peers.links:
             return
         with closing(self._network.open(self._peers.links[node].address, SNAPSHOT)) as stream:
+            await stream.wait_connected()
             with closing(around.directory.state.database.pin()) as view:
                 for chunk in _chunks(view, replica.id):
                     piece = SnapshotPiece(cluster_id=self._peers.cluster_id, chunk=chunk)

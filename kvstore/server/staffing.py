@@ -18,7 +18,7 @@ from kvstore.storage.entries import members_of
 from kvstore.text import parse_address
 from kvstore.v1.admin_pb2 import AddNodeRequest, NodeRequest, Progress
 from kvstore.v1.peer_pb2 import Introduction
-from kvstore.v1.stored_pb2 import Member, Roster
+from kvstore.v1.stored_pb2 import Identity, Member, Roster
 from kvstore.validation import invalid
 from txn.coordinator import Errand
 from txn.errors import Refused
@@ -58,6 +58,11 @@ class Staffing:
                 raise invalid(f"node {id} has run on another data directory; take a new id")
             if answer and answer.identity.HasField("charter") and not member.directory_id:
                 raise invalid(f"the node at {address} belongs to another cluster")
+            if answer and answer.identity.format < roster.version:
+                raise invalid(
+                    f"the node at {address} was first started with an older release, and the "
+                    f"cluster is at version {roster.version}; upgrade it, and empty its directory"
+                )
             member.address, member.zone = address, request.zone or member.zone
             if member.standing == Member.DRAINING:
                 member.standing = Member.ACTIVE
@@ -106,12 +111,14 @@ class Staffing:
             progress.done = request.id in ids_of(roster, Member.REMOVED)
         return progress
 
-    async def admit(self, node: Member) -> None:
+    async def admit(self, newcomer: Identity) -> None:
         """Bind the id of a node that an operator has added to its directory."""
+        node = newcomer.node
 
         def bind(roster: Roster) -> None:
             member = member_of(roster, node.id)
-            if member and member.standing == Member.ADDED and member.address == node.address:
+            is_added = member and (member.standing, member.address) == (Member.ADDED, node.address)
+            if member and is_added and newcomer.format >= roster.version:
                 member.directory_id, member.standing = node.directory_id, Member.JOINING
 
         if node.directory_id and node.id in ids_of(self._nodes.roster, Member.ADDED):

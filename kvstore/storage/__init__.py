@@ -2,6 +2,7 @@
 
 disk       the seam: ordered tables with atomic, durable commits
 lmdb_disk  the real disk
+address_space  how much of it can be mapped
 checksum   every row carries one
 log        entries and hard state, synced every turn
 state      applied writes, gathered in memory and checkpointed in bulk

@@ -2,6 +2,7 @@
 
 from random import Random
 
+from kvstore import protos
 from kvstore.errors import NodeError
 from kvstore.storage import checksum, log, state
 from kvstore.storage.checksum import Corrupt, seal
@@ -10,19 +11,21 @@ from kvstore.storage.log import LogStore
 from kvstore.storage.state import StateStore
 from kvstore.v1.stored_pb2 import Identity, Member
 
-FORMAT = 1
+FORMAT = 2
+"""It is also the highest cluster version that this release knows. docs/formats.md lists them."""
 
 
 class DataDirectory:
     def __init__(self, disk: Disk) -> None:
         self.disk = disk
+        self.highest_format = FORMAT
         self._log_database = disk.open("log.mdb", log.TABLES)
         row = checksum.get(self._log_database.current(), "meta", b"identity")
         self.identity = Identity.FromString(row or b"")
-        if row is not None and self.identity.format != FORMAT:
+        if row is not None and not 0 < self.identity.format <= FORMAT:
             raise NodeError(
-                f"{disk.name} is in format {self.identity.format}, and this kvstore reads format "
-                f"{FORMAT}; use the release that wrote it, or a later one"
+                f"{disk.name} is in format {self.identity.format}, and this kvstore reads formats "
+                f"up to {FORMAT}; use the release that wrote it, or a later one"
             )
         self.log = LogStore(self._log_database)
         self.state = StateStore(disk.open("state.mdb", state.TABLES))
@@ -38,10 +41,17 @@ class DataDirectory:
         if not self.identity.format:
             known.CopyFrom(node)
             known.directory_id = random.randbytes(16)
-            self.identity.format, self.identity.cluster_name = FORMAT, cluster_name
+            self.identity.format, self.identity.cluster_name = self.highest_format, cluster_name
             self.state["meta"].put(b"id", known.directory_id)
             await self.save_identity()
         check_owner(name, self.identity, node, cluster_name)
+
+    async def raise_format(self, format: int) -> None:
+        """While the node runs. No format so far needs any data rewritten."""
+        raised = protos.copy(self.identity)
+        raised.format = format
+        await self.log.save_with_next_write(b"identity", raised.SerializeToString())
+        self.identity.format = format
 
     async def save_identity(self) -> None:
         """Checkpoints the state first, so the identity never promises more than is there."""

@@ -15,12 +15,11 @@ import lmdb
 
 from kvstore.errors import NodeError
 from kvstore.files import sync_folder
+from kvstore.storage import address_space
 from kvstore.storage.checksum import Corrupt
 from kvstore.storage.disk import Changes, DiskFull, no_pause
 from kvstore.storage.writer_thread import WriterThread
 
-_MAP_BYTES = 1 << 40
-"""Address space only. Growing a map would invalidate open transactions."""
 _BALLAST_BYTES = 8 << 20
 """Given up when the disk fills, so that elections and reads can go on."""
 
@@ -80,6 +79,8 @@ class LmdbDisk:
         self.is_full()
         try:
             self._databases.append(LmdbDatabase(self, self._path / name, tables))
+        except lmdb.MemoryError:
+            raise NodeError(f"cannot map {self._path / name}: {address_space.shortage()}") from None
         except lmdb.Error as error:
             raise NodeError(f"cannot open {error}; check the disk and the file") from None
         sync_folder(self._path)
@@ -87,14 +88,23 @@ class LmdbDisk:
         return self._databases[-1]
 
     def is_full(self) -> bool:
-        free = shutil.disk_usage(self._path).free
-        if self._ballast.exists():
-            if free < _BALLAST_BYTES:
-                self._ballast.unlink()
-        elif free > 4 * _BALLAST_BYTES:
+        free, reserve = shutil.disk_usage(self._path).free, self._ballast_bytes()
+        if reserve >= _BALLAST_BYTES and free >= _BALLAST_BYTES:
+            return False
+        if reserve < _BALLAST_BYTES and free + reserve > 4 * _BALLAST_BYTES:
             with suppress(OSError):
                 self._ballast.write_bytes(bytes(_BALLAST_BYTES))
-        return not self._ballast.exists()
+                return False
+        with suppress(OSError):
+            self._ballast.unlink()
+        return True
+
+    def _ballast_bytes(self) -> int:
+        """It is short if the node was killed while writing it."""
+        try:
+            return self._ballast.stat().st_size
+        except FileNotFoundError:
+            return 0
 
     def close(self) -> None:
         while self._databases:
@@ -139,12 +149,13 @@ class LmdbView:
 class LmdbDatabase:
     def __init__(self, disk: LmdbDisk, path: Path, tables: Sequence[str]) -> None:
         self._disk = disk
+        self._path = path
         # Keys of the default engine stop at 511 bytes. Syncing is on, and `writemap` is off,
         # because with it a full disk is a crash.
         self._env = lmdb.open(
             str(path),
             subdir=False,
-            map_size=_MAP_BYTES,
+            map_size=address_space.map_bytes(path),
             max_dbs=len(tables),
             mode=0o600,
             readahead=False,
@@ -176,6 +187,10 @@ class LmdbDatabase:
             await self._writer.run_then(partial(self._write, changes), self._sync)
         except lmdb.Error as error:
             self._writer.run(self._abort)
+            if isinstance(error, lmdb.MapFullError):
+                raise NodeError(
+                    address_space.full(self._path, self._env.info()["map_size"])
+                ) from None
             if self._disk.is_full():
                 raise DiskFull from None
             raise NodeError(f"cannot write to {self._disk.name}: {error}; check the disk") from None

@@ -6,6 +6,7 @@ meta      "ceiling"     ->  a timestamp above any that this node has acted on
           "roster"      ->  the newest Roster that it has acted on
 """
 
+import asyncio
 import struct
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -33,10 +34,16 @@ class LogStore:
         self.roster = stored_pb2.Roster.FromString(row or b"")
         """Replace it to have the next write store it."""
         self._stored_edition = self.roster.edition
+        self._unsaved: list[tuple[tuple[bytes, bytes], asyncio.Event]] = []
 
     @property
     def has_unsaved_roster(self) -> bool:
         return self.roster.edition > self._stored_edition
+
+    async def save_with_next_write(self, key: bytes, value: bytes) -> None:
+        """A row of `meta`. A running node writes several times a second, to lift its ceiling."""
+        self._unsaved.append((seal(key, value), saved := asyncio.Event()))
+        await saved.wait()
 
     def load(self, range_id: int, members: Membership) -> tuple[HardState, Log]:
         """Reads every entry once, so damage shows before the replica makes any promise."""
@@ -71,7 +78,12 @@ class LogStore:
         edition = self.roster.edition
         if self.has_unsaved_roster:
             changes.append(Changes("meta", [seal(b"roster", self.roster.SerializeToString())]))
+        riders = self._unsaved[:]
+        changes += [Changes("meta", [row]) for row, _ in riders]
         await self._database.commit([changes])
+        del self._unsaved[: len(riders)]
+        for _, saved in riders:
+            saved.set()
         self._stored_edition = edition
         self._stored.update(stored)
         self.clock_ceiling = max(self.clock_ceiling, clock_ceiling)

@@ -12,8 +12,24 @@ class StatusRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class Condition(_message.Message):
+    __slots__ = ("highest_version", "format", "disk_is_stalled", "time_ahead_ns", "clock_jump_ns", "is_called_by_strangers")
+    HIGHEST_VERSION_FIELD_NUMBER: _ClassVar[int]
+    FORMAT_FIELD_NUMBER: _ClassVar[int]
+    DISK_IS_STALLED_FIELD_NUMBER: _ClassVar[int]
+    TIME_AHEAD_NS_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_JUMP_NS_FIELD_NUMBER: _ClassVar[int]
+    IS_CALLED_BY_STRANGERS_FIELD_NUMBER: _ClassVar[int]
+    highest_version: int
+    format: int
+    disk_is_stalled: bool
+    time_ahead_ns: int
+    clock_jump_ns: int
+    is_called_by_strangers: bool
+    def __init__(self, highest_version: _Optional[int] = ..., format: _Optional[int] = ..., disk_is_stalled: _Optional[bool] = ..., time_ahead_ns: _Optional[int] = ..., clock_jump_ns: _Optional[int] = ..., is_called_by_strangers: _Optional[bool] = ...) -> None: ...
+
 class NodeStatus(_message.Message):
-    __slots__ = ("id", "address", "up", "clock_offset_ns", "zone", "standing", "dead")
+    __slots__ = ("id", "address", "up", "clock_offset_ns", "zone", "standing", "dead", "stranger", "disk_is_full", "unheard", "condition")
     ID_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     UP_FIELD_NUMBER: _ClassVar[int]
@@ -21,6 +37,10 @@ class NodeStatus(_message.Message):
     ZONE_FIELD_NUMBER: _ClassVar[int]
     STANDING_FIELD_NUMBER: _ClassVar[int]
     DEAD_FIELD_NUMBER: _ClassVar[int]
+    STRANGER_FIELD_NUMBER: _ClassVar[int]
+    DISK_IS_FULL_FIELD_NUMBER: _ClassVar[int]
+    UNHEARD_FIELD_NUMBER: _ClassVar[int]
+    CONDITION_FIELD_NUMBER: _ClassVar[int]
     id: int
     address: str
     up: bool
@@ -28,7 +48,11 @@ class NodeStatus(_message.Message):
     zone: str
     standing: str
     dead: bool
-    def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., clock_offset_ns: _Optional[int] = ..., zone: _Optional[str] = ..., standing: _Optional[str] = ..., dead: _Optional[bool] = ...) -> None: ...
+    stranger: bool
+    disk_is_full: bool
+    unheard: _containers.RepeatedScalarFieldContainer[int]
+    condition: Condition
+    def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., clock_offset_ns: _Optional[int] = ..., zone: _Optional[str] = ..., standing: _Optional[str] = ..., dead: _Optional[bool] = ..., stranger: _Optional[bool] = ..., disk_is_full: _Optional[bool] = ..., unheard: _Optional[_Iterable[int]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ...) -> None: ...
 
 class RangeReport(_message.Message):
     __slots__ = ("size", "load", "hot", "cold", "pinned", "lag", "sending", "prepared", "oldest_gid", "oldest_prepared_at")
@@ -89,20 +113,26 @@ class RangeStatus(_message.Message):
     def __init__(self, id: _Optional[int] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., leader: _Optional[int] = ..., replicas: _Optional[_Iterable[int]] = ..., learners: _Optional[_Iterable[int]] = ..., report: _Optional[_Union[RangeReport, _Mapping]] = ..., under_replicated: _Optional[bool] = ..., kept: _Optional[bool] = ...) -> None: ...
 
 class StatusResponse(_message.Message):
-    __slots__ = ("cluster_id", "node", "nodes", "ranges", "system_ranges", "clock")
+    __slots__ = ("cluster_id", "node", "nodes", "ranges", "system_ranges", "clock", "cluster_name", "version", "restoring")
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     NODE_FIELD_NUMBER: _ClassVar[int]
     NODES_FIELD_NUMBER: _ClassVar[int]
     RANGES_FIELD_NUMBER: _ClassVar[int]
     SYSTEM_RANGES_FIELD_NUMBER: _ClassVar[int]
     CLOCK_FIELD_NUMBER: _ClassVar[int]
+    CLUSTER_NAME_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    RESTORING_FIELD_NUMBER: _ClassVar[int]
     cluster_id: bytes
     node: int
     nodes: _containers.RepeatedCompositeFieldContainer[NodeStatus]
     ranges: _containers.RepeatedCompositeFieldContainer[RangeStatus]
     system_ranges: _containers.RepeatedCompositeFieldContainer[RangeStatus]
     clock: int
-    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeStatus, _Mapping]]] = ..., ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ..., system_ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ..., clock: _Optional[int] = ...) -> None: ...
+    cluster_name: str
+    version: int
+    restoring: bool
+    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeStatus, _Mapping]]] = ..., ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ..., system_ranges: _Optional[_Iterable[_Union[RangeStatus, _Mapping]]] = ..., clock: _Optional[int] = ..., cluster_name: _Optional[str] = ..., version: _Optional[int] = ..., restoring: _Optional[bool] = ...) -> None: ...
 
 class TransactionsRequest(_message.Message):
     __slots__ = ()

@@ -285,7 +285,7 @@ class BatchResponse(_message.Message):
     def __init__(self, responses: _Optional[_Iterable[_Union[Response, _Mapping]]] = ..., clock: _Optional[int] = ..., topology: _Optional[_Union[Topology, _Mapping]] = ...) -> None: ...
 
 class Topology(_message.Message):
-    __slots__ = ("cluster_id", "node", "addresses", "routes", "roster_edition")
+    __slots__ = ("cluster_id", "node", "addresses", "routes", "roster_edition", "cluster_name")
     class Route(_message.Message):
         __slots__ = ("start", "leader", "term", "range")
         START_FIELD_NUMBER: _ClassVar[int]
@@ -309,9 +309,11 @@ class Topology(_message.Message):
     ADDRESSES_FIELD_NUMBER: _ClassVar[int]
     ROUTES_FIELD_NUMBER: _ClassVar[int]
     ROSTER_EDITION_FIELD_NUMBER: _ClassVar[int]
+    CLUSTER_NAME_FIELD_NUMBER: _ClassVar[int]
     cluster_id: bytes
     node: int
     addresses: _containers.ScalarMap[int, str]
     routes: _containers.RepeatedCompositeFieldContainer[Topology.Route]
     roster_edition: int
-    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., addresses: _Optional[_Mapping[int, str]] = ..., routes: _Optional[_Iterable[_Union[Topology.Route, _Mapping]]] = ..., roster_edition: _Optional[int] = ...) -> None: ...
+    cluster_name: str
+    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., addresses: _Optional[_Mapping[int, str]] = ..., routes: _Optional[_Iterable[_Union[Topology.Route, _Mapping]]] = ..., roster_edition: _Optional[int] = ..., cluster_name: _Optional[str] = ...) -> None: ...

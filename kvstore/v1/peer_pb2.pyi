@@ -31,7 +31,7 @@ class SnapshotPiece(_message.Message):
     def __init__(self, cluster_id: _Optional[bytes] = ..., chunk: _Optional[_Union[_stored_pb2.SnapshotChunk, _Mapping]] = ...) -> None: ...
 
 class Envelope(_message.Message):
-    __slots__ = ("cluster_id", "sender", "sequence", "clock", "wall", "ping", "pong", "raft", "calls", "answers", "news", "lacking", "roster_edition", "roster", "closings", "disk_is_full")
+    __slots__ = ("cluster_id", "sender", "sequence", "clock", "wall", "ping", "pong", "raft", "calls", "answers", "news", "lacking", "roster_edition", "roster", "closings", "disk_is_full", "clock_jump", "unheard", "condition", "relayed")
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     SENDER_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -48,6 +48,10 @@ class Envelope(_message.Message):
     ROSTER_FIELD_NUMBER: _ClassVar[int]
     CLOSINGS_FIELD_NUMBER: _ClassVar[int]
     DISK_IS_FULL_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_JUMP_FIELD_NUMBER: _ClassVar[int]
+    UNHEARD_FIELD_NUMBER: _ClassVar[int]
+    CONDITION_FIELD_NUMBER: _ClassVar[int]
+    RELAYED_FIELD_NUMBER: _ClassVar[int]
     cluster_id: bytes
     sender: int
     sequence: int
@@ -64,7 +68,19 @@ class Envelope(_message.Message):
     roster: _stored_pb2.Roster
     closings: _containers.RepeatedCompositeFieldContainer[Closing]
     disk_is_full: bool
-    def __init__(self, cluster_id: _Optional[bytes] = ..., sender: _Optional[int] = ..., sequence: _Optional[int] = ..., clock: _Optional[int] = ..., wall: _Optional[int] = ..., ping: _Optional[int] = ..., pong: _Optional[int] = ..., raft: _Optional[_Iterable[_Union[RaftMessage, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ..., answers: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., news: _Optional[_Iterable[_Union[RangeNews, _Mapping]]] = ..., lacking: _Optional[_Iterable[_Union[Lacking, _Mapping]]] = ..., roster_edition: _Optional[int] = ..., roster: _Optional[_Union[_stored_pb2.Roster, _Mapping]] = ..., closings: _Optional[_Iterable[_Union[Closing, _Mapping]]] = ..., disk_is_full: _Optional[bool] = ...) -> None: ...
+    clock_jump: int
+    unheard: _containers.RepeatedScalarFieldContainer[int]
+    condition: _admin_pb2.Condition
+    relayed: _containers.RepeatedCompositeFieldContainer[Relayed]
+    def __init__(self, cluster_id: _Optional[bytes] = ..., sender: _Optional[int] = ..., sequence: _Optional[int] = ..., clock: _Optional[int] = ..., wall: _Optional[int] = ..., ping: _Optional[int] = ..., pong: _Optional[int] = ..., raft: _Optional[_Iterable[_Union[RaftMessage, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ..., answers: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., news: _Optional[_Iterable[_Union[RangeNews, _Mapping]]] = ..., lacking: _Optional[_Iterable[_Union[Lacking, _Mapping]]] = ..., roster_edition: _Optional[int] = ..., roster: _Optional[_Union[_stored_pb2.Roster, _Mapping]] = ..., closings: _Optional[_Iterable[_Union[Closing, _Mapping]]] = ..., disk_is_full: _Optional[bool] = ..., clock_jump: _Optional[int] = ..., unheard: _Optional[_Iterable[int]] = ..., condition: _Optional[_Union[_admin_pb2.Condition, _Mapping]] = ..., relayed: _Optional[_Iterable[_Union[Relayed, _Mapping]]] = ...) -> None: ...
+
+class Relayed(_message.Message):
+    __slots__ = ("to", "envelope")
+    TO_FIELD_NUMBER: _ClassVar[int]
+    ENVELOPE_FIELD_NUMBER: _ClassVar[int]
+    to: int
+    envelope: bytes
+    def __init__(self, to: _Optional[int] = ..., envelope: _Optional[bytes] = ...) -> None: ...
 
 class Closing(_message.Message):
     __slots__ = ("clock", "ranges", "terms", "lasts", "feed_floor")
@@ -194,14 +210,16 @@ class Touch(_message.Message):
     def __init__(self) -> None: ...
 
 class ReadChanges(_message.Message):
-    __slots__ = ("span", "start", "until")
+    __slots__ = ("span", "start", "until", "find_start")
     SPAN_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
     UNTIL_FIELD_NUMBER: _ClassVar[int]
+    FIND_START_FIELD_NUMBER: _ClassVar[int]
     span: _data_pb2.Span
     start: bytes
     until: int
-    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., start: _Optional[bytes] = ..., until: _Optional[int] = ...) -> None: ...
+    find_start: bool
+    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., start: _Optional[bytes] = ..., until: _Optional[int] = ..., find_start: _Optional[bool] = ...) -> None: ...
 
 class Changes(_message.Message):
     __slots__ = ("changes", "end", "more")

@@ -49,20 +49,22 @@ class Restoration(_message.Message):
     def __init__(self, source: _Optional[str] = ..., began: _Optional[int] = ..., ended: _Optional[int] = ..., is_cleared: _Optional[bool] = ...) -> None: ...
 
 class Roster(_message.Message):
-    __slots__ = ("edition", "members", "replicas", "least_voters", "users", "restoration")
+    __slots__ = ("edition", "members", "replicas", "least_voters", "users", "restoration", "version")
     EDITION_FIELD_NUMBER: _ClassVar[int]
     MEMBERS_FIELD_NUMBER: _ClassVar[int]
     REPLICAS_FIELD_NUMBER: _ClassVar[int]
     LEAST_VOTERS_FIELD_NUMBER: _ClassVar[int]
     USERS_FIELD_NUMBER: _ClassVar[int]
     RESTORATION_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     edition: int
     members: _containers.RepeatedCompositeFieldContainer[Member]
     replicas: int
     least_voters: int
     users: _containers.RepeatedCompositeFieldContainer[_admin_pb2.User]
     restoration: Restoration
-    def __init__(self, edition: _Optional[int] = ..., members: _Optional[_Iterable[_Union[Member, _Mapping]]] = ..., replicas: _Optional[int] = ..., least_voters: _Optional[int] = ..., users: _Optional[_Iterable[_Union[_admin_pb2.User, _Mapping]]] = ..., restoration: _Optional[_Union[Restoration, _Mapping]] = ...) -> None: ...
+    version: int
+    def __init__(self, edition: _Optional[int] = ..., members: _Optional[_Iterable[_Union[Member, _Mapping]]] = ..., replicas: _Optional[int] = ..., least_voters: _Optional[int] = ..., users: _Optional[_Iterable[_Union[_admin_pb2.User, _Mapping]]] = ..., restoration: _Optional[_Union[Restoration, _Mapping]] = ..., version: _Optional[int] = ...) -> None: ...
 
 class RangeDescriptor(_message.Message):
     __slots__ = ("id", "span", "replicas", "learners", "generation", "right_id", "boundary", "freeze")

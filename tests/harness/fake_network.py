@@ -8,6 +8,7 @@ import asyncio
 from collections import Counter, deque
 
 from kvstore.net.streams import TALK, Disconnected
+from kvstore.v1.peer_pb2 import Envelope
 from tests.harness.virtual_loop import current_process
 
 
@@ -18,7 +19,11 @@ class Fabric:
         """By address: a process and its handlers."""
         self.cut = set()
         """Pairs of process names: nothing gets from the first to the second."""
+        self.cuts_stop_relays = False
+        """Envelopes do not get from the first to the second by way of a third node either."""
         self.latency = 0.001
+        self.dial_seconds = 0
+        """How long a new stream takes to carry anything, as when names are slow to look up."""
         self.extra_latency = {}
         """By pair of process names, like `cut`."""
         self.loss = self.repetition = self.delay = self.breakage = 0.0
@@ -36,7 +41,7 @@ class Fabric:
             near.process.call_at(_now() + self._transit(), near.arrive, None)
             return near
         near.far = far = _End(self, process, route)
-        far.far = near
+        far.far, far.is_caller = near, False
         self._ends[near] = self._ends[far] = None
 
         async def serve():
@@ -71,6 +76,8 @@ class Fabric:
                 tap(end.process, end.far.process, message)
             if self._is_cut(end) or self._happens("lost", self.loss):
                 return
+            if self.cuts_stop_relays and self.cut and end.is_caller:
+                message = self._without_relayed(end.process.name, message)
             for _ in range(1 + self._happens("repeated", self.repetition)):
                 if self._happens("delayed", self.delay):
                     late = _now() + random.choice([0.01, 0.1, 1.5]) * random.random()
@@ -84,11 +91,18 @@ class Fabric:
         else:
             self._carry(end, message)
 
+    def _without_relayed(self, sender, data):
+        envelope = Envelope.FromString(data)
+        for item in envelope.relayed:
+            if (sender, f"node {item.to}") in self.cut:
+                item.to = 0
+        return envelope.SerializeToString()
+
     def _carry(self, end, message):
         end.in_transit.append(message)
         if len(end.in_transit) == 1:
             extra = self.extra_latency.get((end.process.name, end.far.process.name), 0)
-            self._schedule(end, self._transit() + extra)
+            self._schedule(end, max(0, end.connected_at - _now()) + self._transit() + extra)
 
     def _schedule(self, end, seconds):
         end.far.process.call_at(_now() + seconds, self._deliver, end)
@@ -117,10 +131,12 @@ class Fabric:
 
 class _End:
     incomplete_bytes = 0
+    is_caller = True
 
     def __init__(self, fabric, process, route):
         self._fabric, self.process, self.route = fabric, process, route
         self.far = None
+        self.connected_at = _now() + fabric.dial_seconds
         self.in_transit = deque()
         self.ended = False
         self._inbox = asyncio.Queue()
@@ -129,6 +145,10 @@ class _End:
         if not self.ended:
             self.ended = message is None
             self._inbox.put_nowait(message)
+
+    async def wait_connected(self):
+        if self.connected_at > _now():
+            await asyncio.sleep(self.connected_at - _now())
 
     async def send(self, message):
         if self.ended:

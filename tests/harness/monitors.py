@@ -19,6 +19,8 @@ class RaftMonitor:
 
     def on_apply(self, raft, entries):
         """Call with the entries that any replica is about to apply."""
+        if not current_process().name.startswith("node "):
+            return  # it is of another cluster
         machine = self._sim.machines[_id_of(current_process())]
         replica = next(
             replica for replica in machine.node.replicas.values() if replica.raft is raft
@@ -57,14 +59,22 @@ class RaftMonitor:
         return has_it, (hard.last.term, hard.last.position)
 
     def _on_envelope(self, sender, receiver, data):
-        for message in Envelope.FromString(data).raft[:]:
-            kind = message.kind
-            if kind == RaftMessage.APPEND:
-                self._on_lead(_id_of(sender), message)
-            elif kind == RaftMessage.REQUEST_VOTE:
-                self._on_vote(_id_of(sender), _id_of(sender), message)
-            elif kind == RaftMessage.VOTE and message.flag:
-                self._on_vote(_id_of(sender), _id_of(receiver), message)
+        envelope = Envelope.FromString(data)
+        if envelope.raft:
+            self._on_messages(_id_of(sender), _id_of(receiver), envelope.raft[:])
+        for relayed in envelope.relayed[:]:
+            inner = Envelope.FromString(relayed.envelope)
+            if inner.sender == _id_of(sender):
+                self._on_messages(inner.sender, relayed.to, inner.raft[:])
+
+    def _on_messages(self, sender, receiver, messages):
+        for message in messages:
+            if message.kind == RaftMessage.APPEND:
+                self._on_lead(sender, message)
+            elif message.kind == RaftMessage.REQUEST_VOTE:
+                self._on_vote(sender, sender, message)
+            elif message.kind == RaftMessage.VOTE and message.flag:
+                self._on_vote(sender, receiver, message)
 
     def _on_lead(self, node, message):
         term = message.range, message.term

@@ -13,6 +13,7 @@ FAULTS = [
     *("crash", "crash", "crash_all", "stop", "pause", "transfer"),
     *("partition", "partition", "one_way", "slow_link", "partial", "cut_client", "dethrone"),
     *("slow_disk", "full_disk", "clock_jump", "clock_drift", "vanish"),
+    *("cut_link", "stranger", "wipe", "joint_clock_jump"),
 ]
 
 
@@ -28,6 +29,9 @@ class Nemesis:
         self._under_way = {}
         self._active = False
         self.is_size_fixed = True
+        self.wiped = None
+        """The id of the node that has lost its disk, which an operator must remove."""
+        self._has_had_stranger = False
         self.counts = Counter()
         self._reshape_chance = random.choice([0, 0.1, 0.4])
         monitor.on_reshape = self._ambush_reshape
@@ -61,7 +65,22 @@ class Nemesis:
             machine.clock_offset = max(machine.clock_offset, -self._skew)
         sim.note("the faults have stopped")
 
+    def _is_possible(self, fault, machine):
+        sim = self._sim
+        if fault == "wipe":  # every range must keep a majority, for good
+            can_spare = self.is_size_fixed and min(len(sim.machines), sim.config.replicas) >= 3
+            return can_spare and self.wiped is None
+        if fault == "stranger":  # a node stops if most of its peers seem to be strangers
+            return not self._has_had_stranger
+        return fault != "cut_link" or len(sim.machines) > 1
+
     def _begin(self, fault, machine):
+        if not self._is_possible(fault, machine):
+            return
+        if fault == "wipe":
+            self.wiped = machine.id
+        self._has_had_stranger |= fault == "stranger"
+
         async def harm():
             self._sim.note(f"FAULT {fault}, {machine.name}")
             self.counts[fault.replace("_", " ")] += 1
@@ -111,6 +130,26 @@ class Nemesis:
     async def _crash(self, machine):
         await self._down([machine], self._a_while(), self._random.random() < 0.3)
 
+    async def _stranger(self, machine):
+        machine.crash()
+        stranger = self._sim.start_stranger(machine.id)
+        try:
+            await self._a_while()
+        finally:
+            if stranger.node and any(r.machine.busy_until for r in stranger.node.replicas.values()):
+                self._sim.fail(AssertionError("a client has written to another cluster"))
+            stranger.crash()
+            machine.start()
+
+    async def _wipe(self, machine):
+        wiped = self._sim.wipe(machine.id)
+        try:
+            await self._a_while()
+        finally:
+            if wiped.node and wiped.node.has_served:
+                self._sim.fail(AssertionError("a node that has lost its votes has served"))
+            wiped.crash()
+
     async def _bounce(self, machine):
         await self._down([machine], asyncio.sleep(0.001), power_cut=False)
 
@@ -138,10 +177,10 @@ class Nemesis:
             with suppress(Refused):
                 await self._sim.ask(machine.id, "transfer", request)
 
-    async def _cut(self, pairs):
+    async def _cut(self, pairs, duration=None):
         self._sim.network.cut |= pairs
         try:
-            await self._a_while()
+            await (duration or self._a_while())
         finally:
             self._sim.network.cut -= pairs
 
@@ -208,6 +247,12 @@ class Nemesis:
         others = self._others(machine)
         await self._cut(_both_ways([machine.name], self._random.sample(others, len(others) // 2)))
 
+    async def _cut_link(self, machine):
+        pairs = _both_ways([machine.name], [self._random.choice(self._others(machine))])
+        if self._random.random() < 0.5:
+            self._sim.network.reset_streams_between(pairs)
+        await self._cut(pairs, asyncio.sleep(self._random.choice([2, 60])))
+
     async def _cut_client(self, machine):
         names = [name for name in self._clients.names() if self._random.random() < 0.6]
         await self._cut(_both_ways([machine.name], names))
@@ -238,6 +283,18 @@ class Nemesis:
         finally:
             for other in self._sim.machines.values():
                 other.start()
+
+    async def _joint_clock_jump(self, _):
+        """As a bad time server would do it: not quite at once, and then undone."""
+        machines, seconds = self._sim.present(), self._random.choice([5, 86_400])
+        try:
+            for machine in machines:
+                machine.clock_jump = seconds
+                await asyncio.sleep(self._random.choice([0, 0.3]) * self._random.random())
+            await self._a_while()
+        finally:
+            for machine in machines:
+                machine.clock_jump = 0
 
     async def _clock_drift(self, machine):
         step = (self._random.choice([-1, 1]) * self._skew - machine.clock_offset) / 20

@@ -73,7 +73,9 @@ class Operator:
             await self._sim.add()
 
     async def _remove(self):
-        id = self._random.choice(self._sim.present()).id
+        await self.remove(self._random.choice(self._sim.present()).id)
+
+    async def remove(self, id):
         for _ in range(20):  # it is refused while too many others are down
             with suppress(Refused):
                 return await self._sim.remove(id)

@@ -68,7 +68,7 @@ BUGS = {
     "clock-goes-back-on-restart": Edit(
         LogStore, "__init__", 'checksum.get(database.current(), "meta", b"ceiling") or b""', 'b""'
     ),
-    "no-commit-wait": Edit(NodeClock, "wait_until_past", "target - self.wall()", "0"),
+    "no-commit-wait": Edit(NodeClock, "wait_until_past", "target - self._vouched_wall()", "0"),
 }
 
 

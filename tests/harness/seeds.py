@@ -21,11 +21,21 @@ from unittest.mock import patch
 import click
 
 from kvstore.client import pacer
-from kvstore.server import checkpoints, custody, leadership, meter, replica, retention, snapshots
+from kvstore.server import (
+    checkpoints,
+    custody,
+    leadership,
+    meter,
+    peers,
+    replica,
+    retention,
+    snapshots,
+)
 from kvstore.server.upkeep import merger, placer
-from kvstore.storage import state
+from kvstore.storage import directory, state
 from raft import Raft
 from tests.harness import feed_workloads, saga_workloads, workloads
+from tests.harness.availability import check_serves_during_a_fault
 from tests.harness.backup_workload import Backups
 from tests.harness.monitors import RaftMonitor
 from tests.harness.nemesis import Nemesis
@@ -36,6 +46,8 @@ from tests.harness.virtual_loop import current_process
 from txn import coordinator, feed, machine, mvcc, reads, reshape, unchanged
 
 WORKLOADS = [*workloads.ALL, *feed_workloads.ALL, saga_workloads.Sagas, Backups]
+_HIGHEST_FORMAT = directory.FORMAT
+
 RARE_PATHS = {
     "recovery": (coordinator.Coordinator, "_probe"),
     "abort": (coordinator.Coordinator, "_abort"),
@@ -47,6 +59,7 @@ RARE_PATHS = {
     "collected version": (mvcc.Versions, "discard"),
     "uncertainty": (reads.Uncertain, "__init__"),
     "read of an overdue key": (leadership.Leadership, "await_entry"),
+    "relayed envelope": (peers.Peers, "_on_relayed"),
     "bundled commit": (machine.RangeMachine, "_prepare_bundle"),
 }
 
@@ -131,7 +144,7 @@ def run_seed(seed, echo=False):
     )
     monitor, failure = RaftMonitor(sim), None
     with ExitStack() as patches:
-        for change in *_small_limits(random), *_probes(monitor, counts):
+        for change in *_variations(random), *_probes(monitor, counts):
             patches.enter_context(change)
         try:
             sim.run(partial(_scenario, random=random, monitor=monitor, counts=counts))
@@ -141,7 +154,7 @@ def run_seed(seed, echo=False):
     return Report(seed, counts, sim.digest, failure)
 
 
-def _small_limits(random):
+def _variations(random):
     """Limits that a short run would never reach are lowered at random."""
     settings = replace(
         replica.SETTINGS, max_append_bytes=1, max_inflight_appends=random.choice([1, 2])
@@ -167,7 +180,9 @@ def _small_limits(random):
         patch.object(retention, "_LEAST_MEMORY_SECONDS", 4),
         patch.object(placer, "_INTERVAL_SECONDS", 0.05),
     ]
-    return [change for change in changes if random.random() < 0.5]
+    # Such a cluster uses only what the first release knows, unless its nodes are upgraded.
+    older = [patch.object(directory, "FORMAT", 1)] * (random.random() < 0.15)
+    return [change for change in changes if random.random() < 0.5] + older
 
 
 def _probes(monitor, counts):
@@ -207,16 +222,21 @@ async def _scenario(sim, random, monitor, counts):
     for load in loads:
         await load.set_up(db)
     await sim.until(lambda: len(sim.serving()) == len(sim.machines))
+    sim.cluster = sim.machines[1].node.peers.cluster_id.hex()  # a stranger may be all that answers
     for _ in range(random.randint(2, 4)):
         clients.add()
     try:
         seconds = random.uniform(2, 8)
         nemesis.is_size_fixed = random.random() < 0.25
+        if nemesis.is_size_fixed:
+            directory.FORMAT = _HIGHEST_FORMAT  # each node is upgraded when it next starts
         await asyncio.gather(
             nemesis.run(seconds), operator.run(0 if nemesis.is_size_fixed else seconds)
         )
         await _recover(sim, wild_clocks)
         await operator.finish()
+        if nemesis.wiped is not None:
+            await operator.remove(nemesis.wiped)
         await clients.finish()
         db = sim.connect(timeout=20)
         for key in "a", "d", "m", "s", "z":
@@ -226,6 +246,8 @@ async def _scenario(sim, random, monitor, counts):
         for load in loads:
             await load.check(db)
         await check_settles(sim)
+        if random.random() < 0.4:
+            await check_serves_during_a_fault(sim, random, counts)
     finally:
         counts.update({f"fault: {k}": n for k, n in (nemesis.counts + sim.network.faults).items()})
         counts.update({f"operator: {deed}": n for deed, n in operator.counts.items()})

@@ -7,7 +7,9 @@ import logging
 from dataclasses import replace
 from random import Random
 
+from kvstore import health
 from kvstore.client.asynchronous import Client
+from kvstore.client.pin import Pin
 from kvstore.client.session import Session
 from kvstore.config import Config, NodeConfig
 from kvstore.errors import NodeError, NodeRemoved
@@ -35,13 +37,15 @@ _EPOCH_NS = 1_900_000_000 * 10**9
 class Machine:
     """A disk and a clock, on which a node is started again and again."""
 
-    def __init__(self, sim, id, joins=False):
-        self._sim, self.id, self.name = sim, id, f"node {id}"
-        self._joins = joins
+    def __init__(self, sim, id, joins=False, kind="node", config=None):
+        self._sim, self.id, self.name = sim, id, f"{kind} {id}"
+        self._joins, self._config = joins, config
         self.is_gone = False
         """It has been removed or destroyed, and never starts again."""
         self.disk = FakeDisk(f"disk {id}", sim.new_random())
         self.clock_offset = 0.0
+        self.clock_jump = 0.0
+        """On top of the offset, until the node is next started."""
         self.process = self.node = None
         self.last_words = None
         """Why the node last stopped by itself."""
@@ -52,7 +56,7 @@ class Machine:
 
     def start(self):
         if not self.is_running and not self.is_gone:
-            self.process, self.node = Process(self.name), None
+            self.process, self.node, self.clock_jump = Process(self.name), None, 0.0
             self.process.spawn(self._live(self.process))
 
     def crash(self, power_cut=False):
@@ -69,13 +73,13 @@ class Machine:
             self.crash()
 
     def wall_ns(self):
-        return _EPOCH_NS + int((self._sim.loop.time() + self.clock_offset) * 1e9)
+        return _EPOCH_NS + int((self._sim.loop.time() + self.clock_offset + self.clock_jump) * 1e9)
 
     async def _live(self, process):
         sim = self._sim
         host = Host(sim.network, self.disk, self.wall_ns, sim.monotonic_ns, sim.new_random())
         try:
-            self.node = node = Node(sim.config, self.id, host, join=self._joins)
+            self.node = node = Node(self._config or sim.config, self.id, host, join=self._joins)
             sim.network.listeners[sim.config.node(self.id).address] = process, node.handlers
             await node.start()
             raise await asyncio.shield(node.failure)
@@ -97,6 +101,9 @@ class Simulation:
         self.config = Config(tuple(map(self._node_config, range(1, nodes + 1))), **settings)
         self.network = Fabric(self.new_random())
         self.machines = {id: Machine(self, id) for id in range(1, nodes + 1)}
+        self._outsiders = []
+        self.cluster = ""
+        """What clients give as their `cluster`."""
         self.trace = hashlib.sha256()
         self._echo = echo
         self._failure = self.loop.create_future()
@@ -132,6 +139,22 @@ class Simulation:
         machine.start()
         return machine
 
+    def start_stranger(self, id, **settings):
+        """A cluster of one, on an empty disk, at the address of a node that has been crashed."""
+        config = replace(self.config, nodes=(self.config.node(id),), **settings)
+        return self._start_outsider(Machine(self, id, kind="stranger", config=config))
+
+    def wipe(self, id):
+        """The node is gone with its disk. Returns the machine that starts in its place."""
+        self.machines[id].crash()
+        self.machines[id].is_gone = True
+        return self._start_outsider(Machine(self, id, kind="wiped"))
+
+    def _start_outsider(self, machine):
+        self._outsiders.append(machine)
+        machine.start()
+        return machine
+
     def present(self):
         return [machine for machine in self.machines.values() if not machine.is_gone]
 
@@ -152,10 +175,11 @@ class Simulation:
         if not self._failure.done():
             self._failure.set_result(error)
 
-    def connect(self, *ids, timeout=10):
+    def connect(self, *ids, timeout=10, cluster=None):
         """A client for the calling process."""
         endpoints = [self.config.node(id).address for id in ids or self.machines]
-        return Client(Session(endpoints, self.network, timeout, self.new_random()))
+        pin = Pin(self.cluster if cluster is None else cluster)
+        return Client(Session(endpoints, self.network, timeout, self.new_random(), pin=pin))
 
     def new_process(self):
         self._client_count += 1
@@ -247,6 +271,14 @@ class Simulation:
         outside = [m.name for m in self.machines.values() if m.name not in inside]
         self.network.cut |= {pair for a in inside for b in outside for pair in [(a, b), (b, a)]}
 
+    def cut_link(self, one, other):
+        """Only this link: envelopes can go round it."""
+        self.network.cut |= {(f"node {one}", f"node {other}"), (f"node {other}", f"node {one}")}
+
+    def problems(self, id):
+        """What `kvctl status` would say is wrong, at that node."""
+        return health.problems(self.machines[id].node.admin.describe())
+
     async def _main(self, scenario, seconds):
         for machine in self.machines.values():
             machine.start()
@@ -263,7 +295,7 @@ class Simulation:
 
     async def _unwind(self):
         self.loop.set_exception_handler(lambda *_: None)
-        for machine in self.machines.values():
+        for machine in *self.machines.values(), *self._outsiders:
             machine.crash()
         while others := asyncio.all_tasks() - {asyncio.current_task()}:
             for task in others:

@@ -40,6 +40,8 @@ async def restart(sim, *ids, downtime=0.001):
 
 
 def cut(sim, sender, receiver):
+    """Nothing gets through, not even by way of a third node."""
+    sim.network.cuts_stop_relays = True
     sim.network.cut.add((f"node {sender}", f"node {receiver}"))
 
 

@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 from kvstore import Put
+from kvstore.server.wall_clock import HOLD_SECONDS
 from kvstore.v1.kv_pb2 import GetRequest, Uncertainty
 from tests.sim.scenario import cut, leader_state, restart, scenario, serve
 from txn.clock import SECOND
@@ -65,6 +66,9 @@ async def test_a_node_beyond_the_maximum_offset_stops_and_drags_no_clock_along(s
     await sim.place(ann=1)
     db, rogue = sim.connect(), sim.machines[1]
     rogue.clock_offset = offset
+    if offset > 1:  # until then it keeps the time that it had
+        await asyncio.sleep(HOLD_SECONDS - 0.5)
+        assert len(sim.serving()) == 3
     for _ in range(100):
         began, version = sim.machines[2].wall_ns(), await db.put("ann", "")
         assert began - SECOND // 4 < version <= sim.machines[2].wall_ns()

@@ -141,3 +141,43 @@ async def test_a_leisurely_checkpoint_hurries_for_one_who_waits(sim, monkeypatch
     began = sim.loop.time()
     assert await checkpoints.attempt()
     assert sim.loop.time() - began < 0.1
+
+
+@pytest.mark.parametrize("how", ["nearly_full", "quite_full"])
+@scenario()
+async def test_one_full_disk_stops_no_write_and_counts_as_missing(sim, how):
+    await sim.place(ann=1, kim=1)
+    db = sim.connect()
+    setattr(sim.machines[1].disk, how, True)
+    await asyncio.sleep(0.06)
+    assert [await db.add(key, 1) for key in ("ann", "kim", "zoe")] == [1, 1, 1]
+    await asyncio.sleep(1)
+    assert not sim.machines[1].node.replicas.led()
+    assert [problem.message for problem in sim.problems(2)] == [
+        "4 of 4 ranges are under-replicated",
+        "the disk of node 1 is full",
+    ]
+    setattr(sim.machines[1].disk, how, False)
+    await sim.until(lambda: not sim.problems(2))
+
+
+@scenario()
+async def test_a_write_that_would_need_a_full_disk_is_refused_and_reads_go_on(sim):
+    await sim.place(ann=1)
+    db = sim.connect()
+    await db.put("ann", "before")
+    sim.machines[2].disk.nearly_full = sim.machines[3].disk.nearly_full = True
+    await asyncio.sleep(0.5)
+    with pytest.raises(kvstore.StorageFull, match="node 2 is full"):
+        await db.put("ann", "during")
+    assert await db.get("ann") == b"before"
+
+
+@scenario()
+async def test_a_disk_that_hangs_counts_as_missing_too(sim):
+    await sim.connect().put("ann", "")
+    sim.machines[1].disk.slowdown = 100_000
+    await sim.until(lambda: "disk_stalled" in [p.kind for p in sim.problems(2)], seconds=5)
+    assert "under_replicated" in [problem.kind for problem in sim.problems(2)]
+    sim.machines[1].disk.slowdown = 1
+    await sim.until(lambda: not sim.problems(2))

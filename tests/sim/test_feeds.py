@@ -8,8 +8,9 @@ import pytest
 import kvstore
 from kvstore import Add, Change, Commit, Put
 from kvstore.relays.cdc import Feed
+from kvstore.server.replica import Replica
 from kvstore.v1.kv_pb2 import GetRequest
-from tests.sim.scenario import cut, leader_state, scenario, serve, stall_a_write
+from tests.sim.scenario import cut, leader_state, restart, scenario, serve, stall_a_write
 from txn.clock import SECOND
 from txn.v1.data_pb2 import Failure
 
@@ -224,7 +225,7 @@ async def test_a_watch_from_now_misses_no_later_write_of_a_leader_with_a_slow_cl
     watcher, writer = sim.connect(1), sim.connect(2)
     await asyncio.gather(watcher.get("ann"), writer.get("zoe"))
     if not is_reachable:
-        cut(sim, 1, 2)
+        sim.cut_link(1, 2)
     sim.machines[1].clock_offset = 0.2
     watch = await watcher.watch("")
     version = await writer.put("zoe", "1")
@@ -241,3 +242,55 @@ async def test_a_write_in_flight_as_a_watch_starts_is_seen_by_it_or_by_the_next_
     writing = await stall_a_write(sim, writer.put("ann", "1"))
     watch = await watcher.watch("ann")
     assert await watcher.get("ann") or await writing > watch.position
+
+
+@scenario()
+async def test_a_watch_that_could_not_start_when_it_was_made_says_so_within_one_timeout(sim):
+    db = sim.connect(timeout=2)
+    await db.put("ann", "0")
+    for machine in sim.machines.values():
+        machine.crash()
+    unawaited, began = db.watch("ann"), sim.loop.time()
+    with pytest.raises(kvstore.Unavailable):
+        await db.watch("ann")
+    assert sim.loop.time() - began < 2.1
+    await restart(sim, 1, 2, 3)
+    await db.put("ann", "missed", timeout=10)
+    with pytest.raises(kvstore.Unavailable):
+        await unawaited.poll()
+    await unawaited
+    version = await db.put("ann", "seen")
+    assert (await anext(unawaited)).version == version
+
+
+@scenario()
+async def test_a_watch_gets_the_commit_of_a_transaction_that_had_prepared_before_it(sim):
+    db = sim.connect()
+    await db.put("zoe", "0")
+    tx = db.transaction()
+    tx.put("ann", "1")
+    tx.put("zoe", "1")
+    await tx.prepare("transfer")
+    await db.put("kim", "0")
+    watch, elsewhere = await db.watch("zoe"), await db.watch("kim")
+    version = await db.commit_prepared("transfer")
+    assert await asyncio.wait_for(anext(watch), 5) == (version, [Change(b"zoe", b"0", b"1")])
+    assert await elsewhere.poll() == []
+
+
+@scenario(nodes=1)
+async def test_an_expiry_pushes_no_write_past_the_stamps_that_its_entry_reserved(sim, monkeypatch):
+    """Other nodes learn only of those, and a snapshot at their clocks would miss the write."""
+    db = sim.connect()
+    await db.put("ann", "")
+    sim.machines[1].clock_offset = -0.2  # so the clock only counts, and leaves no gaps
+    clock, sent, take_work = sim.machines[1].node.clock, [], Replica.take_work
+
+    def note_clock(replica):
+        work = take_work(replica)
+        sent.extend([clock.now()] * bool(work.entries))
+        return work
+
+    monkeypatch.setattr(Replica, "take_work", note_clock)
+    await asyncio.gather(db.put("ann", "", ttl=1e-9), db.put("bob", "", if_version=0))
+    assert await db.put("eve", "") <= sent[-1]

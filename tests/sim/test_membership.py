@@ -210,3 +210,28 @@ async def test_a_learner_whose_disk_fills_holds_up_no_repair(sim):
     await sim.add()
     sim.machines[3].crash()
     await sim.until(lambda: not any(3 in home for home in homes(sim)))
+
+
+@scenario(nodes=2)
+async def test_the_last_node_starts_although_only_its_log_knows_that_the_other_has_left(sim):
+    db, survivor = sim.connect(), sim.machines[1]
+    await db.put("ann", "1")
+    await sim.change("drain_node", NodeRequest(id=2))
+    sim.network.extra_latency = {("node 2", "node 1"): 0.1}  # so the new roster does not reach it
+    removing = asyncio.create_task(sim.ask(2, "remove_node", NodeRequest(id=2)))
+    await sim.until(lambda: sim.machines[2].node.peers.nodes.is_removed)
+    survivor.crash(power_cut=True)
+    await asyncio.gather(removing, return_exceptions=True)
+    await sim.until(lambda: sim.machines[2].is_gone)
+    await restart(sim, 1)
+    assert await db.add("ann", 1) == 2
+
+
+@scenario(nodes=2)
+async def test_the_last_node_starts_although_the_drained_one_has_died(sim):
+    await sim.connect().put("ann", "1")
+    await sim.change("drain_node", NodeRequest(id=2))
+    sim.machines[2].crash()
+    await restart(sim, 1)
+    await sim.remove(2)
+    assert await sim.connect(1).add("ann", 1) == 2

@@ -31,26 +31,21 @@ function table(header, rows) {
   return html("table", "", row("th", header), ...rows.map((cells) => row("td", cells)));
 }
 
-function verdict({ nodes, ranges, restoring, sagas }) {
-  const counted = (count, what) => (count ? [`${what}: ${count}.`] : []);
-  const troubles = [
-    ...nodes.filter((node) => !node.up).map((node) => `Node ${node.id} is down.`),
-    ...counted(ranges.filter((range) => !range.leader).length, "Ranges without a leader"),
-    ...counted(ranges.filter((range) => range.under_replicated).length, "Under-replicated ranges"),
-    ...counted(sum(Object.values(sagas ?? {}).map((counts) => counts.stuck ?? 0)), "Stuck sagas"),
-    ...(restoring ? ["A restore is under way."] : []),
-  ];
+// Stuck sagas are the application's trouble and not the cluster's, but they need a person too.
+function verdict({ problems, sagas }) {
+  const stuck = sum(Object.values(sagas ?? {}).map((counts) => counts.stuck ?? 0));
+  const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
+  const troubles = [...problems, ...(stuck ? [`stuck sagas: ${stuck}`] : [])].map(sentence);
   return html("span", troubles.length ? "bad" : "good", troubles.join(" ") || "All is well.");
 }
 
 function nodeRow(node, maxOffset) {
-  const state = node.up ? "up" : node.dead ? "dead" : "down";
-  const offset = node.clock_offset_ms;
+  const { state, clock_offset_ms: offset } = node;
   return [
     html("span", `swatch ${hue(node.id)}`, node.id),
     node.address,
     node.zone ?? "–",
-    html("span", node.up ? "good" : "bad", node.standing === "active" ? state : `${state}, ${node.standing}`),
+    html("span", state === "up" ? "good" : "bad", node.standing === "active" ? state : `${state}, ${node.standing}`),
     node.leaders,
     node.replicas,
     size(node.size),

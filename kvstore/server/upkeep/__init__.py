@@ -8,4 +8,5 @@ merger      joins two ranges
 mover       adds and removes a range's replicas, and hands its leadership over
 placement   decides what should move or merge: a pure function
 placer      has that done; it runs at the leader of range 0
+upgrader    raises the cluster version
 """

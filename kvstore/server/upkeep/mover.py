@@ -7,6 +7,7 @@ is checked here again, because whoever asked for it may have been out of date.
 import asyncio
 import logging
 from collections import Counter
+from collections.abc import Callable
 
 from google.protobuf.message import Message
 
@@ -26,6 +27,7 @@ from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Failure
 
 _FAREWELL_SECONDS = 1.5
+_INTERVAL_SECONDS = 0.1
 _DEEDS = {
     ChangeReplicas.ADD_LEARNER: "is a learner in",
     ChangeReplicas.PROMOTE: "is a voter in",
@@ -45,23 +47,47 @@ class Mover:
     def handlers(self) -> dict[type[Message], Handler]:
         return {Describe: self._describe, ChangeReplicas: self._change, HandOver: self._hand_over}
 
+    async def run(self) -> None:
+        """Hands over the ranges that another node can serve, and this one cannot."""
+        peers = self._peers
+        while True:
+            await asyncio.sleep(_INTERVAL_SECONDS)
+            if peers.disk_is_full:
+                self._hand_over_each(lambda replica, node: peers.takes_writes(node))
+            elif any(link.is_up and not link.is_direct for link in peers.links.values()):
+                self._hand_over_each(self._can_send_missing_snapshot)
+
     async def hand_over_all(self) -> None:
         errand = Errand.lasting(_FAREWELL_SECONDS)
-        while errand.seconds_left > 0:
-            load = Counter(route.leader for route in self._atlas.routes)
-            is_leaving = False
-            for replica, leadership in self._replicas.led():
-                fit = [
-                    n for n in replica.descriptor.replicas if self._can_lead(replica, leadership, n)
-                ]
-                if fit:
-                    leadership.leader.hand_over(successor := min(fit, key=load.__getitem__))
-                    replica.wake()
-                    load[successor] += 1
-                    is_leaving = True
-            if not is_leaving:
-                return
+        while errand.seconds_left > 0 and self._hand_over_each(lambda replica, node: True):
             await asyncio.sleep(2 * POLL_SECONDS)
+
+    def _hand_over_each(self, is_wanted: Callable[[Replica, int], bool]) -> bool:
+        """Returns whether any range that is led here has a successor."""
+        load, is_leaving = Counter(route.leader for route in self._atlas.routes), False
+        for replica, leadership in self._replicas.led():
+            fit = [
+                node
+                for node in replica.descriptor.replicas
+                if self._can_lead(replica, leadership, node) and is_wanted(replica, node)
+            ]
+            if fit:
+                successor = min(fit, key=lambda node: (self._peers.is_full(node), load[node]))
+                leadership.leader.hand_over(successor)
+                replica.wake()
+                load[successor] += 1
+                is_leaving = True
+        return is_leaving
+
+    def _can_send_missing_snapshot(self, replica: Replica, successor: int) -> bool:
+        """Envelopes go round a broken link, but a snapshot needs a stream of its own."""
+        peers = self._peers
+        return peers.takes_writes(successor) and any(
+            peers.takes_writes(node)
+            and not peers.is_direct(node)
+            and node not in (successor, *peers.unheard_by(successor))
+            for node in replica.sending
+        )
 
     def _can_lead(self, replica: Replica, leadership: Leadership, node: int) -> bool:
         is_voter = node in replica.raft.log.members.voters

@@ -156,7 +156,6 @@ class _Plan:
     def steps(self) -> list[Step]:
         steps = []
         for rule in (
-            self._leave_full_disk,
             self._finish_move,
             self._repair,
             self._merge,
@@ -182,15 +181,6 @@ class _Plan:
 
     def _model_for(self, range: Range) -> tuple[int, ...]:
         return self._pairs[range.id].voters if range.id in self._pairs else ()
-
-    def _leave_full_disk(self, range: Range) -> Step | None:
-        """A leader that cannot checkpoint has no snapshot to give a newcomer."""
-        if self._nodes[range.leader].is_full:
-            staying = [id for id in range.voters if self._nodes[id].is_wanted]
-            heirs = [id for id in self._heirs(range) if not self._nodes[id].is_full]
-            if heirs and (range.learners or len(staying) < range.wanted):
-                return Step(range.id, Action.HAND_OVER, heirs[0])
-        return None
 
     def _finish_move(self, range: Range) -> Step | None:
         if not range.learners and len(range.voters) <= range.wanted:

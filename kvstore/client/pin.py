@@ -1,0 +1,81 @@
+"""Which cluster a client talks to. It is chosen once, and kept for the client's whole life.
+
+An address says nothing of who answers there: a node may have been wiped, or replaced by one of
+another cluster. So the endpoints vote. One that is silent counts for the cluster that lists it as
+a member, which also spares a client any wait when the first answer accounts for most endpoints.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from kvstore.errors import InvalidRequest
+from kvstore.text import quote
+
+_PATIENCE_SECONDS = 2.0
+"""From the first answer, for endpoints that could still outvote it."""
+
+
+class Cluster(NamedTuple):
+    """As one of its nodes describes it."""
+
+    id: bytes
+    name: str | None
+    """None if the node's release is too old to say."""
+    addresses: Collection[str]
+
+    def __str__(self) -> str:
+        return f"cluster {quote(self.name.encode()) + ' ' if self.name else ''}({self.id.hex()})"
+
+
+class Pin:
+    def __init__(self, wanted: str = "") -> None:
+        """`wanted` is a cluster's name, or its id in hex."""
+        self._wanted = wanted
+        self.cluster: Cluster | None = None
+        self._first_answer_at: float | None = None
+
+    def accepts(self, cluster: Cluster) -> bool:
+        return self.cluster is not None and cluster.id == self.cluster.id
+
+    def objection_to(self, cluster: Cluster) -> str:
+        """Why a node of it can never be used. Empty if it is used, or may yet be."""
+        if self.cluster is not None:
+            ours = f"and this client talks to {self.cluster}"
+            return "" if self.accepts(cluster) else f"it belongs to {cluster}, {ours}"
+        if self._wanted in ("", cluster.name, cluster.id.hex()):
+            return ""
+        if cluster.name is None:
+            return f"its release does not tell its cluster's name; give the id, {cluster.id.hex()}"
+        return f"it belongs to {cluster}, not to {quote(self._wanted.encode())}"
+
+    def choose(
+        self, endpoints: Collection[str], answers: Mapping[str, Cluster], failed: Collection[str]
+    ) -> None:
+        """Call as answers come in, and now and then. Raises InvalidRequest if they are tied."""
+        if self.cluster is not None:
+            return
+        fit = {at: cluster for at, cluster in answers.items() if not self.objection_to(cluster)}
+        if not fit:
+            self._first_answer_at = None
+            return
+        now = asyncio.get_running_loop().time()
+        if self._first_answer_at is None:
+            self._first_answer_at = now
+
+        clusters = {cluster.id: cluster for cluster in fit.values()}
+        silent = {*endpoints} - answers.keys()
+        votes = Counter(cluster.id for cluster in fit.values())
+        votes.update({id: len(silent & {*cluster.addresses}) for id, cluster in clusters.items()})
+        (best, most), *others = votes.most_common()
+        is_final = silent <= {*failed} or now - self._first_answer_at > _PATIENCE_SECONDS
+        is_tied = bool(others) and others[0][1] == most
+        if not is_tied and (2 * most > len({*endpoints}) or is_final):
+            self.cluster = clusters[best]
+        elif is_final:
+            found = "; ".join(f"{at} is in {cluster}" for at, cluster in fit.items())
+            raise InvalidRequest(
+                f"the endpoints belong to different clusters: {found}. Give those of one cluster, "
+                "or give its name or id as `cluster` (KVSTORE_CLUSTER)"
+            )

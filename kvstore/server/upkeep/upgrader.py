@@ -1,0 +1,59 @@
+"""Raises the cluster version once every member's release knows a higher one.
+
+1. A node that sees all members running such a release raises its data directory's format to that
+   number. From then on, no older release starts on the directory.
+2. Once all members say that they have done so, the version is written to the roster.
+
+So no member can go back on its word, and whatever is new may be used from then on. A newcomer is
+admitted only if its directory has the format already.
+"""
+
+import asyncio
+import logging
+from contextlib import suppress
+
+from kvstore.server.nodes import ids_of
+from kvstore.server.peers import Peers
+from kvstore.server.registry import Registry
+from kvstore.storage.directory import DataDirectory
+from kvstore.v1.stored_pb2 import Member, Roster
+from txn.coordinator import Errand
+from txn.errors import Refused
+
+_INTERVAL_SECONDS = 0.5
+
+log = logging.getLogger(__name__)
+
+
+class Upgrader:
+    def __init__(self, directory: DataDirectory, peers: Peers, registry: Registry) -> None:
+        self._directory = directory
+        self._peers = peers
+        self._nodes = peers.nodes
+        self._registry = registry
+
+    async def run(self) -> None:
+        if self._nodes.version == self._directory.highest_format:
+            return
+        while self._nodes.version < self._directory.highest_format:
+            await self._raise_format()
+            if self._lowest_format(self._nodes.roster) > self._nodes.version:
+                with suppress(Refused):
+                    await self._registry.change_roster(self._raise_version, Errand.lasting(1))
+            await asyncio.sleep(_INTERVAL_SECONDS)
+        log.info("the cluster is at version %d now", self._nodes.version)
+
+    async def _raise_format(self) -> None:
+        peers, members = self._peers, self._nodes.addresses
+        known = min(peers.condition_of(id).highest_version * peers.is_up(id) for id in members)
+        if known > self._directory.identity.format:
+            await self._directory.raise_format(known)
+            log.info("the data directory is in format %d now, which older releases refuse", known)
+
+    def _raise_version(self, roster: Roster) -> None:
+        if (lowest := self._lowest_format(roster)) > max(1, roster.version):
+            roster.version = lowest
+
+    def _lowest_format(self, roster: Roster) -> int:
+        members = ids_of(roster, Member.JOINING, Member.ACTIVE, Member.DRAINING)
+        return min(self._peers.condition_of(id).format for id in members)
