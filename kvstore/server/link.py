@@ -19,7 +19,7 @@ from google.protobuf.message import DecodeError, Message
 
 from kvstore import protos
 from kvstore.net.outbox import Outbox, encode_field
-from kvstore.net.streams import TALK, Disconnected, Stream
+from kvstore.net.streams import TALK, Dialled, Disconnected, Stream
 from kvstore.server.clock import NodeClock
 from kvstore.server.host import Host
 from kvstore.server.nodes import Nodes
@@ -157,12 +157,7 @@ class Link:
         while True:
             try:
                 with closing(self._network.open(self.address, TALK)) as stream:
-                    await stream.wait_connected()
-                    self._direct_at, self._ping_due = self._clock.monotonic(), True
-                    self._outbox.poke()
-                    await until_first_ends(
-                        self._read(stream), self._write(stream), self._await_silence()
-                    )
+                    await self._talk(stream)
             except (Disconnected, DecodeError) as error:
                 self.is_stranger = False  # its refusal would have ended the stream in another way
                 if str(error) not in ("", trouble):
@@ -174,6 +169,16 @@ class Link:
                 self._pings_count_from = self._clock.monotonic()
             self._outbox.clear()
             await asyncio.sleep(_REDIAL_SECONDS)
+
+    async def _talk(self, stream: Dialled) -> None:
+        began = self._clock.monotonic()
+        await stream.wait_connected()
+        self._direct_at, self._ping_due = self._clock.monotonic(), True
+        self._outbox.poke()
+        # Answers come on the peer's own stream. If dialling is slow, two ends that gave up sooner
+        # could take turns for ever, with never both streams open at once.
+        silence = self._await_silence(_REDIAL_AFTER_NS + 2 * (self._direct_at - began))
+        await until_first_ends(self._read(stream), self._write(stream), silence)
 
     async def _write(self, stream: Stream) -> None:
         for sequence in count(1):
@@ -210,8 +215,8 @@ class Link:
             self.is_stranger = True
             self._owner.on_link_change(self)
 
-    async def _await_silence(self) -> None:
-        while self._clock.monotonic() - self._direct_at < _REDIAL_AFTER_NS:
+    async def _await_silence(self, allowed_ns: int) -> None:
+        while self._clock.monotonic() - self._direct_at < allowed_ns:
             await asyncio.sleep(_PING_SECONDS)
         raise Disconnected
 

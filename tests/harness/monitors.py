@@ -19,8 +19,8 @@ class RaftMonitor:
 
     def on_apply(self, raft, entries):
         """Call with the entries that any replica is about to apply."""
-        if not current_process().name.startswith("node "):
-            return  # it is of another cluster
+        if not _is_member(current_process()):
+            return
         machine = self._sim.machines[_id_of(current_process())]
         replica = next(
             replica for replica in machine.node.replicas.values() if replica.raft is raft
@@ -59,6 +59,8 @@ class RaftMonitor:
         return has_it, (hard.last.term, hard.last.position)
 
     def _on_envelope(self, sender, receiver, data):
+        if not (_is_member(sender) and _is_member(receiver)):
+            return
         envelope = Envelope.FromString(data)
         if envelope.raft:
             self._on_messages(_id_of(sender), _id_of(receiver), envelope.raft[:])
@@ -90,6 +92,11 @@ class RaftMonitor:
 
     def _fail(self, text):
         self._sim.fail(AssertionError(text))
+
+
+def _is_member(process):
+    """A stranger or a wiped node is not."""
+    return process.name.startswith("node ")
 
 
 def _id_of(process):

@@ -86,7 +86,7 @@ async def test_nothing_goes_round_until_all_are_upgraded_and_the_error_says_so(s
     sim.cut_link(1, 2)
     await asyncio.sleep(2)
     with pytest.raises(Unavailable, match="only once every node has been upgraded"):
-        await sim.connect(timeout=3).atomic(Add("ann", 1), Add("zoe", 1))
+        await sim.connect(timeout=0.5).atomic(Add("ann", 1), Add("zoe", 1))
 
 
 @scenario()

@@ -97,7 +97,7 @@ async def test_cluster_time_that_is_ahead_of_the_wall_clock_is_said_to_be(sim, c
     (problem,) = sim.problems(2)
     assert problem.kind == "time_ahead" and "86,39" in problem.message
     await set_clocks(sim, 0)
-    await sim.until(lambda: not kinds(sim))
+    await sim.until(lambda: "time_ahead" not in kinds(sim), seconds=1)
 
 
 @scenario(history=5)

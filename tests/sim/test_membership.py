@@ -233,5 +233,6 @@ async def test_the_last_node_starts_although_the_drained_one_has_died(sim):
     await sim.change("drain_node", NodeRequest(id=2))
     sim.machines[2].crash()
     await restart(sim, 1)
+    await sim.until(lambda: all(list(range.replicas) == [1] for range in sim.ranges()))
     await sim.remove(2)
     assert await sim.connect(1).add("ann", 1) == 2

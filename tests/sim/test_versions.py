@@ -40,6 +40,7 @@ async def test_it_rises_when_the_last_node_is_upgraded_and_then_none_can_go_back
 
     release(2)
     await restart(sim, 1, 3)
+    await sim.until(lambda: not sim.problems(2))
     await sim.until(lambda: versions(sim) == [2, 2, 2], seconds=3)
     release(1)
     for machine in sim.machines.values():
