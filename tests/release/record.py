@@ -5,80 +5,35 @@
 Names are only ever added. A sample is written only for a format that has none.
 """
 
-import asyncio
 import json
 import tempfile
 import zipfile
 from pathlib import Path
 
 from kvstore.backup import archive
-from kvstore.saga import Saga, Worker
 from kvstore.storage import directory
 from tests.harness.processes import Cluster
-from tests.release import surface
+from tests.release import every_kind, surface
 
 HERE = Path(__file__).parent
 SURFACE, SAMPLES = HERE / "surface.tsv", HERE / "samples"
-BINARY_KEY, BIG_VALUE = b"\0\xff", bytes(range(256)) * 20
-
-
-def order_saga(ship):
-    order = Saga("order")
-    order.step(name="charge")(lambda ctx: {"paid": ctx.input["total"]})
-    order.step(name="ship", timeout=3600)(ship)
-    return order
-
-
-async def _leave_sagas(db):
-    """One has completed, and one is in the middle of its second step."""
-    halfway = asyncio.Event()
-
-    async def ship(ctx):
-        if ctx.saga_id == "halfway":
-            halfway.set()
-            await asyncio.Event().wait()
-        return "by sea"
-
-    order = order_saga(ship)
-    working = asyncio.create_task(Worker(db, [order]).run())
-    await order.start(db, "done", {"total": 5})
-    await order.wait(db, "done")
-    await order.start(db, "halfway", {"total": 7})
-    await halfway.wait()
-    working.cancel()
-    await asyncio.wait([working])
 
 
 def _write_samples(folder):
+    def kvctl(*arguments):
+        cluster.kvctl(*arguments).check_returncode()
+
     cluster = Cluster(folder / "cluster", nodes=1, name="sample")
     try:
         cluster.start([1])
         db = cluster.connect()
-        versions = [db.put("ann", str(number)) for number in range(20)]
-        db.put(BINARY_KEY, BIG_VALUE)
-        db.put("gone", "soon")
-        db.put("lease", "long", ttl=86400)
-        db.add("paid", 30, idempotency_key="payment-9")
-        cluster.add_user("reader", "read prefix a")
-        for payload in "first", "second":
-            db.transact(lambda tx, payload=payload: tx.publish("orders", payload, key="k"))
-        with db.subscribe("orders", "billing") as messages:
-            next(messages).ack()
-        db.run(_leave_sagas)
-        assert cluster.kvctl("backup", folder / "backup").returncode == 0
-        before_deletion = db.put("zoe", "100")
-        db.delete("gone")
-        assert cluster.kvctl("backup", folder / "backup").returncode == 0
-        with db.transaction() as tx:
-            tx.add("ann", -9)
-            tx.add("zoe", 9)
-            tx.prepare("transfer-7")
+        facts = every_kind.write(db, kvctl, folder / "backup")
         cluster.stop([1])
         cluster.start([1])
         db.put("late", "only in the log")
     finally:
         cluster.close()
-    (folder / "facts.json").write_text(json.dumps({"ann": versions, "zoe": before_deletion}))
+    (folder / "facts.json").write_text(json.dumps(facts))
     node = cluster.config.directory_of(1)
     files = {f"node/{name}": node / name for name in ("log.mdb", "state.mdb")}
     _pack(f"data-{directory.FORMAT}", folder, files)

@@ -1,6 +1,5 @@
 """What a release has stored still opens, and what was written against it still runs."""
 
-import asyncio
 import json
 import time
 import zipfile
@@ -8,10 +7,10 @@ import zipfile
 import pytest
 
 from kvstore.backup import archive
-from kvstore.saga import Worker
 from kvstore.storage import directory
-from tests.release import surface
-from tests.release.record import BIG_VALUE, BINARY_KEY, SAMPLES, SURFACE, order_saga
+from tests.harness.processes import eventually
+from tests.release import every_kind, surface
+from tests.release.record import SAMPLES, SURFACE
 
 
 def unpack(name, folder):
@@ -25,31 +24,6 @@ def a_minute_after(facts):
     return {1: [f"--clock-ms={(facts['zoe'] - time.time_ns()) // 10**6 + 60_000}"]}
 
 
-async def finish_sagas(db):
-    order = order_saga(lambda ctx: "by air")
-    working = asyncio.create_task(Worker(db, [order]).run())
-    try:
-        return [(await order.wait(db, id, timeout=30)).results for id in ("done", "halfway")]
-    finally:
-        working.cancel()
-        await asyncio.wait([working])
-
-
-def check_what_both_samples_hold(cluster):
-    db = cluster.connect()
-    assert db.get_many([BINARY_KEY, "gone"]) == [BIG_VALUE, None]
-    assert db.entry("lease").expires_at is not None
-    assert db.add("paid", 30, idempotency_key="payment-9") == 30
-    assert [(user.name, len(user.rights)) for user in cluster.admin().users()] == [("reader", 1)]
-    for group, payload in ("billing", b"second"), ("new", b"first"):
-        with db.subscribe("orders", group) as messages:
-            assert ((message := next(messages)).key, message.payload) == (b"k", payload)
-    assert db.run(finish_sagas) == [
-        {"charge": {"paid": 5}, "ship": "by sea"},
-        {"charge": {"paid": 7}, "ship": "by air"},
-    ]
-
-
 @pytest.mark.parametrize("format", range(1, directory.FORMAT + 1))
 def test_a_data_directory_of_each_format_opens_whole(format, new_cluster, tmp_path):
     facts = unpack(f"data-{format}", tmp_path)
@@ -57,14 +31,9 @@ def test_a_data_directory_of_each_format_opens_whole(format, new_cluster, tmp_pa
     cluster.config.data_dir.mkdir(exist_ok=True)
     (tmp_path / "node").rename(cluster.config.directory_of(1))
     cluster.start([1])
-    db = cluster.connect()
-
-    assert db.prepared() == ["transfer-7"]
-    db.commit_prepared("transfer-7")
-    assert db.get_many(["ann", "zoe", "late"]) == [b"10", b"109", b"only in the log"]
-    assert [db.get("ann", at=at) for at in facts["ann"]] == [b"%d" % n for n in range(20)]
-    assert [entry.value for entry in db.history("gone")] == [None, b"soon"]
-    check_what_both_samples_hold(cluster)
+    assert cluster.connect().get("late") == b"only in the log"
+    every_kind.check_data_directory(cluster, facts)
+    eventually(lambda: cluster.admin().status().version == directory.FORMAT)
 
 
 @pytest.mark.parametrize("format", range(1, archive.FORMAT + 1))
@@ -76,7 +45,7 @@ def test_a_backup_of_each_format_restores_whole(format, new_cluster, tmp_path):
 
     assert earlier.connect().get_many(["zoe", "gone"]) == [b"100", b"soon"]
     assert newest.connect().get_many(["ann", "zoe"]) == [b"19", b"100"]
-    check_what_both_samples_hold(newest)
+    every_kind.check_what_a_backup_holds_too(newest)
 
 
 def test_no_released_name_argument_flag_setting_or_route_is_gone():
