@@ -96,7 +96,8 @@ class LoopThread:
 
     def close(self) -> None:
         with self._lock:
-            self._stop()
+            if self._stop.detach():  # calling it would do nothing in an exit handler
+                self._loop.call_soon_threadsafe(self._loop.stop)
         if self._loop not in _loops.parked:
             self._thread.join()
 

@@ -1,7 +1,6 @@
 """Real nodes with full disks, damaged files, wrong clocks and unruly clients."""
 
 import queue
-import subprocess
 import threading
 from contextlib import suppress
 from random import Random
@@ -18,16 +17,6 @@ from tests.harness import chaos
 from tests.harness.processes import Cluster, eventually, kvctl
 from tests.harness.unary import Unary
 from txn.v1.data_pb2 import Failure, Op, Write
-
-
-@pytest.fixture
-def small_disk(tmp_path):
-    folder = tmp_path / "disk"
-    folder.mkdir()
-    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=128m", "none", folder]).returncode:
-        pytest.skip("mounting a small file system needs root")
-    yield folder
-    subprocess.run(["umount", folder], check=True)
 
 
 @pytest.mark.parametrize("filled_by", ["the store", "another file"])
@@ -52,6 +41,13 @@ def test_a_full_disk_refuses_writes_serves_reads_and_recovers(small_disk, filled
         assert sorted(entry.version for entry in db.scan("ann/")) == written
     finally:
         cluster.close()
+
+
+def test_a_reserve_that_a_kill_left_short_is_refilled(tmp_path):
+    kvstore.open(tmp_path).close()
+    (tmp_path / "ballast").write_bytes(b"")
+    kvstore.open(tmp_path).close()
+    assert (tmp_path / "ballast").stat().st_size == 8 << 20
 
 
 def stop_with_a_checkpoint(cluster):

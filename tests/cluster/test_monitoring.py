@@ -2,16 +2,15 @@ import re
 import shutil
 import socket
 from contextlib import suppress
-from http.client import HTTPConnection
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from kvstore import Conflict
 from kvstore.client import records
 from kvstore.saga import Saga
 from kvstore.v1.records_pb2 import FeedPosition
 from tests.harness.browser import chromium
+from tests.harness.pages import get, samples_at
 from tests.harness.processes import ROOT, Cluster, eventually
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -40,16 +39,8 @@ def busy(tmp_path_factory):
         cluster.close()
 
 
-def get(cluster, id, path, **headers):
-    connection = HTTPConnection(cluster.config.node(id).http, timeout=10)
-    connection.request("GET", path, headers=headers)
-    with connection.getresponse() as response:
-        return response.status, response.read().decode()
-
-
 def samples(cluster):
-    pages = (get(cluster, id, "/metrics")[1] for id in cluster.ids)
-    return [s for page in pages for f in text_string_to_metric_families(page) for s in f.samples]
+    return [sample for id in cluster.ids for sample in samples_at(cluster, id)]
 
 
 def test_metrics_tell_what_has_happened(busy):

@@ -73,10 +73,13 @@ class Cluster(LocalCluster):
         id = max(self.ids) + 1
         with self.config_path.open("a") as file:
             file.write(f'\n[[node]]\nid = {id}\naddress = "{free_addresses(1)[0]}"\n')
-        self.config = config.load(self.config_path)
-        self.ids.append(id)
-        self.endpoints.append(self.address(id))
+        self.reload()
         return id
+
+    def reload(self):
+        self.config = config.load(self.config_path)
+        self.ids[:] = [node.id for node in self.config.nodes]
+        self.endpoints[:] = map(self.address, self.ids)
 
     def add_node(self):
         """As an operator would. Returns once the node is active."""
