@@ -11,11 +11,17 @@ import kvstore
 LINGER = """
 import ctypes, sys, kvstore
 libc = ctypes.CDLL(None)
-libc.__cxa_atexit(libc.usleep, ctypes.c_void_p(400_000), None)
+libc.__cxa_atexit(libc.usleep, ctypes.c_void_p(200_000), None)
 endpoints, folder = sys.argv[1:]
 """
 PROGRAMS = {
     "a client left open": "db = kvstore.connect(endpoints); db.put('k', '')",
+    "a client whose loop wakes just after the interpreter has gone": (
+        "import asyncio, os; read, write = os.pipe()\n"
+        "libc.__cxa_atexit(libc.close, ctypes.c_void_p(write), None)\n"
+        "async def listen(_): asyncio.get_running_loop().add_reader(read, int)\n"
+        "db = kvstore.connect(endpoints); db.run(listen)"
+    ),
     "a lock left held": "lock = kvstore.connect(endpoints).lock('l', ttl=0.5); lock.acquire()",
     "a store left open": "db = kvstore.open(folder); db.put('k', '')",
     "a client just dropped": "kvstore.connect(endpoints).put('k', '')",
