@@ -31,6 +31,7 @@ from tests.harness.mutants import ROOT
 from tests.harness.seeds import run_seed
 
 _TESTS = "tests/raft", "tests/txn", "tests/server", "tests/sim"
+_CODE = "raft", "txn", "kvstore", "tests"
 _CACHE = ROOT / "build/mutation-coverage"
 _MEMORY_BYTES = 4 << 30
 
@@ -85,7 +86,9 @@ def _measure(trial, tell):
 
 def _measure_all(trials, processes):
     """Each must pass without a mutant. What it reaches is kept until it or the code changes."""
-    code = b"".join((ROOT / file).read_bytes() for file in mutants.FILES)
+    files = [path for folder in _CODE for path in sorted(ROOT.glob(f"{folder}/**/*.py"))]
+    shared = b"".join(path.read_bytes() for path in files if not path.name.startswith("test_"))
+    code = hashlib.sha256(shared).digest()
     keys = {t.name: hashlib.sha256(code + t.source + t.name.encode()).hexdigest() for t in trials}
     _CACHE.mkdir(parents=True, exist_ok=True)
     if unknown := [trial for trial in trials if not (_CACHE / keys[trial.name]).exists()]:
@@ -139,9 +142,8 @@ def _trial_of(item):
 
 
 def _seed_trials(count):
-    source = b"".join(path.read_bytes() for path in sorted(ROOT.glob("tests/harness/*.py")))
     return [
-        Trial(f"seed {seed}", source, lambda seed=seed: not run_seed(seed).failure)
+        Trial(f"seed {seed}", b"", lambda seed=seed: not run_seed(seed).failure)
         for seed in range(count)
     ]
 
