@@ -193,3 +193,4 @@ def test_a_stream_that_ends_during_its_first_response_ends_cleanly(cluster):
 def test_a_short_chaos_run_finds_no_anomaly(tmp_path):
     counts = chaos.run(tmp_path, seconds=8, seed=1)
     assert counts["commits"] > 0 and counts["elections won"] > 3
+    assert counts["operator: node add"] and counts["operator: merge"]

@@ -61,12 +61,11 @@ class Cluster(LocalCluster):
         self._founders = set(self.ids)
 
     def command(self, id):
-        if id not in self._founders:
-            return [*super().command(id), "--join"]
+        join = [] if id in self._founders else ["--join"]
         if id not in self.quirks:
-            return super().command(id)
+            return [*super().command(id), *join]
         script = ROOT / "tests/harness/quirky_node.py"
-        return [sys.executable, "-P", script, self.config_path, str(id), *self.quirks[id]]
+        return [sys.executable, "-P", script, self.config_path, str(id), *self.quirks[id], *join]
 
     def enlist(self):
         """Put one more node in the configuration, and return its id."""

@@ -1,6 +1,7 @@
 """A real node with something wrong with it. The product has no switches for that."""
 
 import argparse
+import json
 import os
 import signal
 import sys
@@ -21,7 +22,8 @@ parser.add_argument(
     "--clock-file", type=Path, help="holds that number, and is read again and again"
 )
 parser.add_argument("--die-when-prepared", action="store_true", help="before it can tell anyone")
-parser.add_argument("--via", nargs="*", default=[], help="ADDRESS=PROXY: dial PROXY for ADDRESS")
+parser.add_argument("--proxies", type=Path, help="JSON: by address, the proxy to dial instead")
+parser.add_argument("--join", action="store_true")
 args = parser.parse_args()
 offset_ns, next_look = int(args.clock_ms * 1e6), 0
 
@@ -41,7 +43,8 @@ def tally_and_die(votes):
 
 class Detours(TcpNetwork):
     def open(self, address, route):
-        return super().open(dict(pair.split("=") for pair in args.via).get(address, address), route)
+        proxies = json.loads(args.proxies.read_text()) if args.proxies else {}
+        return super().open(proxies.get(address, address), route)
 
 
 process.TcpNetwork = Detours
@@ -49,6 +52,6 @@ if args.die_when_prepared:
     coordinator.tally = tally_and_die
 
 try:
-    process.serve(config.load(args.config), args.id, wall_ns)
+    process.serve(config.load(args.config), args.id, wall_ns, join=args.join)
 except NodeError as error:
     sys.exit(f"Error: {error}")
