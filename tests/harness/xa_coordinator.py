@@ -1,6 +1,7 @@
 """Moves 2 out of the store and 1 into each of two databases, and gets a signal on the way.
 
-Arguments: the endpoints, the connection string, the point, and KILL or STOP.
+Arguments: the endpoints, PostgreSQL's connection string or MariaDB's port, the point, and KILL or
+STOP.
 """
 
 import os
@@ -11,6 +12,7 @@ import psycopg
 
 import kvstore
 from kvstore import xa
+from tests.harness import mariadb
 
 endpoints, dsn, point, signal_name = sys.argv[1:]
 
@@ -22,8 +24,11 @@ def reach(here):
 
 class Watched:
     def __init__(self, name):
-        self._name, self._connection = name, psycopg.connect(dsn, dbname=name)
-        self.info = self._connection.info
+        self._name = name
+        if dsn.isdigit():
+            self._connection = mariadb.connect(dsn, database=name)
+        else:
+            self._connection = psycopg.connect(dsn, dbname=name)
 
     def __getattr__(self, method):
         def call(*args):
@@ -41,6 +46,7 @@ with kvstore.connect(endpoints) as db:
         with xa.transaction(db, *banks) as tx:
             tx.add("ann", -2)
             for bank in banks:
-                bank.execute("UPDATE accounts SET balance = balance + 1")
+                bank.cursor().execute("UPDATE accounts SET balance = balance + 1")
+            reach("after the statements")
     except kvstore.ConditionFailed as error:
         sys.exit(str(error))
