@@ -51,6 +51,12 @@ def to_json(value: object) -> str:
     return _ENCODER.encode(value)
 
 
+def to_utf8_json(value: object) -> bytes:
+    """The same with letters unescaped. It still cannot break a line or steer a terminal."""
+    text = _UTF8_ENCODER.encode(value)
+    return _CONTROLS.sub(lambda match: f"\\u{ord(match[0]):04x}", text).encode()
+
+
 def _bytes_in_json(data: bytes) -> object:
     try:
         return data.decode()
@@ -59,6 +65,8 @@ def _bytes_in_json(data: bytes) -> object:
 
 
 _ENCODER = json.JSONEncoder(default=_bytes_in_json)
+_UTF8_ENCODER = json.JSONEncoder(default=_bytes_in_json, ensure_ascii=False)
+_CONTROLS = re.compile(r"[\x7f-\x9f\u2028\u2029]")
 
 
 def parse_duration(text: str) -> float:

@@ -84,6 +84,14 @@ async def ack_all(messages: list[Message]) -> None:
     await messages[0]._store.write(*(records.delete(message._record) for message in messages))
 
 
+async def dead_letter(subscription: "Subscription", message: Message, reason: str) -> None:
+    """Moves it to the topic of dead letters now, whatever attempts it has left."""
+    retry = _Retry(bytes.fromhex(message.id), message.attempt, reason)
+    letter = outbox.letter(message.payload, message.key, message.headers)
+    record, burial = message._record, subscription._dead_letter(letter, retry)
+    await subscription._write(records.alive(record), records.delete(record), burial)
+
+
 class Subscription:
     """An endless async iterator of messages. After an error it can be used again."""
 
@@ -246,7 +254,7 @@ class Subscription:
             )
             await self._write(records.delete(record))
         elif self._max_attempts is not None and attempts >= self._max_attempts:
-            burial = self._dead_letter(entry, retry)
+            burial = self._dead_letter(entry.value or b"", retry)
             await self._write(records.alive(record), records.delete(record), burial)
             log.warning(
                 "message %s is dead-lettered after %d attempts", retry.ticket.hex(), attempts
@@ -259,8 +267,8 @@ class Subscription:
             return [self._message(entry, attempts + 1)]
         return []
 
-    def _dead_letter(self, entry: Entry, retry: _Retry) -> Op:
-        letter = _letter_in(entry)
+    def _dead_letter(self, stored: bytes, retry: _Retry) -> Op:
+        letter = _letter_in(stored)
         letter.headers.update(
             original_id=retry.ticket.hex(),
             group=escape(self._group),
@@ -268,12 +276,10 @@ class Subscription:
         )
         encoded = letter.SerializeToString(deterministic=True)
         place = outbox.place(self._topic + DEAD_SUFFIX, outbox.Tags(self._store.session.random))
-        return records.put(
-            place, encoded if len(encoded) <= limits.VALUE_BYTES else entry.value or b""
-        )
+        return records.put(place, encoded if len(encoded) <= limits.VALUE_BYTES else stored)
 
     def _message(self, entry: Entry, attempt: int) -> Message:
-        letter, ticket = _letter_in(entry), _ticket_of(entry)
+        letter, ticket = _letter_in(entry.value or b""), _ticket_of(entry)
         return Message(
             id=ticket.hex(),
             key=letter.key if letter.HasField("key") else None,
@@ -287,11 +293,11 @@ class Subscription:
         )
 
 
-def _letter_in(entry: Entry) -> Letter:
+def _letter_in(stored: bytes) -> Letter:
     try:
-        return Letter.FromString(entry.value or b"")
+        return Letter.FromString(stored)
     except DecodeError:  # another client wrote it, and it must not block the group
-        return Letter(payload=entry.value)
+        return Letter(payload=stored)
 
 
 def _ticket_of(entry: Entry) -> bytes:

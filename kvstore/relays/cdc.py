@@ -6,36 +6,46 @@ after the sink has the events, and under the feed's lock.
 """
 
 import asyncio
-import hashlib
 import logging
 from collections.abc import AsyncIterator
 from typing import NoReturn
 
-from kvstore.client import arguments, records
+from kvstore.client import arguments, outbox, records
 from kvstore.client.arguments import Data
 from kvstore.client.asynchronous import Client
 from kvstore.client.locking import Lock
+from kvstore.client.subscribing import DEAD_SUFFIX
 from kvstore.client.values import Change
 from kvstore.errors import HistoryExpired, InvalidRequest
 from kvstore.keyspace import FEEDS, NAMED_FEEDS
-from kvstore.relays.delivery import deliver, keep_running
+from kvstore.relays.delivery import Oversize, deliver, keep_running, stopped
+from kvstore.relays.envelope import Envelope
 from kvstore.relays.sinks import Event, Sink
-from kvstore.text import quote
+from kvstore.text import escape, quote
 from kvstore.v1.records_pb2 import FeedPosition
+from txn import limits
 from txn.spans import after
 
 _LOCK_TTL_SECONDS = 5
 _IDLE_SAVE_SECONDS = 5
+_PART_BYTES = limits.VALUE_BYTES - (64 << 10)
+"""Of a dead letter's payload. It leaves room for the key and the headers."""
 
 log = logging.getLogger(__name__)
 
 
 class Feed:
-    def __init__(self, db: Client, name: Data) -> None:
+    def __init__(
+        self, db: Client, name: Data, *, schemas: bool = False, oversize: Oversize = "stop"
+    ) -> None:
         self._db = db
         self._store = db.records
         self._name = arguments.name(name, "feed's name")
         self._key = FEEDS + self._name
+        self._envelope = Envelope(self._name, schemas)
+        self._dead_topic: bytes | None = None
+        if oversize == "dead-letter":
+            self._dead_topic = arguments.name(self._name + DEAD_SUFFIX, "dead-letter topic")
 
     async def run(self, prefix: bytes, sink: Sink) -> NoReturn:
         """Stands by while another relay of the same name works."""
@@ -88,8 +98,8 @@ class Feed:
         pages = self._db.scan(position.prefix, start=position.snapshot_from, at=version)
         while (page := await pages.next_page()) is not None:
             if page:
-                rows = [Change(entry.key, None, entry.value) for entry in page]
-                await deliver(sink, [self._event(version, row, "r") for row in rows], lock)
+                rows = [(version, Change(entry.key, None, entry.value)) for entry in page]
+                await self._deliver(rows, position, sink, lock)
                 position.snapshot_from = after(page[-1].key)
                 await self._save(position, lock)
         position.ClearField("snapshot_from")
@@ -102,35 +112,43 @@ class Feed:
         )
         saved_at = now()
         while True:
-            events = [
-                self._event(commit.version, change, _op_of(change))
-                for commit in await watch.poll()
-                for change in commit.changes
-            ]
-            await deliver(sink, events, lock)
-            if events or now() - saved_at > _IDLE_SAVE_SECONDS:
+            changes = [(c.version, change) for c in await watch.poll() for change in c.changes]
+            await self._deliver(changes, position, sink, lock)
+            if changes or now() - saved_at > _IDLE_SAVE_SECONDS:
                 position.version, saved_at = watch.position, now()
                 await self._save(position, lock)
 
-    def _event(self, version: int, change: Change, op: str) -> Event:
-        key, milliseconds = change.key, version // 10**6
-        id = f"{version}-{hashlib.sha256(key).hexdigest()[:24]}"
-        source = {
-            "connector": "kvstore",
-            "name": self._name,
-            "ts_ms": milliseconds,
-            "snapshot": "true" if op == "r" else "false",
-            "sequence": str(version),
-        }
-        document = {
-            "id": id,
-            "before": None if change.old is None else {"key": key, "value": change.old},
-            "after": None if change.new is None else {"key": key, "value": change.new},
-            "source": source,
-            "op": op,
-            "ts_ms": self._store.session.pool.cluster_time() // 10**6,
-        }
-        return Event(id, key, document)
+    async def _deliver(
+        self, changes: list[tuple[int, Change]], position: FeedPosition, sink: Sink, lock: Lock
+    ) -> None:
+        now = self._store.session.pool.cluster_time()
+        is_snapshot = position.HasField("snapshot_from")
+        events = [self._envelope.event(*c, now, is_snapshot=is_snapshot) for c in changes]
+
+        async def on_oversize(index: int, reason: str) -> None:
+            if self._dead_topic is not None:
+                await self._dead_letter(self._dead_topic, events[index], reason, lock)
+                return
+            version, change = changes[index]
+            if is_snapshot:
+                position.snapshot_from = change.key
+            else:
+                position.version = version - 1
+            await self._save(position, lock)
+            raise stopped(reason)
+
+        await deliver(sink, events, lock, on_oversize)
+
+    async def _dead_letter(self, topic: bytes, event: Event, reason: str, lock: Lock) -> None:
+        """An event holds two values, escaped, so it may need several messages."""
+        body, tags = event.body(), outbox.Tags(self._store.session.random)
+        parts = [body[start : start + _PART_BYTES] for start in range(0, len(body), _PART_BYTES)]
+        headers = {"original_id": event.id, "feed": escape(self._name), "reason": reason}
+        for number, part in enumerate(parts, 1):
+            letter = outbox.letter(part, event.key, {**headers, "part": f"{number}/{len(parts)}"})
+            publishing = records.put(outbox.place(topic, tags), letter)
+            await self._store.write(publishing, records.alive(lock.requirement()[0]))
+        log.warning("%s; it is dead-lettered to topic %s", reason, quote(topic))
 
 
 async def feeds(db: Client) -> AsyncIterator[tuple[bytes, FeedPosition]]:
@@ -139,7 +157,3 @@ async def feeds(db: Client) -> AsyncIterator[tuple[bytes, FeedPosition]]:
         position = FeedPosition.FromString(entry.value or b"")
         position.version = position.version or entry.version
         yield entry.key[1:], position
-
-
-def _op_of(change: Change) -> str:
-    return "c" if change.old is None else "d" if change.new is None else "u"

@@ -1,24 +1,43 @@
-"""Forwards a topic's messages to a sink, as a consumer group. None is ever dead-lettered."""
+"""Forwards a topic's messages to a sink, as a consumer group."""
 
+import logging
+from functools import partial
 from typing import NoReturn
 
 from kvstore.client import arguments
 from kvstore.client.arguments import Data
 from kvstore.client.asynchronous import Client
-from kvstore.client.subscribing import Message, ack_all
-from kvstore.relays.delivery import deliver, keep_running
+from kvstore.client.subscribing import DEAD_SUFFIX, Message, Subscription, ack_all, dead_letter
+from kvstore.relays.delivery import Oversize, deliver, keep_running, stopped
 from kvstore.relays.sinks import Event, Sink
+from kvstore.text import quote
 
 _BATCH_MESSAGES = 200
 
+log = logging.getLogger(__name__)
 
-async def relay(db: Client, topic: Data, group: Data, sink: Sink) -> NoReturn:
+
+async def relay(
+    db: Client, topic: Data, group: Data, sink: Sink, *, oversize: Oversize = "stop"
+) -> NoReturn:
     name = arguments.name(topic, "topic")
+
+    async def on_oversize(
+        subscription: Subscription, messages: list[Message], index: int, reason: str
+    ) -> None:
+        if index:
+            await ack_all(messages[:index])
+        if oversize == "stop":
+            raise stopped(reason)
+        await dead_letter(subscription, messages[index], reason)
+        log.warning("%s; it is dead-lettered to topic %s", reason, quote(name + DEAD_SUFFIX))
 
     async def work() -> None:
         async with db.subscribe(topic, group, max_attempts=None) as subscription:
             while messages := await subscription.take(_BATCH_MESSAGES):
-                await deliver(sink, [_event(name, m) for m in messages], subscription.lock)
+                events = [_event(name, message) for message in messages]
+                handler = partial(on_oversize, subscription, messages)
+                await deliver(sink, events, subscription.lock, handler)
                 await ack_all(messages)
 
     await keep_running(work, sink)

@@ -1,11 +1,9 @@
 """kvctl cdc and kvctl relay, on real nodes and real sinks."""
 
 import json
-import subprocess
 import threading
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 
 import pytest
 
@@ -13,40 +11,7 @@ import kvstore
 from kvstore import Put
 from kvstore.relays.sinks import open_sink
 from tests.harness import brokers
-from tests.harness.processes import KVCTL, eventually
-
-
-@pytest.fixture
-def cleanup():
-    with ExitStack() as stack:
-        yield stack
-
-
-@pytest.fixture
-def start(tmp_path, cleanup):
-    """Runs kvctl in the background. `.log()` is its standard error so far."""
-    started = []
-
-    def start(cluster, *args):
-        path = tmp_path / f"relay-{len(started)}.log"
-        command = [*KVCTL, "--endpoints", ",".join(cluster.endpoints), *args]
-        with path.open("wb") as log:
-            started.append(process := subprocess.Popen(command, stderr=log))
-        cleanup.callback(process.wait)
-        cleanup.callback(process.kill)
-        process.log = path.read_text
-        return process
-
-    yield start
-    assert not any("Traceback" in process.log() for process in started)
-
-
-def make_sink(kind, folder, cleanup):
-    sink = kind(folder)
-    cleanup.callback(sink.kill)
-    sink.start()
-    sink.prepare()
-    return sink
+from tests.harness.processes import eventually
 
 
 def first_arrivals(sink):
@@ -74,7 +39,7 @@ def first_arrivals(sink):
 def test_every_event_arrives_in_order_though_leader_relay_and_sink_are_killed(
     new_cluster, tmp_path, cleanup, start, source, kind
 ):
-    cluster, sink = new_cluster(), make_sink(kind, tmp_path, cleanup)
+    cluster, sink = new_cluster(), brokers.make(kind, tmp_path, cleanup)
     db, stop, keys = cluster.connect(), threading.Event(), ["ann", "kim", "zoe"]
     committed, turn = [], threading.Lock()
 
@@ -166,7 +131,7 @@ def test_a_feed_sends_debeziums_envelope_and_keeps_its_place(cluster, db, tmp_pa
 def test_a_webhook_that_refuses_is_tried_again_and_its_secret_is_not_logged(
     cluster, tmp_path, cleanup, start
 ):
-    hook = make_sink(brokers.Webhook, tmp_path, cleanup)
+    hook = brokers.make(brokers.Webhook, tmp_path, cleanup)
     hook.status = 302
     assert cluster.kvctl("publish", "refused", "hello", "--key", "k").returncode == 0
     url = hook.url.replace("//", "//ann:s3cret@") + "?token=s3cret"
@@ -189,8 +154,19 @@ def test_a_webhook_that_refuses_is_tried_again_and_its_secret_is_not_logged(
         ("http://localhost:port/", "bad http URL"),
         ("kafka://localhost:1", "must end in a topic"),
         ("nats://localhost:1/a.*", "without wildcards"),
+        ("nats://ann:s3cret/x@localhost:1/a", "percent-encode"),
+        ("kafka://ann:s3cret?x@localhost:1/t", "percent-encode"),
+        ("http://ann:[s3cret]@localhost:1/", "percent-encode"),
+        ("kafka://ann@localhost:1/t", "SASL needs a user, .* and a password"),
+        ("kafka://ann:s3cret@localhost:1/t?security.protocol=SSL", "has no use for a user"),
+        ("kafka://localhost:1/t?sasl.password=s3cret", "'sasl.password' is not an option"),
+        ("kafka://localhost:1/t?security.protocol=TLS", "must be one of PLAINTEXT, SSL"),
+        ("kafka://localhost:1/t?ssl.ca.location=missing", "cannot read missing"),
+        ("kafka://localhost:1/t?ssl.ca.location=/dev/null", "holds no certificate"),
+        ("kafka://localhost:1/t?ssl.certificate.location=/dev/null", "its own unencrypted key"),
     ],
 )
 def test_a_bad_sink_is_refused_before_anything_is_dialled(url, problem):
-    with pytest.raises(kvstore.InvalidRequest, match=problem):
+    with pytest.raises(kvstore.InvalidRequest, match=problem) as refusal:
         open_sink(url)
+    assert "s3cret" not in str(refusal.value)

@@ -1,11 +1,13 @@
 """Where events go. A URL picks the sink."""
 
 import importlib
+import re
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from kvstore.errors import InvalidRequest
 from kvstore.relays.sinks.lines import Lines
+from kvstore.relays.sinks.login import Login
 from kvstore.relays.sinks.sink import Event, Sink
 
 __all__ = ["Event", "Sink", "open_sink"]
@@ -16,7 +18,7 @@ _USAGE = (
 _MODULES = {"http": "webhook", "https": "webhook", "kafka": "kafka", "nats": "jetstream"}
 
 
-def open_sink(url: str) -> Sink:
+def open_sink(url: str, password: str | None = None) -> Sink:
     """It connects when it is first used."""
     scheme, colon, rest = url.partition(":")
     scheme = scheme.lower()
@@ -31,9 +33,12 @@ def open_sink(url: str) -> Sink:
         if not parts.netloc or not url.isprintable() or " " in url:
             raise ValueError("it needs a host, and no spaces")
         module = importlib.import_module(f"{__name__}.{_MODULES[scheme]}")
-        sink: Sink = module.from_url(parts)
+        sink: Sink = module.from_url(parts, Login.of(parts, password))
     except ValueError as error:
-        raise InvalidRequest(f"bad {scheme} URL: {error}") from None
+        # Such a character cuts a password in two, and the error might quote a half.
+        is_cut = re.match(r"//[^/?#]*:.*[][/?#].*@|//[^/?#]*[][].*@", rest)
+        reason = "percent-encode any of / ? # [ ] @ in a password or a path" if is_cut else error
+        raise InvalidRequest(f"bad {scheme} URL: {reason}") from None
     except ModuleNotFoundError as error:
         message = f"a {scheme} sink needs {error.name}; install kvstore with its [{scheme}] extra"
         raise InvalidRequest(message) from None

@@ -10,7 +10,7 @@ from typing import BinaryIO
 from kvstore.errors import InvalidRequest
 from kvstore.relays.sinks.sink import Event
 
-_OPENING = b'{"id": "'
+_OPENINGS = b'{"id": "', b'{"schema": {"type": "struct", '
 _BLOCK_BYTES = 1 << 16
 
 
@@ -67,7 +67,8 @@ def _mend(file: BinaryIO) -> int:
             break
     if line_start < size:
         file.seek(line_start)
-        if _OPENING.startswith(file.read(len(_OPENING))):
+        rest = file.read(max(map(len, _OPENINGS)))
+        if any(opening.startswith(rest[: len(opening)]) for opening in _OPENINGS):
             file.truncate(line_start)
         else:
             file.write(b"\n")
