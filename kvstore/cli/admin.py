@@ -29,7 +29,7 @@ def status(session: Session) -> None:
         "size": sum(r.report.size for r in cluster.ranges),
         "prepared": (root := cluster.system_ranges[0].report).prepared,
     }
-    problems = health.problems(cluster)
+    problems, is_complete = health.problems(cluster), bool(cluster.version)
     if session.json:
         summary = {
             "cluster": cluster.cluster_id.hex(),
@@ -50,8 +50,13 @@ def status(session: Session) -> None:
             f"Prepared transactions: {counts['prepared']}."
         )
         output.say(_identity(cluster))
-        if not problems:
+        if not problems and is_complete:
             output.say("All is well.")
+    if not is_complete:
+        output.warn(
+            f"node {cluster.node} has answered, and its release does not report full disks, broken "
+            "links or a wrong cluster time"
+        )
     if root.prepared and (age := (cluster.clock - root.oldest_prepared_at) / 1e9) > _OLD_SECONDS:
         output.warn(
             f"transaction {quote(root.oldest_gid)} has been prepared for {age:.0f} s, and "

@@ -82,6 +82,7 @@ def test_a_cluster_is_upgraded_one_node_at_a_time_under_an_old_clients_transfers
         eventually(lambda: int(db.get("transfers") or 0) > before + 10)
         rounds.append(db.atomic(Add("counted", 1), Add("recounted", 1)).values)
 
+    assert "does not report full disks" in mixed.kvctl("status").err
     restart_and_serve(1, old=False)
     assert "Version 2 waits for an upgrade of node 2, 3." in mixed.kvctl("status").out
     restart_and_serve(2, old=False)
