@@ -22,6 +22,10 @@ def describe(to, message):
     return " ".join(words)
 
 
+def members(voters, learners=()):
+    return Membership(frozenset(voters), frozenset(learners))
+
+
 class Member:
     def __init__(self, id, members, terms, settings):
         self.id, self.members, self.settings = id, members, settings
@@ -68,8 +72,8 @@ class Member:
 class Group:
     def __init__(self, size=3, logs=None, learners=(), outsiders=(), **settings):
         logs = logs or {id: [] for id in range(1, size + 1)}
-        members = Membership(frozenset(logs) - {*learners, *outsiders}, frozenset(learners))
-        self.members = {id: Member(id, members, logs[id], Settings(**settings)) for id in logs}
+        first = members({*logs} - {*learners, *outsiders}, learners)
+        self.members = {id: Member(id, first, logs[id], Settings(**settings)) for id in logs}
         self.network = deque()
         self.transcript = []
         self.snapshots_wanted = []
@@ -92,6 +96,17 @@ class Group:
         self.snapshots_wanted += [(id, to) for to in work.snapshots_wanted]
         while entries := member.raft.take_committed(1 << 20):
             member.applied += entries
+
+    def tell(self, id, *messages, ticks=0):
+        """Returns what the member then says, of which nothing is delivered."""
+        for message in messages:
+            self[id].raft.step(message)
+        for _ in range(ticks):
+            self[id].raft.tick()
+        self.work(id)
+        said = [describe(to, message) for to, message in self.network]
+        self.network.clear()
+        return said
 
     def settle(self, until=lambda: False):
         """Deliver messages in order until there are none. Returns the transcript of them."""

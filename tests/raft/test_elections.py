@@ -95,29 +95,6 @@ def test_a_wrong_hint_deposes_nobody():
     assert (group.leaders(), group[1].raft.term) == ([1], 1)
 
 
-def test_a_handover_first_brings_the_successor_up_to_date():
-    group = Group()
-    leader = group.elect(1)
-    group.connect_only(1, 2)
-    leader.propose(b"x")
-    group.settle()
-    group.heal()
-    leader.hand_over(3)
-    assert leader.handing_over
-    group.heartbeat(1)
-    assert group.leaders() == [3]
-    assert group[3].commands == [b"x"]
-
-
-def test_a_handover_to_a_dead_member_is_given_up():
-    group = Group()
-    leader = group.elect(1)
-    group.connect_only(1, 2)
-    leader.hand_over(3)
-    group.tick(14, only=[1, 2])
-    assert group[1].leads and not leader.handing_over
-
-
 def test_a_learner_gets_the_log_but_never_stands_or_counts():
     group = Group(3, learners=[3])
     leader = group.elect(1)

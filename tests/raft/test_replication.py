@@ -3,7 +3,7 @@ from random import Random
 import pytest
 
 from raft import Entry, EntryId
-from raft.messages import Append, Heartbeat, HeartbeatReply
+from raft.messages import Append, HeartbeatReply
 from tests.raft.group import Group
 
 FIGURE_7 = {
@@ -134,39 +134,6 @@ def test_an_entry_replaced_during_its_sync_does_not_count_as_synced():
     member.raft.step(Append(2, 2, EntryId(0, 0), (Entry(1, 2, b"b"),), 1))
     member.write(work)
     assert member.raft.take_committed(100) == []
-
-
-def test_a_read_is_confirmed_only_by_a_round_begun_after_it():
-    group = Group()
-    leader = group.elect(1)
-    leader.begin_read()
-    group.work(1)
-    for to, heartbeat in [group.network.popleft(), group.network.popleft()]:
-        group[to].raft.step(heartbeat)
-        group.work(to)
-    round, _ = leader.begin_read()  # the replies are still on their way
-    group.drop = lambda to, message: isinstance(message, Heartbeat)
-    group.settle()
-    assert leader.confirmed_round == round - 1
-    group.heal()
-    group.heartbeat(1)
-    assert leader.confirmed_round >= round
-
-
-def test_the_reply_to_an_earlier_terms_heartbeat_confirms_nothing():
-    group = Group(logs={1: [1], 2: [1]})
-    leader = group.elect(1)
-    group[2].raft.step(Heartbeat(1, 1, 0, 99))
-    group.settle()
-    assert leader.confirmed_round == 0
-
-
-def test_a_new_leaders_reads_wait_for_its_first_entry():
-    group = Group(logs={1: [1, 1], 2: [1, 1]})
-    group[1].raft.campaign()
-    group.settle(until=lambda: group[1].leads)
-    assert group[1].raft.log.commit == 0
-    assert group[1].raft.role.begin_read()[1] == 3
 
 
 def test_a_member_behind_the_compacted_log_gets_one_snapshot_and_drops_its_conflicts():

@@ -1,4 +1,8 @@
-from tests.raft.group import Group
+import pytest
+
+from raft import EntryId
+from raft.messages import Accepted, Heartbeat, HeartbeatReply, RequestPreVote, Rest
+from tests.raft.group import Group, members
 
 
 def at_rest(group, reachable=(2, 3)):
@@ -55,3 +59,127 @@ def test_one_woken_follower_is_enough_to_replace_a_dead_leader():
     group[2].raft.wake()
     group.tick(90)
     assert group[2].leads or group[3].leads
+
+
+def rests(leader, reachable=(2, 3)):
+    leader.rest_if_idle(reachable.__contains__)
+    return leader.is_resting
+
+
+def test_a_leader_rests_after_its_idle_ticks_and_says_only_that_and_only_once():
+    group = Group(idle_ticks=6)
+    leader = group.elect(1)
+    group.tick(5)
+    assert not rests(leader)
+    group[1].raft.tick()  # a heartbeat is due
+    assert rests(leader) and rests(leader)
+    assert group.tell(1) == ["1>2 Rest t1 commit=1", "1>3 Rest t1 commit=1"]
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda raft: raft.wake(),
+        lambda raft: raft.role.propose(b"x"),
+        lambda raft: raft.role.begin_read(),
+        lambda raft: raft.role.change_members(members([1, 2], learners=[3]), b"demote"),
+        lambda raft: raft.step(RequestPreVote(2, 2, EntryId(1, 1))),
+    ],
+    ids=["the host", "a proposal", "a read", "a change of members", "a pre-vote"],
+)
+def test_a_leader_that_is_woken_counts_its_idle_ticks_afresh(work):
+    group = Group()
+    leader = at_rest(group)
+    work(group[1].raft)
+    group.tick(9)
+    assert not rests(leader)
+    group.tick(1)
+    assert rests(leader)
+
+
+def test_a_handover_wakes_the_leader_and_keeps_it_awake():
+    group = Group()
+    leader = at_rest(group)
+    leader.hand_over(3)
+    for _ in range(13):
+        group.tell(1, HeartbeatReply(2, 1, 0), HeartbeatReply(3, 1, 0), ticks=1)
+        assert not rests(leader)
+
+
+def test_a_leader_stays_awake_until_its_read_is_confirmed():
+    group = Group()
+    leader = group.elect(1)
+    round, _ = leader.begin_read()
+    group.tell(1, ticks=10)
+    group.tell(1, Accepted(2, 1, 1), Accepted(3, 1, 1))
+    assert not rests(leader)
+    group.tell(1, HeartbeatReply(2, 1, round))
+    assert rests(leader)
+
+
+@pytest.mark.parametrize(("silent_ticks", "may_rest"), [(4, True), (5, False)])
+def test_a_follower_that_has_missed_two_heartbeats_keeps_the_leader_awake(silent_ticks, may_rest):
+    group = Group()
+    leader = group.elect(1)
+    group.tick(10)
+    group.connect_only(1, 2)
+    group.tick(silent_ticks)
+    assert rests(leader) == may_rest
+
+
+def test_a_follower_that_answers_but_lacks_an_entry_keeps_the_leader_awake():
+    group = Group()
+    leader = group.elect(1)
+    leader.propose(b"x")
+    group.tell(1, ticks=10)
+    group.tell(1, Accepted(2, 1, 2), Accepted(3, 1, 1))
+    assert not rests(leader)
+    assert rests(leader, reachable=[2])
+    assert group.tell(1) == ["1>2 Rest t1 commit=2"]
+
+
+def test_a_leader_does_not_rest_without_a_quorum():
+    group = Group()
+    assert not at_rest(group, reachable=[]).is_resting
+
+
+def test_a_leader_does_not_rest_while_a_commit_waits_for_its_own_disk():
+    group = Group(2)
+    leader, raft = group.elect(1), group[1].raft
+    leader.propose(b"x")
+    work = raft.take_work()
+    for _ in range(10):
+        raft.tick()
+    raft.step(Accepted(2, 1, 2))
+    assert not rests(leader)
+    group[1].write(work)
+    assert rests(leader)
+
+
+def test_a_follower_learns_the_last_commit_as_it_goes_to_rest_and_a_heartbeat_wakes_it():
+    group = Group(logs={1: [1, 1], 2: [1, 1]})
+    raft = group[2].raft
+    assert group.tell(2, Rest(1, 1, 2), ticks=100) == []
+    assert (raft.is_resting, raft.leader_id, raft.log.commit) == (True, 1, 2)
+    group.tell(2, Heartbeat(1, 1, 2, 1))
+    assert not raft.is_resting
+
+
+def test_a_late_word_to_rest_is_not_obeyed_by_a_follower_that_has_newer_entries():
+    group = Group(logs={1: [1, 1], 2: [1, 1]})
+    group.tell(2, Rest(1, 1, 1))
+    assert not group[2].raft.is_resting
+
+
+def test_a_hint_of_the_leaders_death_wakes_a_resting_follower():
+    group = Group()
+    at_rest(group)
+    group[2].raft.suspect(1)
+    assert "2>3 RequestPreVote t2 last=1@1" in group.tell(2, ticks=1)
+
+
+def test_a_member_that_is_standing_does_not_rest():
+    raft = Group()[1].raft
+    raft.campaign()
+    raft.wake()
+    assert not raft.is_resting
