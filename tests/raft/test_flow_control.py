@@ -144,7 +144,7 @@ def test_a_follower_that_holds_the_last_compacted_entry_needs_no_snapshot():
 
 def test_a_follower_that_lacks_it_is_sent_a_snapshot_and_no_entries_until_that_has_ended():
     group, leader = compacted_to(3)
-    assert appends(group.tell(1, ticks=2), to=3) == []
+    assert appends(group.tell(1, ticks=1) + group.tell(1, ticks=1), to=3) == []
     assert group.snapshots_wanted == [(1, 3)]
     late = Rejected(3, 1, 2, EntryId(1, 1)), Accepted(3, 1, 2)
     assert appends(group.tell(1, *late, ticks=2), to=3) == []

@@ -1,5 +1,6 @@
 """The log, beside a plain list that is put through the same random steps."""
 
+import pickle
 from random import Random
 
 import pytest
@@ -170,3 +171,21 @@ def test_the_log_answers_as_a_plain_list_would_and_keeps_only_its_tail_in_memory
         for step in random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=80):
             step(twins)
             twins.compare()
+
+
+def size_after(terms, compacted):
+    log = Log(None, ORIGIN, members([1]))
+    for term in terms:
+        log.append(term, b"data")
+    log.take_unwritten()
+    log.mark_synced(log.last)
+    log.commit_to(len(terms))
+    log.take_committed(1 << 20)
+    log.compact(compacted)
+    return len(pickle.dumps(log))
+
+
+def test_memory_grows_neither_with_applied_entries_nor_with_compacted_terms():
+    bound = 2 * size_after([1], compacted=0)
+    assert size_after([1] * 200, compacted=0) < bound
+    assert size_after(range(1, 201), compacted=200) < bound

@@ -94,10 +94,12 @@ def test_a_new_leader_changes_no_members_until_it_has_applied_its_first_entry():
 
 def test_a_newcomer_is_asked_where_it_stands_before_it_is_sent_entries():
     group = Group(outsiders=[3])
-    group.elect(1).change_members(members([1, 2], learners=[3]), b"add")
-    assert group.tell(1) == ["1>2 Append t1 previous=1@1 entries=[1@2] commit=1"]
+    leader = group.elect(1)
+    leader.change_members(members([1, 2], learners=[3]), b"add")
+    leader.propose(b"x")
+    assert group.tell(1) == ["1>2 Append t1 previous=1@1 entries=[1@2,1@3] commit=1"]
     group.heartbeat(1)
-    assert group[3].terms == [1, 1]
+    assert group[3].terms == [1, 1, 1]
 
 
 def test_a_change_keeps_what_the_leader_knows_of_the_members_that_stay():

@@ -137,6 +137,16 @@ def test_a_deposed_leader_is_told_the_term_and_other_late_messages_are_not_answe
     assert (group[1].raft.leader_id, group[1].raft.log.commit) == (None, 0)
 
 
+def test_a_late_repeat_of_the_winners_request_does_not_make_a_follower_forget_it():
+    group, request = in_term_2(), RequestVote(2, 3, LAST, True)
+    group.tell(1, request, Heartbeat(2, 3, 0, 1), request)
+    assert group[1].raft.leader_id == 2
+
+
+def test_a_learner_asks_for_no_votes_however_long_the_silence():
+    assert in_term_2(learners=[1]).tell(1, ticks=100) == []
+
+
 def test_a_leader_does_not_stand_against_itself():
     group = in_term_2()
     group.elect(1)
