@@ -39,7 +39,9 @@ class Restoring:
     async def begin(self, request: BeginRestoreRequest, errand: Errand) -> BeginRestoreResponse:
         if not 0 < len(request.source) <= _LONGEST_SOURCE:
             raise invalid(f"a restore's source is 1 to {_LONGEST_SOURCE} characters")
-        if request.last_version > self._clock.upper_bound():
+        # The bound counts in a jump of the wall clock that versions have not followed yet.
+        reachable = min(self._clock.upper_bound(), self._clock.now() + self._clock.max_offset_ns)
+        if request.last_version > reachable:
             raise _refusal(
                 f"the backup is from {format_time(request.last_version)}, which is the future by "
                 "this cluster's clocks, so versions would go back; set the clocks right"

@@ -80,6 +80,19 @@ def test_a_backup_from_the_future_is_refused(archive):
         in_cluster(partial(restore, archive=archive))
 
 
+def test_a_backup_from_within_a_clock_jump_that_versions_have_not_followed_is_refused(archive):
+    in_cluster(lambda sim, db: back_up(db, archive), starting_at=600)
+
+    async def after(sim, db):
+        await sim.until(lambda: len(sim.serving()) == 3)
+        for machine in sim.machines.values():
+            machine.clock_offset = 3600
+        await restore(sim, db, archive)
+
+    with pytest.raises(Refused, match="versions would go back"):
+        in_cluster(after)
+
+
 @scenario()
 async def test_an_incremental_backup_holds_nothing_of_an_aborted_transaction(sim, archive):
     db = sim.connect()
