@@ -52,7 +52,9 @@ class NodeClock:
         self.max_offset_ns = max_offset_ns
         self._tolerance_ns = CEILING_LEASE_NS + 2 * max_offset_ns + _COUNTER_SLACK_NS
         """The most that skew and a restart can put between the hybrid clock and the wall clock."""
-        self._wall = WallClock(host, self._tolerance_ns)
+        # A jump is held back only if it is so large that `adopt` can tell when a peer, even a slow
+        # one, does not hold it back. Otherwise this clock would trail that peer's for a minute.
+        self._wall = WallClock(host, self._tolerance_ns + 2 * max_offset_ns)
         self._peers: Collection[int] = ()
         self._highest_physical = floor
         self.hybrid = HybridClock(self._physical, floor)

@@ -30,7 +30,8 @@ class WallClock:
         """After a jump, time goes on from where it was, or from `floor` if that is later."""
         # In this order, a pause between the two looks like a jump that is undone at once.
         now, raw = self._monotonic(), self.raw()
-        if self._jumped_at is None and raw - now - self._epoch > self._least_jump_ns:
+        # A further jump begins the hold again.
+        if raw - now - self._epoch > self.jump_ns + self._least_jump_ns:
             self._jumped_at, self._epoch = now, max(self._epoch, floor - now)
             log.warning(
                 "the wall clock has jumped %.1f s ahead; versions follow only if that lasts %d s",
