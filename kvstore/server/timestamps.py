@@ -85,7 +85,7 @@ class Timestamps:
 
     async def _wait_for_clock(self, timestamp: int) -> None:
         if not await self._clock.wait_for(lambda: timestamp - self._clock.now()):
-            raise Refused(Failure.UNAVAILABLE, f"the clock of node {self._peers.me} was set back")
+            raise Refused(Failure.UNAVAILABLE, f"the clock of node {self._peers.me} has jumped")
 
     async def on_touch(self, key: bytes, request: Touch, errand: Errand) -> Done:
         return Done()

@@ -130,6 +130,8 @@ def _can_drop(statement, function):
     match statement:
         case ast.Assign(targets=[ast.Attribute() | ast.Subscript(), *_]):
             return function.name != "__init__"
+        case ast.Expr(value=ast.Call(func=ast.Attribute(attr="__init__"))):
+            return False
         case ast.Expr(value=value):
             return not isinstance(value, ast.Constant)
         case ast.Return(value=value):

@@ -59,6 +59,7 @@ def _in_forks(work, jobs, processes):
         else:
             job, file = running.pop(os.wait()[0])
             with file:
+                assert file.seek(0, os.SEEK_END), f"{job} could not be begun"
                 file.seek(0)
                 yield job, pickle.load(file)
 
@@ -105,7 +106,6 @@ def _measure_all(trials, processes):
 
 def _hunt(trials, budget_seconds, mutant, tell):
     """Tells the name of the trial that catches the mutant, or None."""
-    tell(None)
     mutant.plant()
     for trial in trials:
         if (mutant.file, mutant.line) in trial.reaches:
