@@ -70,9 +70,8 @@ class ClosedTime:
             clock = min(self._around.clock.now(), self._around.directory.log.clock_ceiling)
             replicas = list(self._replicas.values())
             for replica in replicas:
-                self.promised(
-                    replica
-                )  # later word may not bear it out, as when a leader is cut off
+                # Later word may not bear it out, as when a leader is cut off.
+                self.promised(replica)
             closing = Closing(
                 clock=clock,
                 ranges=[replica.id for replica in replicas],

@@ -137,11 +137,13 @@ async def test_a_node_promises_no_more_than_its_stored_ceiling_and_hears_itself(
 @story()
 async def test_a_promise_is_noted_although_nobody_asks_before_later_word_replaces_it(group):
     node = group[1]
-    tell(node, 1, 5, last=1)
-    tell(node, 2, 5)
+    await node.split(b"um")
+    await settle()
+    tell(node, 1, 5, last=1, range_id=1)
+    tell(node, 2, 5, range_id=1)
     await next_closing(node)
-    tell(node, 2, 6, term=2)
-    assert promised(node) == 5
+    tell(node, 2, 6, term=2, range_id=1)
+    assert node.closed.promised(node.replicas[1]) == LATER + 5
 
 
 @story(voters=1)

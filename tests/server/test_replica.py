@@ -33,6 +33,7 @@ async def test_each_change_of_leader_is_news_once_and_each_win_is_counted(group)
     assert leaders_told(group[1]) == [(0, 0), (0, 1), (1, 1), (0, 2), (2, 2)]
     assert [node.vitals.elections_won for node in group.values()] == [1, 1, 0]
     assert [node.leadership is not None for node in group.values()] == [False, True, False]
+    assert not group[2].leadership.pinned
     applied = EntryId(term=1, position=1)
     assert group[1].news[-1] == RangeNews(range=group.range, applied=applied, leader=2, term=2)
 
