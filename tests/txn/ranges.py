@@ -1,11 +1,13 @@
 """One range, with no Raft around it."""
 
+import copy
 from itertools import count
 from random import Random
 
 from kvstore.storage import state
 from tests.harness.fake_disk import FakeDisk
-from txn import reads
+from txn import reads, reshape
+from txn.locks import Footprint
 from txn.machine import RangeMachine
 from txn.plan import cut_write
 from txn.spans import Span
@@ -16,14 +18,14 @@ WHOLE = Span(b"a", b"n")
 
 
 class Range:
-    def __init__(self):
+    def __init__(self, span=WHOLE):
         self.store = state.StateStore(FakeDisk("", Random(0)).open("", state.TABLES))
-        self.machine = RangeMachine(self.store.tables, MachineState(span=WHOLE.message()))
+        self.machine = RangeMachine(self.store.tables, MachineState(span=span.message()))
         self._nonces = count()
 
-    def apply(self, stamp, *commands):
+    def apply(self, stamp, *commands, **horizons):
         wrapped = [Command(**{type(command).__name__.lower(): command}) for command in commands]
-        return self.machine.apply(Batch(stamp=stamp, commands=wrapped))
+        return self.machine.apply(Batch(stamp=stamp, commands=wrapped, **horizons))
 
     def write(self, *ops, **fields):
         return Write(ops=ops, nonce=next(self._nonces).to_bytes(16), **fields)
@@ -42,3 +44,43 @@ class Range:
     def read(self, key, window):
         found, _ = reads.get(self.machine, [key], window)
         return found[0][2] if found else None
+
+    def do(self, command, at=None):
+        """The answer to an entry of one command, which by default takes the next timestamp."""
+        return self.apply(at or self.machine.clock + 1, command)[0]
+
+    def stored(self, key):
+        """Its value, version and expiry, or None."""
+        return self.machine.versions.current(key)
+
+    def contents(self):
+        keys = [key for key, _ in self.machine.versions.scan(self.machine.span)]
+        return {key: row[0] for key in keys if (row := self.stored(key))}
+
+    def locked(self):
+        """Among the keys of one letter: those locked as written, and those locked as read."""
+        locks, letters = self.machine.locks, "abcdefghijklmnopqrstuvwxyz"
+        written = [c for c in letters if any(locks.conflicts(Footprint(reads=[c.encode()])))]
+        held = [c for c in letters if any(locks.conflicts(Footprint(writes=[c.encode()])))]
+        return "".join(written), "".join(c for c in held if c not in written)
+
+    def restart(self):
+        saved = MachineState.FromString(self.machine.save().SerializeToString())
+        self.machine = RangeMachine(self.store.tables, saved)
+
+    def split(self, key, left_size=0):
+        """Keeps the left half and returns the right, which shares its tables as on a node."""
+        left, right = reshape.split(self.machine.save(), key, left_size)
+        self.machine.become(left)
+        other = copy.copy(self)
+        other.machine = RangeMachine(self.store.tables, right)
+        return other
+
+    def freeze(self):
+        state = self.machine.save()
+        state.frozen = True
+        self.machine.become(state)
+
+    def absorb(self, right):
+        right.freeze()
+        self.machine.become(reshape.merge(self.machine.save(), right.machine.save()))
