@@ -56,6 +56,14 @@ def test_a_key_is_deleted_at_its_time_by_the_first_entry_that_passes_it(range_):
     assert [deleted_at(range_, key) for key in (b"b", b"c", b"d")] == [30, 30, 35]
 
 
+def test_keys_without_a_lifetime_cost_no_search_for_those_that_are_due(range_, monkeypatch):
+    range_.do(write(put(b"b", ttl_ns=90)), at=10)
+    range_.apply(20)
+    monkeypatch.setattr(range_.store["expiries"], "scan", lambda *_: pytest.fail("it searched"))
+    range_.put(30, b"k")
+    assert range_.machine.closed(99) == 99
+
+
 def test_a_key_outlives_its_time_while_it_is_locked_and_then_goes_above_all_before(range_):
     range_.do(write(put(b"k", ttl_ns=20)), at=10)
     reader = Attempt(write(put(b"x"), get(b"k")))

@@ -208,7 +208,7 @@ async def test_a_passing_trouble_is_no_outcome_so_the_request_can_be_sent_again(
         raise Refused(code, "not now", b"x")
 
     node.faults[Prepare, b"x"], request = refusing, transfer()
-    with pytest.raises(Refused) as refused:
+    with pytest.raises(Refused, match=r"^not now$") as refused:
         await node.commit(request)
     assert refused.value.failure == Failure(code=code, message="not now", key=b"x")
     node.faults.clear()

@@ -20,6 +20,7 @@ from tests.txn.commands import (
     row,
     write,
 )
+from txn import locks
 from txn.locks import Footprint, Holder, LockTable
 from txn.spans import Span
 
@@ -46,6 +47,20 @@ def test_a_footprint_tells_what_is_written_from_what_is_only_read():
 )
 def test_a_hull_is_no_wider_than_it_must_be(footprint, hull):
     assert footprint.hull() == hull
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (Footprint(writes=[b"c"]), Footprint(read_spans=[Span(b"c", b"d")])),
+        (Footprint(reads=[b"c"]), Footprint(write_spans=[Span(b"c", b"d")])),
+    ],
+)
+def test_a_span_meets_a_key_in_it_whichever_came_first(one, other):
+    for held, wanted in (one, other), (other, one):
+        table, holder = LockTable(), Holder(b"id", 0, held, Span(b"a", b"z"))
+        table.acquire(holder)
+        assert list(table.conflicts(wanted)) == [holder]
 
 
 def _span(random):
@@ -113,6 +128,13 @@ def test_the_keys_of_a_big_transaction_are_not_gone_through_for_requests_elsewhe
     assert not any(table.conflicts(Footprint([b"k"], [b"l"])))
     assert not any(table.writers_in(Span(b"k", b"m")))
     assert keys.passes == 0
+
+
+def test_a_request_for_keys_is_not_compared_with_each_holder_of_keys(monkeypatch):
+    table = LockTable()
+    table.acquire(Holder(b"id", 0, Footprint([b"a"]), Span(b"a", b"b")))
+    monkeypatch.setattr(locks, "_spans_meet", lambda *_: pytest.fail("they were compared"))
+    assert not any(table.conflicts(Footprint([b"k"], [b"l"])))
 
 
 def test_nothing_of_a_holder_is_kept_once_it_is_released():

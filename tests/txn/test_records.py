@@ -61,6 +61,12 @@ def test_the_first_decision_stands_even_after_the_record_has_gone(range_, first,
     assert range_.do(attempt.decide(second)) == verdict(first)
 
 
+def test_a_probe_that_finds_a_yes_is_not_remembered_as_an_abort(range_):
+    attempt = Attempt(transfer())
+    range_.apply(1, attempt.prepare(), attempt.probe())
+    assert not any(range_.machine.rows())
+
+
 def test_a_decision_too_old_to_be_remembered_is_not_passed_off_as_an_abort(range_):
     attempt = Attempt(transfer())
     range_.apply(1, attempt.prepare(), attempt.decide(9))

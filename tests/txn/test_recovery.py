@@ -63,6 +63,13 @@ async def test_a_transaction_that_one_range_has_not_prepared_is_aborted(ranges, 
 
 
 @in_virtual_time
+async def test_a_lock_without_a_record_is_dropped_at_once(ranges, node):
+    abandon(ranges, increments(), prepared=[b"x"])
+    await node.recover(*ranges.parts())
+    assert (node.take_counts(), ranges.locked()) == ({Probe: 1, Resolve: 1}, "")
+
+
+@in_virtual_time
 async def test_a_prepare_that_comes_between_probe_and_abort_is_not_acknowledged(ranges, node):
     """The coordinator would count its yes, and answer with a commit that recovery then aborts."""
     node.faults[Prepare, b"x"], node.faults[Decide, None] = delayed(0.2), delayed(0.5)

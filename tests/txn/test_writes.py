@@ -105,6 +105,15 @@ def test_a_snapshot_carries_the_outcomes_that_the_range_must_still_remember(rang
     assert [Outcome.FromString(value) for _, _, value in rows] == [outcome]
 
 
+def test_a_replica_made_from_a_snapshot_has_the_keys_and_knows_the_outcomes(range_):
+    request, replica = write(add(b"k")), Range()
+    outcome = range_.do(request)
+    for table, key, value in filter(None, range_.machine.rows()):
+        replica.store[table].put(key, value)
+    replica.machine.become(range_.machine.save())
+    assert (replica.do(request), replica.contents()) == (outcome, {b"k": b"1"})
+
+
 def test_a_write_that_meets_a_lock_has_no_effect_and_can_be_sent_again(range_):
     holder = Attempt(write(put(b"x"), put(b"k")), age=7)
     range_.do(holder.prepare())
