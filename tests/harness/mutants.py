@@ -17,6 +17,7 @@ from types import CodeType
 ROOT = Path(__file__).parents[2]
 
 _REPLICATION = "driver", "replica", "leadership", "range_reads", "checkpoints"
+_TRANSFER = "link", "peers", "snapshots", "custody"
 _CLOCK = "clock", "wall_clock", "timestamps", "closed_time"
 FILES = [
     *(
@@ -24,7 +25,7 @@ FILES = [
         for name in ("raft", "txn")
         for p in sorted(ROOT.glob(f"{name}/*.py"))
     ),
-    *(f"kvstore/server/{name}.py" for name in (*_REPLICATION, *_CLOCK)),
+    *(f"kvstore/server/{name}.py" for name in (*_REPLICATION, *_TRANSFER, *_CLOCK)),
 ]
 
 _PAIRS = [
