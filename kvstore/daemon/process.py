@@ -13,11 +13,10 @@ import grpc
 import uvloop
 
 from kvstore.config import Config, NodeConfig
-from kvstore.daemon import http, logs
+from kvstore.daemon import http, logs, tls
 from kvstore.daemon.pages import Pages
 from kvstore.daemon.routes import Routes
 from kvstore.errors import ConfigError, NodeError, NodeRemoved
-from kvstore.net import authority
 from kvstore.net.credentials import Certificates, Credentials
 from kvstore.net.dialling import TcpNetwork
 from kvstore.net.ports import check_free, host_of, is_loopback
@@ -65,8 +64,11 @@ def _certificates_of(config: Config, me: NodeConfig) -> Certificates | None:
         certificates = Certificates.load(folder)
     except ValueError as error:
         raise ConfigError(str(error)) from None
-    if fault := authority.fault_of_node(certificates, host_of(me.address)):
-        raise ConfigError(f"the certificate in {folder} {fault}; run `kvctl certs init --renew`")
+    if fault := tls.fault_of_node(certificates, host_of(me.address)):
+        raise ConfigError(
+            f"the certificate in {folder} {fault}; get another from your authority, or run "
+            "`kvctl certs init --renew`"
+        )
     return certificates
 
 
@@ -123,8 +125,6 @@ def _listen(server: grpc.aio.Server, address: str, own: Certificates | None) -> 
         if own is None:
             server.add_insecure_port(address)
         else:
-            # A port asks all callers for a certificate or none, and nodes must show theirs.
-            tls = grpc.ssl_server_credentials([(own.key, own.certificate)], own.authority, True)
-            server.add_secure_port(address, tls)
+            server.add_secure_port(address, tls.for_serving(own))
     except RuntimeError:
         raise NodeError(f"cannot listen on {address}; check the address and the port") from None

@@ -7,7 +7,6 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
@@ -57,32 +56,9 @@ class Authority:
 
 
 def expiry_of(certificates: Certificates) -> datetime:
-    return x509.load_pem_x509_certificate(certificates.certificate).not_valid_after_utc
-
-
-def fault_of_node(certificates: Certificates, host: str) -> str | None:
-    """Why its peers would not accept it."""
-    own = x509.load_pem_x509_certificate(certificates.certificate)
-    if not any(
-        _has_issued(a, own) for a in x509.load_pem_x509_certificates(certificates.authority)
-    ):
-        return f"was not issued by the {AUTHORITY} beside it"
-    if [name.value for name in own.subject.get_attributes_for_oid(NameOID.COMMON_NAME)] != [NODE]:
-        return f"is not a node's, whose common name is {NODE!r}"
-    if own.not_valid_after_utc < datetime.now(UTC):
-        return f"expired on {own.not_valid_after_utc:%Y-%m-%d}"
-    extensions = [extension.value for extension in own.extensions]
-    names = [n for e in extensions if isinstance(e, x509.SubjectAlternativeName) for n in e]
-    wildcard = x509.DNSName("*." + host.partition(".")[2])
-    return None if _host_name(host) in names or wildcard in names else f"does not name {host}"
-
-
-def _has_issued(authority: x509.Certificate, certificate: x509.Certificate) -> bool:
-    try:
-        certificate.verify_directly_issued_by(authority)
-    except (ValueError, TypeError, InvalidSignature):
-        return False
-    return True
+    """An intermediate certificate may expire before the one that it has issued."""
+    chain = x509.load_pem_x509_certificates(certificates.certificate)
+    return min(certificate.not_valid_after_utc for certificate in chain)
 
 
 def _draft(

@@ -1,10 +1,20 @@
 """What a node or a client shows when it dials: a folder of certificates, and perhaps a token."""
 
+import codecs
 import ssl
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 AUTHORITY, CERTIFICATE, KEY = "ca.crt", "tls.crt", "tls.key"
+
+_CAUSES = {
+    "EE_KEY_TOO_SMALL": f"{KEY} is too short; RSA needs 2,048 bits",
+    "CA_KEY_TOO_SMALL": f"an issuer in {CERTIFICATE} has too short a key; RSA needs 2,048 bits",
+    "CA_MD_TOO_WEAK": f"{CERTIFICATE} is signed with too weak a hash; it needs SHA-256 or better",
+    "KEY_VALUES_MISMATCH": f"{KEY} is not the key of the first certificate in {CERTIFICATE}",
+}
+"""By OpenSSL's reason."""
 
 
 @dataclass(frozen=True)
@@ -18,11 +28,16 @@ class Certificates:
     def load(folder: Path) -> "Certificates":
         """Raises ValueError with the reason."""
         try:
-            authority, own, key = ((folder / n).read_bytes() for n in (AUTHORITY, CERTIFICATE, KEY))
+            authority, own, key = (
+                (folder / name).read_bytes().removeprefix(codecs.BOM_UTF8)
+                for name in (AUTHORITY, CERTIFICATE, KEY)
+            )
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
             context.load_verify_locations(folder / AUTHORITY)
             context.load_cert_chain(folder / CERTIFICATE, folder / KEY, password="")
-        except ssl.SSLError:
+        except ssl.SSLError as error:
+            if cause := _CAUSES.get(error.reason):
+                raise ValueError(f"in {folder}, {cause}") from None
             raise ValueError(
                 f"{folder} must hold {AUTHORITY}, and {CERTIFICATE} with its own unencrypted "
                 f"{KEY}, all in PEM; `kvctl certs init` makes them"
@@ -33,7 +48,16 @@ class Certificates:
                 "folder admin, client or node-N that `kvctl certs init` has made"
             ) from None
         context.set_alpn_protocols(["h2"])
+        # As for gRPC, the authority may be an intermediate one, without its root.
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         return Certificates(authority, own, key, context)
+
+    @cached_property
+    def fault(self) -> str | None:
+        """Why no node would accept it from a caller. A proxy might."""
+        from kvstore.net.suitability import fault_of  # cryptography takes a while to import
+
+        return fault_of(self.certificate, is_node=False)
 
 
 @dataclass(frozen=True)

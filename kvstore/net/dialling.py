@@ -48,10 +48,10 @@ class Call(asyncio.Protocol):
     ) -> None:
         """`timeout` is only told to the other end."""
         tls = credentials.certificates.for_dialling if credentials.certificates else None
-        self._has_tls = tls is not None
+        self._certificates = credentials.certificates
         headers = {
             ":method": "POST",
-            ":scheme": "https" if self._has_tls else "http",
+            ":scheme": "https" if tls else "http",
             ":authority": address,
             ":path": route,
             "te": "trailers",
@@ -132,9 +132,11 @@ class Call(asyncio.Protocol):
         self._may_write.set()
 
     def connection_lost(self, error: Exception | None) -> None:
-        if self._http.is_greeted:
+        if self._http.is_greeted or self._ending is not None:
             self._end(Disconnected())
-        elif self._has_tls:
+        elif self._certificates and (fault := self._certificates.fault):
+            self._end(Disconnected(f"it hung up at once; the certificate given here {fault}"))
+        elif self._certificates:
             self._end(Disconnected("it hung up at once; it may not trust this certificate"))
         else:
             self._end(Disconnected("it hung up at once; if it has TLS, give certs (KVSTORE_CERTS)"))
