@@ -167,8 +167,9 @@ class Admin:
             if kind := _ERRORS.get(ending.status):
                 raise kind(ending.details) from None
             raise _Unanswered(f"the node at {address} says: {ending.details}") from None
-        except Disconnected:
-            raise _Unanswered(f"the node at {address} did not answer") from None
+        except Disconnected as ending:
+            cause = f": {ending}" if str(ending) else ""
+            raise _Unanswered(f"the node at {address} did not answer{cause}") from None
         return answer.FromString(data)
 
     async def _survey(self) -> tuple[str, StatusResponse | PermissionDenied]:

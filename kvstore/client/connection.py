@@ -59,6 +59,7 @@ class Connection:
         self._waiting: deque[_Waiting] = deque()
         self._sent: dict[int, tuple[Reply, float, int]] = {}  # by id, with deadline and size
         self._sent_bytes = self._last_id = self._silent_watches = 0
+        self._last_written_id = 0
 
     def send(self, request: Request, deadline: float) -> Reply:
         """The reply always comes, at the latest just after the deadline."""
@@ -81,6 +82,9 @@ class Connection:
             self.ending = error.with_traceback(None)
         finally:
             self.is_ready, self.topology = False, None
+            for id, (reply, _, _) in self._sent.items():
+                if id > self._last_written_id and not reply.done():
+                    reply.set_result(NoResponse.NOT_SENT)  # a node ignores a part of a batch
             self._expire(float("inf"))
             self._outbox.clear()
             self._sent.clear()
@@ -104,7 +108,10 @@ class Connection:
 
     async def _write(self, stream: Stream) -> None:
         while True:
-            await stream.send(await self._outbox.take())
+            batch = await self._outbox.take()
+            last_id = self._last_id - self._outbox.count
+            await stream.send(batch)
+            self._last_written_id = last_id
 
     async def _read(self, stream: Stream) -> None:
         while True:

@@ -247,6 +247,8 @@ class Session:
         journey.sendings += 1
         if isinstance(response, Response):
             journey.problem = response.failure.message
+        elif trouble := str(connection.ending or ""):
+            journey.problem = f"cannot talk to the node at {connection.address}: {trouble}"
         elif not journey.problem:
             journey.problem = f"the node at {connection.address} did not answer in time"
         pause = self.backoff(journey.sendings)

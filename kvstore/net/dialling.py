@@ -11,12 +11,14 @@ import socket
 import ssl
 from collections import deque
 from contextlib import suppress
+from http import HTTPStatus
 from typing import Any
 from urllib.parse import unquote
 
 from kvstore.net.credentials import NONE, Credentials
 from kvstore.net.http2 import Exchange, ProtocolError
 from kvstore.net.streams import MAX_MESSAGE_BYTES, Disconnected, Ended
+from kvstore.text import escape, format_size
 
 _PREFIX_BYTES = 5
 _MOST_MILLISECONDS = 10**8 - 1
@@ -122,12 +124,14 @@ class Call(asyncio.Protocol):
         http = self._http
         try:
             http.feed(data)
-            self._take_messages(http.data)
-        except ProtocolError:
-            self._end(Disconnected("it does not speak gRPC, or only with TLS"))
+            if http.headers.get(":status", "200") != "200":  # its data is a page for people
+                self._end(_ending_of(http))
+            else:
+                self._take_messages(http.data)
+        except ProtocolError as error:
+            self._end(Disconnected(str(error) or "it does not speak gRPC, or only with TLS"))
         if http.has_ended:
-            status, said = (http.headers.get(f"grpc-{name}", "") for name in ("status", "message"))
-            self._end(Ended(int(status), unquote(said)) if status.isdecimal() else Disconnected())
+            self._end(_ending_of(http))
         self._flush()
         self._may_write.set()
 
@@ -186,6 +190,25 @@ class Call(asyncio.Protocol):
             self._may_write.set()
             if self._transport is not None:
                 self._transport.abort()
+
+
+def _ending_of(http: Exchange) -> Disconnected:
+    """Only a proxy answers with another HTTP status than 200, or names its `server`."""
+    headers = http.headers
+    if (code := headers.get("grpc-status", "")).isdecimal() and len(code) < 3:
+        return Ended(int(code), unquote(headers.get("grpc-message", "")))
+    server = escape(headers.get("server", "it")[:40].encode())
+    if (status := headers.get(":status", "200")) != "200":
+        with suppress(ValueError):
+            status += f" ({HTTPStatus(int(status)).phrase})"
+        return Disconnected(f"{server} answered with HTTP status {escape(status[:40].encode())}")
+    if http.is_reset and "server" in headers:
+        return Disconnected(
+            f"{server} reset the stream after {format_size(http.sent_bytes)} had been sent, as a "
+            "proxy does when it loses the node, or at its limit on a request's body (HTTP status "
+            "413, nginx's client_max_body_size)"
+        )
+    return Disconnected()
 
 
 async def _connect(host: str, port: int) -> socket.socket:

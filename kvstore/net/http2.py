@@ -3,6 +3,7 @@
 A frame is three bytes of length, a type, flags, four bytes of stream number, and its payload.
 """
 
+import re
 import struct
 from collections.abc import Iterable
 
@@ -18,12 +19,14 @@ _ENABLE_PUSH, _INITIAL_WINDOW, _MAX_FRAME = 2, 4, 5
 _CONNECTION, _STREAM = 0, 1
 _DEFAULT_WINDOW_BYTES, _DEFAULT_FRAME_BYTES = 65_535, 16_384
 
+_HTTP_1 = re.compile(rb"HTTP/1\.[01] ([0-9]{3})")
+
 _WINDOW_BYTES = 16 << 20
 _FRAME_BYTES = 1 << 20
 
 
 class ProtocolError(Exception):
-    pass
+    """It has a message only if the other end was recognised."""
 
 
 class Exchange:
@@ -34,7 +37,8 @@ class Exchange:
         """To be consumed, and then acknowledged."""
         self.headers: dict[str, str] = {}
         """Of the response, with its trailers."""
-        self.is_greeted = self.has_ended = False
+        self.is_greeted = self.has_ended = self.is_reset = False
+        self.sent_bytes = 0
         self._unparsed = bytearray()
         self._decoder, self._header_block, self._is_last_block = hpack.Decoder(), b"", False
         self._windows = [_DEFAULT_WINDOW_BYTES] * 2  # by stream number
@@ -57,6 +61,7 @@ class Exchange:
             self._put(_DATA, _END_STREAM * (is_last and size == len(data)), _STREAM, data[:size])
             windows[_CONNECTION] -= size
             windows[_STREAM] -= size
+            self.sent_bytes += size
             data = data[size:]
         return data
 
@@ -70,6 +75,9 @@ class Exchange:
     def feed(self, data: bytes) -> None:
         unparsed = self._unparsed
         unparsed += data
+        if not self.is_greeted and (line := _HTTP_1.match(unparsed)):
+            status = line[1].decode()
+            raise ProtocolError(f"it answered in HTTP/1 with status {status}; gRPC needs HTTP/2")
         while len(unparsed) >= _HEAD.size and not self.has_ended:
             first, flags, stream = _HEAD.unpack_from(unparsed)
             length, kind, stream = first >> 8, first & 0xFF, stream & 0x7FFFFFFF
@@ -102,7 +110,7 @@ class Exchange:
         elif kind == _SETTINGS and not flags & _ACK:
             self._on_settings(dict(_SETTING.iter_unpack(payload)))
         elif kind == _RESET or (kind == _GO_AWAY and not int.from_bytes(payload[:4])):
-            self.has_ended = True  # any other GOAWAY lets the stream finish
+            self.has_ended = self.is_reset = True  # any other GOAWAY lets the stream finish
 
     def _on_headers(self, kind: int, flags: int, payload: bytearray) -> None:
         if kind == _HEADERS:

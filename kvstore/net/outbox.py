@@ -27,6 +27,10 @@ class Outbox:
         self._wanted = asyncio.Event()
         self.size = 0
 
+    @property
+    def count(self) -> int:
+        return len(self._fields)
+
     def add(self, field_number: int, message: bytes) -> None:
         """Queue `message` as an element of the enclosing message's repeated field."""
         field = encode_field(field_number, message)

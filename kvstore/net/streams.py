@@ -33,7 +33,10 @@ class Stream(Protocol):
     """One task may send while another receives."""
 
     async def send(self, message: bytes) -> None:
-        """Waits while the other end is not keeping up."""
+        """Waits while the other end is not keeping up.
+
+        On a dialled stream, the message can arrive only if this has returned.
+        """
 
     async def receive(self) -> bytes: ...
 

@@ -13,12 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kvstore.aio import Client
+from kvstore.client.connection import Connection
 from kvstore.client.session import Session
 from kvstore.net.credentials import NONE
 from kvstore.net.dialling import Call, TcpNetwork
 from kvstore.net.http2 import Exchange, ProtocolError
 from kvstore.net.ports import free_addresses
 from kvstore.net.streams import Disconnected, Ended
+from kvstore.v1.kv_pb2 import Request
 
 MIB = 1 << 20
 
@@ -41,6 +43,8 @@ def server():
     options = [("grpc.max_receive_message_length", -1), ("grpc.keepalive_time_ms", 20)]
     server = grpc.server(ThreadPoolExecutor(4), options=options)
     server.add_registered_method_handlers("t", handlers)
+    one_batch = grpc.stream_stream_rpc_method_handler(lambda batches, _: next(batches) and iter(()))
+    server.add_registered_method_handlers("kvstore.v1.KV", {"Batch": one_batch})
     server.address = free_addresses(1)[0]
     server.add_insecure_port(server.address)
     server.start()
@@ -101,6 +105,19 @@ def test_neither_end_can_fill_the_others_memory(server):
 
     talk(server.address, "Deaf", send_unread)
     talk(server.address, "Pour", read_late)
+
+
+def test_only_requests_that_have_left_whole_are_in_doubt_when_the_stream_ends(server):
+    async def main():
+        connection = Connection(server.address, network := TcpNetwork(), print)
+        deadline = asyncio.get_running_loop().time() + 60
+        writes = ({"ops": [{"put": bytes(size)}]} for size in (1, MIB, 60 * MIB, 1))
+        replies = [connection.send(Request(commit=write), deadline) for write in writes]
+        await connection.run()
+        await network.close()
+        return [reply.result().name for reply in replies]
+
+    assert asyncio.run(main()) == ["LOST", "LOST", "NOT_SENT", "NOT_SENT"]
 
 
 def frame(kind, flags, stream, payload):
