@@ -11,19 +11,20 @@ from prompt_toolkit.document import Document
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 
 
-def lines(commands: click.Group, in_transaction: Callable[[], bool]) -> Iterator[str]:
+def inputs(commands: click.Group, label: Callable[[], str]) -> Iterator[list[str]]:
+    """The lines that were entered at once. There are several if they were pasted."""
     prompt: PromptSession[str] = PromptSession(
         history=_history(), completer=_Completer(commands), complete_while_typing=False
     )
     print("Type `help` for the commands, and Ctrl-D to leave.")
     while True:
         try:
-            text = prompt.prompt("kv (txn)> " if in_transaction() else "kv> ")
+            text = prompt.prompt(label())
         except KeyboardInterrupt:
             continue
         except EOFError:
             return
-        yield from text.split("\n")  # several lines may have been pasted at once
+        yield text.split("\n")
 
 
 def _history() -> History:

@@ -1,6 +1,7 @@
 """The shell, and scripts on standard input."""
 
 import sys
+from contextlib import suppress
 from functools import partial
 
 import click
@@ -8,7 +9,7 @@ import click
 import kvstore
 from kvstore.cli import data, exits, output, words
 from kvstore.cli.commands import EVERYWHERE, load
-from kvstore.cli.session import Command, Session
+from kvstore.cli.session import Command, NotFound, Session
 from kvstore.textfile import read_lines
 
 
@@ -70,18 +71,60 @@ def run(session: Session) -> int:
     session.in_shell = True
     if not sys.stdin.isatty():
         return _run_script(session)
-    from kvstore.cli.prompt import lines  # prompt_toolkit takes a while to import
+    from kvstore.cli.prompt import inputs  # prompt_toolkit takes a while to import
 
-    for line in lines(commands, lambda: session.transaction is not None):
-        try:
-            _execute(session, words.split(line))
-        except ValueError as error:
-            exits.complain(str(error), exits.BAD_INPUT)
-        except _Leave:
-            break
+    dialogue = _Dialogue(session)
+    with suppress(_Leave):
+        for lines in inputs(commands, dialogue.label):
+            dialogue.enter(lines)
     if session.transaction is not None:
         output.say("The open transaction was rolled back.")
     return 0
+
+
+class _Dialogue:
+    """Unlike a script, it goes on after an error. Half a transaction must still never commit."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._has_failed = False
+        """A line has failed since `begin`, or `begin` itself has."""
+
+    def label(self) -> str:
+        if self._has_failed:
+            return "kv (failed txn)> "
+        return "kv> " if self._session.transaction is None else "kv (txn)> "
+
+    def enter(self, lines: list[str]) -> None:
+        for number, line in enumerate(lines, 1):
+            if not exits.attempt(partial(self._run, line)):
+                continue
+            if self._session.transaction is not None or line.lower().split()[:1] == ["begin"]:
+                self._has_failed = True
+            elif not self._has_failed and any(map(str.strip, lines[number:])):
+                # The line may have been meant as `begin`.
+                output.warn("the rest of the pasted lines were not run")
+                return
+
+    def _run(self, line: str) -> object:
+        try:
+            arguments = words.split(line)
+        except ValueError as error:
+            raise click.UsageError(str(error)) from None
+        name = arguments[0].lower() if arguments else None
+        if self._has_failed and name not in (None, "rollback", "help", "exit", "quit"):
+            raise click.UsageError(
+                "a line of this transaction has failed, so only `rollback` is accepted; nothing "
+                "of it was written"
+            )
+        if self._has_failed and name == "rollback":
+            self._has_failed = False
+            if self._session.transaction is None:
+                return None
+        try:
+            return _execute(self._session, arguments)
+        except NotFound as absence:  # an answer, on which a transaction may well build
+            return exits.complain(str(absence), 0)
 
 
 def _run_script(session: Session) -> int:
@@ -98,7 +141,7 @@ def _run_script(session: Session) -> int:
 
     for number, arguments in enumerate(script, 1):
         try:
-            if status := _execute(session, arguments, f"line {number}: "):
+            if status := exits.attempt(partial(_execute, session, arguments), f"line {number}: "):
                 return status
         except _Leave:
             break
@@ -108,13 +151,12 @@ def _run_script(session: Session) -> int:
     return 0
 
 
-def _execute(session: Session, arguments: list[str], place: str = "") -> int:
+def _execute(session: Session, arguments: list[str]) -> object:
     if not arguments:
-        return 0
+        return None
     name = arguments[0].lower()
     arguments = ["exit" if name == "quit" else name, *arguments[1:]]
-    command = partial(commands.main, arguments, "", standalone_mode=False, obj=session)
-    return exits.attempt(command, place)
+    return commands.main(arguments, "", standalone_mode=False, obj=session)
 
 
 def _end_transaction(session: Session) -> kvstore.Transaction:
