@@ -32,7 +32,9 @@ def _parse_encoding(name: str) -> str:
 @click.command("import", cls=Command)
 @click.argument("file", type=click.Path(path_type=Path, allow_dash=True))
 @click.option(
-    "--format", type=click.Choice([*_FORMATS, "etcd"]), help="If its content leaves doubt."
+    "--format",
+    type=click.Choice([*_FORMATS, "etcd", "consul"]),
+    help="If its content leaves doubt.",
 )
 @click.option("--encoding", type=_parse_encoding, metavar="NAME", help="If it is not Unicode.")
 @click.option("--key-column", default="key", metavar="NAME", show_default=True)
@@ -50,7 +52,7 @@ def import_file(
     newlines: str | None,
     check: bool,
 ) -> None:
-    """Put the keys of a file: JSON Lines, CSV, TSV or etcdctl's JSON. `-` is standard input."""
+    """Put the keys of a file: JSON Lines, CSV, TSV, or from etcd or Consul. `-` is stdin."""
     from kvstore.client.loading import Row, load
     from kvstore.exchange.delimited import Layout
     from kvstore.exchange.reading import read

@@ -2,6 +2,6 @@
 
 items       what all formats share
 delimited   CSV and TSV
-documents   JSON Lines, a JSON list, and the JSON of etcdctl
+documents   JSON Lines, a JSON list, and the JSON of etcdctl and of Consul
 reading     tells the formats apart
 """

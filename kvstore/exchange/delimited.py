@@ -13,7 +13,7 @@ from typing import TextIO
 
 from kvstore import columns
 from kvstore.client.loading import Row
-from kvstore.exchange.items import EXPIRY, format_expiry, item
+from kvstore.exchange.items import EXPIRY, Ignored, Warn, format_expiry, item
 from kvstore.text import escape, unescape
 from txn import limits
 
@@ -37,12 +37,14 @@ class Layout:
 class _Header:
     delimiter: str
     names: list[str]
+    titles: list[str]
+    """The names as they were written."""
     has_spaces_before: bool
     has_spaces_after: bool
     has_crlf: bool
 
 
-def read(lines: Iterator[str], layout: Layout) -> Iterator[Row]:
+def read(lines: Iterator[str], layout: Layout, warn: Warn) -> Iterator[Row]:
     """`lines` have their endings."""
     csv.field_size_limit(4 * limits.VALUE_BYTES + 1)
     header, number = _find_header(lines, layout)
@@ -52,6 +54,7 @@ def read(lines: Iterator[str], layout: Layout) -> Iterator[Row]:
     while not names[width - 1] and width > max(key_at, value_at) + 1:
         width -= 1
     titles = names[key_at], names[value_at]
+    unused, filled = {*range(width)} - {key_at, value_at, expiry_at, escaped_at}, set[int]()
     for line, cells in _rows(lines, header, number):
         if len(cells) != width and (len(cells) < width or any(map(str.strip, cells[width:]))):
             raise ValueError(
@@ -67,6 +70,11 @@ def read(lines: Iterator[str], layout: Layout) -> Iterator[Row]:
         if escaped_at is not None and cells[escaped_at]:
             pair = _unescaped(line, cells[escaped_at], *pair)
         yield item(line, *pair, "" if expiry_at is None else cells[expiry_at].strip())
+        if unused:
+            filled.update(at for at in unused if cells[at].strip())
+    ignored = Ignored("column")
+    ignored.note(header.titles[at] or f"#{at + 1}" for at in sorted(filled))
+    ignored.report(warn)
 
 
 def _find_header(lines: Iterator[str], layout: Layout) -> tuple[_Header, int]:
@@ -88,7 +96,9 @@ def _find_header(lines: Iterator[str], layout: Layout) -> tuple[_Header, int]:
                     )
             bare = re.sub('"[^"]*"', "x", line)
             spaces = f"{delimiter} " in bare, f" {delimiter}" in bare
-            return _Header(delimiter, names, *spaces, "\r" in line), number
+            return _Header(
+                delimiter, names, _titles_in(line, delimiter), *spaces, "\r" in line
+            ), number
         above.append(line)
     raise ValueError(
         f"line 1 does not begin JSON, and no line up to {_TITLE_LINES} is a header with the "
@@ -98,8 +108,13 @@ def _find_header(lines: Iterator[str], layout: Layout) -> tuple[_Header, int]:
 
 
 def _names_in(line: str, delimiter: str) -> list[str]:
+    return [*map(_plain, _titles_in(line, delimiter))]
+
+
+def _titles_in(line: str, delimiter: str) -> list[str]:
     try:
-        return [*map(_plain, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))]
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        return [cell.strip() for cell in cells]
     except csv.Error:
         return []
 

@@ -3,12 +3,12 @@
 import base64
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
 from kvstore import columns
 from kvstore.client.loading import Row
-from kvstore.exchange.items import EXPIRY, format_expiry, item
+from kvstore.exchange.items import EXPIRY, Ignored, Warn, format_expiry, item
 from kvstore.text import to_json
 from txn import limits
 
@@ -18,6 +18,10 @@ _LOOK_AHEAD = 100
 _SPACES = " \t\r\n\ufeff\x1a"
 _PLAIN_LINE = re.compile(r'\{"key": ?"([^"\\\0-\x1f]*)", ?"value": ?"([^"\\\0-\x1f]*)"\}\r?\n')
 _ETCD = re.compile(r'\{\s*"(header"\s*:\s*\{|kvs"\s*:\s*\[|count"\s*:\s*\d+\s*,\s*"header")')
+_OWN_FIELDS = {"key", "value", EXPIRY}
+_CONSUL_FIELDS = {"key", "value", "flags", "namespace", "partition", "session"}
+_CONSUL_INDEXES = {"createindex", "modifyindex", "lockindex"}
+"""In the answers of its HTTP API. Like etcd's revisions, they are not the user's data."""
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -81,7 +85,7 @@ class _Stream:
                 raise ValueError(
                     f"line {self.line} is not valid JSON: {error.msg.removesuffix(' at').lower()}"
                 ) from None
-            except (ValueError, RecursionError) as error:
+            except ValueError as error:
                 raise ValueError(f"line {self.line}: {error}") from None
             if end < len(self._text) or not self._read_on():  # a number may go on
                 self.line += self._text.count("\n", self._position, end)
@@ -103,28 +107,76 @@ class _Stream:
         return bool(chunk)
 
 
-def read(chunks: Iterator[str], warn: Callable[[str], object]) -> Iterator[Row]:
-    stream = _Stream(chunks)
-    while first := stream.peek():
-        if stream.looks_like(_ETCD):
-            yield from _read_etcd(stream, warn)
-        elif first == "[":
-            for _ in stream.parts("[", "]"):
-                stream.peek()
-                yield _own_item(stream.line, stream.value())
-        else:
-            yield _own_item(stream.line, stream.value())
-            stream.peek()
-            yield from stream.plain_lines()
+def read(chunks: Iterator[str], format: str | None, warn: Warn) -> Iterator[Row]:
+    stream, ignored = _Stream(chunks), Ignored("field")
+    try:
+        while first := stream.peek():
+            if stream.looks_like(_ETCD):
+                yield from _read_etcd(stream, warn)
+            elif first == "[":
+                yield from _read_list(stream, format, ignored)
+            else:
+                yield from _read_lines(stream, format, ignored)
+    except RecursionError:
+        raise ValueError(f"line {stream.line} is nested too deeply") from None
+    ignored.report(warn)
 
 
-def _own_item(line: int, fields: Any) -> Row:
+def _read_list(stream: _Stream, format: str | None, ignored: Ignored) -> Iterator[Row]:
+    """Its first element says whose it is."""
+    for _ in stream.parts("[", "]"):
+        line, fields = _next_object(stream)
+        if format is None:
+            format = "consul" if _is_consuls(fields) else "jsonl"
+        yield (_consul_item if format == "consul" else _own_item)(line, fields, ignored)
+
+
+def _read_lines(stream: _Stream, format: str | None, ignored: Ignored) -> Iterator[Row]:
+    line, fields = _next_object(stream)
+    if format == "consul":
+        yield _consul_item(line, fields, ignored)
+        return
+    if format is None and _is_consuls(fields):
+        raise ValueError(
+            f"line {line} has Consul's fields, but is not in a list; pass --format consul if its "
+            "value is base64, and otherwise --format jsonl"
+        )
+    yield _own_item(line, fields, ignored)
+    stream.peek()
+    yield from stream.plain_lines()
+
+
+def _next_object(stream: _Stream) -> tuple[int, dict[str, Any]]:
+    stream.peek()
+    line, fields = stream.line, stream.value()
     if not isinstance(fields, dict) or "key" not in fields or "value" not in fields:
         raise ValueError(f'line {line} is not like {{"key": "k", "value": "v"}}')
+    return line, fields
+
+
+def _own_item(line: int, fields: dict[str, Any], ignored: Ignored) -> Row:
     if "mod_revision" in fields:
         raise ValueError(f"line {line} is from etcd, in base64; import etcdctl's output whole")
+    if not fields.keys() <= _OWN_FIELDS:
+        ignored.note(n for n in fields if n not in _OWN_FIELDS and fields[n] not in (None, ""))
     key, value = _data(line, "key", fields["key"]), _data(line, "value", fields["value"])
     return item(line, key, value, str(fields.get(EXPIRY) or ""))
+
+
+def _is_consuls(fields: dict[str, Any]) -> bool:
+    flags = fields.get("flags")
+    has_flags = isinstance(flags, str) and flags.isdecimal()
+    return has_flags and fields.keys() <= _CONSUL_FIELDS | _CONSUL_INDEXES
+
+
+def _consul_item(line: int, fields: dict[str, Any], ignored: Ignored) -> Row:
+    others = (n for n in fields if n not in ("key", "value") and n not in _CONSUL_INDEXES)
+    ignored.note(name for name in others if fields[name] not in (None, "", "0", "default"))
+    try:
+        value = _from_base64(line, "value", "" if fields["value"] is None else fields["value"])
+    except ValueError as error:
+        raise ValueError(f"{error}, as Consul's are; pass --format jsonl to keep it so") from None
+    return item(line, _data(line, "key", fields["key"]), value)
 
 
 def _data(line: int, name: str, given: Any) -> bytes:
@@ -148,9 +200,9 @@ def _from_base64(line: int, name: str, text: Any) -> bytes:
         raise ValueError(f"line {line}: the {name} is not valid base64") from None
 
 
-def _read_etcd(stream: _Stream, warn: Callable[[str], object]) -> Iterator[Row]:
+def _read_etcd(stream: _Stream, warn: Warn) -> Iterator[Row]:
     rest: dict[str, Any] = {}
-    count = leased = 0
+    count = leased = valued = 0
     for _ in stream.parts("{", "}"):
         name = str(stream.value())
         stream.expect(":")
@@ -162,6 +214,7 @@ def _read_etcd(stream: _Stream, warn: Callable[[str], object]) -> Iterator[Row]:
                 raise ValueError(f"line {stream.line}: etcd's `kvs` must hold objects")
             count, leased = count + 1, leased + (kv.get("lease", "0") != "0")
             key, value = (_from_base64(stream.line, n, kv.get(n, "")) for n in ("key", "value"))
+            valued += bool(value)
             try:
                 yield item(stream.line, key, value)
             except ValueError as error:
@@ -171,6 +224,8 @@ def _read_etcd(stream: _Stream, warn: Callable[[str], object]) -> Iterator[Row]:
             f"line {stream.line}: it holds {count} of the {rest.get('count', 0)} keys that etcd "
             "has counted; run etcdctl without --limit"
         )
+    if count and not valued:
+        warn("no key has a value, as in etcdctl's output with --keys-only; all are imported empty")
     if leased:
         warn(f"{leased} of the keys had a lease in etcd; here they will not expire")
 

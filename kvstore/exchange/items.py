@@ -1,6 +1,7 @@
 """One key in a file. Readers raise ValueError, with the line, for all that is in doubt."""
 
 import re
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 
 from kvstore import validation
@@ -12,6 +13,32 @@ from txn.clock import END_OF_TIME, SECOND
 from txn.errors import Refused
 
 EXPIRY = "expires_at"
+
+Warn = Callable[[str], object]
+
+_MOST_NAMES = 10
+
+
+class Ignored:
+    """The names of the fields or columns whose content is not imported."""
+
+    def __init__(self, kind: str) -> None:
+        self._kind = kind
+        self._names: dict[str, None] = {}
+
+    def note(self, names: Iterable[str]) -> None:
+        for name in names:
+            if len(self._names) <= _MOST_NAMES:
+                self._names[name[:40]] = None
+
+    def report(self, warn: Warn) -> None:
+        if not (names := [*map(repr, self._names)]):
+            return
+        listed = ", ".join(names[:_MOST_NAMES]) + " and more" * (len(names) > _MOST_NAMES)
+        text = f"ignored the {self._kind}{'s' * (len(names) > 1)} {listed}"
+        if re.search("ttl|expir|lease", listed, re.IGNORECASE):
+            text += f"; a key expires only by {EXPIRY!r}, a time like 2030-01-31T12:00:00Z"
+        warn(text)
 
 
 def item(line: int, key: bytes, value: bytes, expiry: str = "") -> Row:

@@ -1,7 +1,7 @@
 """Reads a file of any of the formats. Its content says which; its name plays no part."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import BinaryIO
 
@@ -9,6 +9,7 @@ from kvstore import textfile
 from kvstore.client.loading import Row
 from kvstore.exchange import delimited, documents
 from kvstore.exchange.delimited import Layout
+from kvstore.exchange.items import Warn
 
 _JSON = re.compile(r"\s*(\{|\[\s*[{\]])")
 _HEAD = 100
@@ -19,7 +20,7 @@ def read(
     format: str | None,
     encoding: str | None,
     layout: Layout,
-    warn: Callable[[str], object],
+    warn: Warn,
 ) -> Iterator[Row]:
     """Raises ValueError at the first line that is wrong."""
     chunks, first = textfile.read_chunks(file, encoding, "pass --encoding, such as cp1252"), ""
@@ -27,6 +28,6 @@ def read(
         first += chunk
     if not first.strip():
         return iter(())
-    if format in ("jsonl", "etcd") or (format is None and _JSON.match(first)):
-        return documents.read(chain([first], chunks), warn)
-    return delimited.read(textfile.lines_of(chain([first], chunks)), layout)
+    if format in ("jsonl", "etcd", "consul") or (format is None and _JSON.match(first)):
+        return documents.read(chain([first], chunks), format, warn)
+    return delimited.read(textfile.lines_of(chain([first], chunks)), layout, warn)

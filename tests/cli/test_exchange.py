@@ -52,7 +52,10 @@ def test_the_output_of_a_real_etcd_imports(cluster, db, tmp_path):
             for key, value in pairs:
                 assert etcdctl("put", key, *([] if value else [""]), stdin=value).returncode == 0
             printed = etcdctl("get", "--prefix", "", "-w", "json").stdout
+            bare = etcdctl("get", "--prefix", "", "-w", "json", "--keys-only").stdout
         finally:
             etcd.kill()
-    assert cluster.kvctl("import", "-", stdin=printed).out == "imported 3 keys\n"
+    assert "--keys-only" in cluster.kvctl("import", "-", "--check", stdin=bare).err
+    done = cluster.kvctl("import", "-", stdin=printed)
+    assert (done.out, done.err) == ("imported 3 keys\n", "")
     assert [(entry.key, entry.value) for entry in db.scan()] == pairs

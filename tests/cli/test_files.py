@@ -27,9 +27,9 @@ ENTRIES = st.lists(
 )
 
 
-def rows(content, encoding=None, warn=print, **layout):
+def rows(content, encoding=None, warn=print, format=None, **layout):
     data = content if isinstance(content, bytes) else content.encode()
-    return list(reading.read(io.BytesIO(data), None, encoding, Layout(**layout), warn))
+    return list(reading.read(io.BytesIO(data), format, encoding, Layout(**layout), warn))
 
 
 def read(content, **options):
@@ -121,6 +121,9 @@ def test_what_a_file_cannot_show_is_given_by_options():
         ('{"key": "a", "value": {"base64": "!"}}', "line 1.*base64"),
         ('{"header": {}, "kvs": [{"key": "YQ=="}], "more": true, "count": 2}', "1 of the 2 keys"),
         ('{"header": {}, "kvs": [{"key": "YQ=="}', "line 1 is not valid JSON"),
+        ('[{"key": "a", "flags": 0, "value": "a b"}]', "line 1.*base64.*--format jsonl"),
+        ('{"key": "a", "flags": 0, "value": "host"}', "line 1.*--format consul"),
+        pytest.param('{"key": "a", "value": ' + "[" * 9999, "line 1 is nested too", id="deep"),
         (b"PK\x03\x04", "workbook"),
     ],
 )
@@ -141,6 +144,47 @@ def test_etcds_json_is_read_in_pieces(options, monkeypatch):
     text = json.dumps({"header": {"revision": 9}, "kvs": kvs, "count": 20}, **options)
     assert read(text, warn=warnings.append) == pairs
     assert warnings == ["1 of the keys had a lease in etcd; here they will not expire"]
+
+
+def test_consuls_values_are_decoded():
+    exported = [
+        {"key": "a", "flags": 0, "value": "aG9zdA=="},
+        {"key": "b/", "flags": 0, "value": ""},
+    ]
+    served = [
+        {"LockIndex": 0, "Key": "a", "Flags": 0, "Value": "aG9zdA==", "ModifyIndex": 9},
+        {"LockIndex": 0, "Key": "b/", "Flags": 0, "Value": None, "ModifyIndex": 7},
+    ]
+    expected = [(b"a", b"host"), (b"b/", b"")]
+    for entries in exported, served:
+        assert read(json.dumps(entries, indent="\t"), warn=pytest.fail) == expected
+    assert read("\n".join(map(json.dumps, exported)), format="consul") == expected
+    assert read(json.dumps(exported), format="jsonl")[0] == (b"a", b"aG9zdA==")
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ('{"key": "a", "value": "1", "ttl": 60}\n' * 2, "the field 'ttl'; .* only by 'expires_at'"),
+        (
+            "key,value,Expires At,note\na,1,,\nb,2,soon,\n",
+            "the column 'Expires At'; .*'expires_at'",
+        ),
+        (",key,value,owner\n0,a,1,ann\n", "the columns '#1', 'owner'$"),
+        (
+            '[{"key": "a", "flags": 7, "value": "", "namespace": "x"}]',
+            "fields 'flags', 'namespace'",
+        ),
+        ('{"key": "a", "value": "1", "\\u001b[2J": 1}', r"the field '\\x1b\[2j'$"),
+        ("".join(f'{{"key": 1, "value": 1, "{n}": 1}}' for n in range(99)), "'9' and more$"),
+        ('{"header": {}, "kvs": [{"key": "YQ==", "version": 1}], "count": 1}', "--keys-only"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_what_is_not_imported_is_warned_of_once(content, warning):
+    warnings = []
+    assert read(content, warn=warnings.append)
+    assert len(warnings) == 1 and re.search(warning, warnings[0])
 
 
 @given(rows=st.lists(st.tuples(st.binary(max_size=1), st.binary(max_size=3)), max_size=200))
