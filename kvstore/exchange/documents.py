@@ -17,7 +17,7 @@ _LONGEST_VALUE = 7 * limits.VALUE_BYTES
 _LOOK_AHEAD = 100
 _SPACES = " \t\r\n\ufeff\x1a"
 _PLAIN_LINE = re.compile(r'\{"key": ?"([^"\\\0-\x1f]*)", ?"value": ?"([^"\\\0-\x1f]*)"\}\r?\n')
-_ETCD = re.compile(r'\{\s*"(header"\s*:\s*\{|kvs"\s*:\s*\[|count"\s*:\s*\d+\s*,\s*"header")')
+_ETCD = re.compile(r'\{\s*"(header"\s*:\s*\{|kvs"\s*:\s*\[|count"\s*:\s*\d+\s*,\s*"(header|kvs)")')
 _OWN_FIELDS = {"key", "value", EXPIRY}
 _CONSUL_FIELDS = {"key", "value", "flags", "namespace", "partition", "session"}
 _CONSUL_INDEXES = {"createindex", "modifyindex", "lockindex"}
@@ -164,8 +164,7 @@ def _own_item(line: int, fields: dict[str, Any], ignored: Ignored) -> Row:
 
 
 def _is_consuls(fields: dict[str, Any]) -> bool:
-    flags = fields.get("flags")
-    has_flags = isinstance(flags, str) and flags.isdecimal()
+    has_flags = "flags" in fields and bool(re.fullmatch(r"[0-9.]+", str(fields["flags"] or 0)))
     return has_flags and fields.keys() <= _CONSUL_FIELDS | _CONSUL_INDEXES
 
 

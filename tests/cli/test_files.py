@@ -76,6 +76,8 @@ def test_no_exported_cell_is_a_formula_however_a_spreadsheet_splits_the_line(ent
         "key\tvalue\nann\t1,5\nzoë\t€ 2\n",
         'key, value\nann, "1,5"\nzoë, € 2\n',
         '\ufeff{"key": "ann", "value": "1,5"}\r\n\r\n{"Key": "zo\\u00eb", "Value": "€ 2"}',
+        '{"count": 2, "kvs": [{"key": "YW5u", "value": "MSw1"},'
+        '{"key": "em/Dqw==", "value": "4oKsIDI="}], "header": {}}',
         '[\n {"key": "ann", "value": {"base64": "MSw1"}},\n {"key": "zoë", "value": "€ 2"}\n]',
     ],
 )
@@ -156,7 +158,7 @@ def test_consuls_values_are_decoded():
         {"LockIndex": 0, "Key": "b/", "Flags": 0, "Value": None, "ModifyIndex": 7},
     ]
     expected = [(b"a", b"host"), (b"b/", b"")]
-    for entries in exported, served:
+    for entries in exported, served, [{**entry, "flags": None} for entry in exported]:
         assert read(json.dumps(entries, indent="\t"), warn=pytest.fail) == expected
     assert read("\n".join(map(json.dumps, exported)), format="consul") == expected
     assert read(json.dumps(exported), format="jsonl")[0] == (b"a", b"aG9zdA==")
