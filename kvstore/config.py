@@ -74,6 +74,8 @@ def load(path: Path) -> Config:
         raise ConfigError(f"cannot read {path}: {error.strerror}; check --config") from None
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}") from None
+    except RecursionError:
+        raise ConfigError(f"{path} has lists or tables that are nested too deeply") from None
     except ValueError as error:
         raise ConfigError(f"{path}: {error}") from None
 

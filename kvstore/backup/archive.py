@@ -146,7 +146,7 @@ class Archive:
                 Layer(**fields | {name: int(fields[name]) for name in ("earliest", "version")})
                 for fields in content["layers"]
             ]
-        except (ValueError, LookupError, TypeError, AttributeError):
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             raise self._damaged(f"{MANIFEST} fails its checksum") from None
 
     def _verify(self, layer: Layer) -> None:

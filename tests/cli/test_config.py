@@ -53,6 +53,8 @@ def test_a_file_saved_on_windows_just_works(tmp_path, mark, encoding):
         (NODE.replace("id = 1", "id = true"), "must be a whole number"),
         (NODE.replace("[[node]]", "[node]"), "written [[node]]"),
         ("[[node]]\nid = 1\n", "has no address"),
+        pytest.param("a = " + "[" * 9999, "nested too deeply", id="deep list"),
+        pytest.param("[cluster]\nname" + ".a" * 2000 + " = 1", "nested too deeply", id="deep key"),
         ("", "there is no node"),
         ("[cluster\n", "is not valid TOML"),
         (b"#\n# caf\xe9\n" + NODE.encode(), "line 2 is not UTF-8"),

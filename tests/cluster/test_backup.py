@@ -89,6 +89,9 @@ def test_a_damaged_or_partial_backup_is_refused_before_anything_is_written(clust
             harm(harmed / file.name)
             with pytest.raises(InvalidRequest, match=file.name):
                 Archive.open(harmed)
+    (nested := shutil.copytree(sound, tmp_path / "nested") / "manifest.json").write_text("[" * 9999)
+    with pytest.raises(InvalidRequest, match=nested.name):
+        Archive.open(nested.parent)
     for command in "restore", "backup":
         refused = cluster.kvctl(command, harmed)
         assert refused.returncode == 2 and "manifest.json" in refused.err
