@@ -11,6 +11,7 @@ from google.protobuf.message_factory import GetMessageClass
 from grpc import StatusCode
 
 from kvstore import columns
+from kvstore.daemon import fitting
 from kvstore.daemon.guard import Context, Guard
 from kvstore.net.streams import Disconnected
 from kvstore.server import permissions
@@ -18,7 +19,7 @@ from kvstore.server.admission import weight_of
 from kvstore.server.node import Node
 from kvstore.server.users import Caller
 from kvstore.v1 import admin_pb2, kv_pb2
-from kvstore.v1.kv_pb2 import HistoryRequest, ScanRequest, WatchRequest
+from kvstore.v1.kv_pb2 import GetResponse, HistoryRequest, ScanRequest, WatchRequest
 from txn.coordinator import Errand
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure, Outcome
@@ -96,6 +97,8 @@ class UnaryDoor:
         async def handle(data: bytes, context: Context) -> bytes:
             call, request = await self._begin(request_type, serve, data, context)
             response: Message = await call(request)
+            if isinstance(response, GetResponse):
+                fitting.fit_get(response)
             return response.SerializeToString()
 
         return grpc.unary_unary_rpc_method_handler(handle)
@@ -118,7 +121,8 @@ class UnaryDoor:
         call, request = await self._begin(HistoryRequest, self._gateway("history"), data, context)
         while True:
             page = await call(request)
-            yield page.SerializeToString()
+            for part in fitting.split_history(page):
+                yield part.SerializeToString()
             if not page.next:
                 return
             request.at = page.next
@@ -127,7 +131,10 @@ class UnaryDoor:
         call, request = await self._begin(WatchRequest, self._gateway("watch"), data, context)
         while True:
             page = await call(request)
-            yield page.SerializeToString()
+            for change in page.changes if request.omit_old else ():
+                change.ClearField("old")
+            for part in fitting.split_watch(page):
+                yield part.SerializeToString()
             request.after, request.resume_key = page.through, page.resume_key
             request.eager = bool(page.changes)
 

@@ -136,16 +136,18 @@ class HistoryResponse(_message.Message):
     def __init__(self, entries: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., next: _Optional[int] = ...) -> None: ...
 
 class WatchRequest(_message.Message):
-    __slots__ = ("span", "after", "resume_key", "eager")
+    __slots__ = ("span", "after", "resume_key", "eager", "omit_old")
     SPAN_FIELD_NUMBER: _ClassVar[int]
     AFTER_FIELD_NUMBER: _ClassVar[int]
     RESUME_KEY_FIELD_NUMBER: _ClassVar[int]
     EAGER_FIELD_NUMBER: _ClassVar[int]
+    OMIT_OLD_FIELD_NUMBER: _ClassVar[int]
     span: _data_pb2.Span
     after: int
     resume_key: bytes
     eager: bool
-    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., after: _Optional[int] = ..., resume_key: _Optional[bytes] = ..., eager: _Optional[bool] = ...) -> None: ...
+    omit_old: bool
+    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., after: _Optional[int] = ..., resume_key: _Optional[bytes] = ..., eager: _Optional[bool] = ..., omit_old: _Optional[bool] = ...) -> None: ...
 
 class WatchResponse(_message.Message):
     __slots__ = ("changes", "through", "resume_key")

@@ -8,12 +8,15 @@ import grpc
 import pytest
 from grpc import StatusCode
 
+import kvstore
 from kvstore import Put
 from kvstore.server.admission import Admission
-from kvstore.v1.kv_pb2 import GetRequest, HistoryRequest, ScanRequest
+from kvstore.v1.kv_pb2 import GetRequest, HistoryRequest, ScanRequest, WatchRequest
 from tests.harness.processes import ROOT
 from tests.harness.unary import Unary
 from txn.v1.data_pb2 import Op, Reads, Span, Write
+
+MIB = 1 << 20
 
 
 @pytest.fixture
@@ -71,6 +74,69 @@ def test_scan_and_history_stream(node, db):
     assert [entry.key for page in pages for entry in page.entries] == [b"i", b"q"]
     (page,) = node.history(HistoryRequest(key=b"streamed"))
     assert [entry.version for entry in page.entries] == [version]
+
+
+def watched(node, until, **request):
+    """The responses that have changes, up to a version."""
+    pages = []
+    for page in (stream := node.watch(WatchRequest(**request))):
+        pages += [page] if page.changes else []
+        if page.through >= until:
+            stream.cancel()
+            return pages
+    raise AssertionError("the watch has ended")
+
+
+def test_a_watch_at_the_default_limit_follows_the_biggest_values(cluster, node, db):
+    old, new = b"o" * 2 * MIB, b"n" * 2 * MIB
+    after, until = db.put("big", old), db.put("big", new)
+    (page,) = watched(node, until, after=after, omit_old=True)
+    assert [(c.HasField("old"), c.new == new) for c in page.changes] == [(False, True)]
+    roomy = Unary(cluster.address(2), ("grpc.max_receive_message_length", -1))
+    (page,) = watched(roomy, until, after=after)
+    assert [(c.old == old, c.new == new) for c in page.changes] == [(True, True)]
+
+
+def test_a_watch_is_cut_to_the_default_limit_and_resumes_from_any_part(node, db):
+    after = db.put("zoe", bytes(3 * MIB // 2))
+    db.put("ann", bytes(400_000))
+    until = db.atomic(Put("max", bytes(3 * MIB // 2)), Put("zoe", bytes(3 * MIB // 2)))
+    until = until.version
+
+    def keys(**start):
+        pages = watched(node, until, **start)
+        return pages, [[change.key for change in page.changes] for page in pages]
+
+    pages, found = keys(after=after)
+    assert found == [[b"ann"], [b"max"], [b"zoe"]]
+    for number, page in enumerate(pages[:-1], 1):
+        assert keys(after=page.through, resume_key=page.resume_key)[1] == found[number:]
+
+
+def test_a_get_leaves_unread_what_would_pass_the_default_limit(node, db):
+    values = {key: key[:1] * 2 * MIB for key in (b"ann", b"max", b"zoe")}
+    for key, value in values.items():
+        db.put(key, value)
+    request, found = GetRequest(keys=[*values]), {}
+    while request.keys:
+        response = node.get(request)
+        found |= {entry.key: entry.value for entry in response.entries}
+        request = GetRequest(keys=response.unread, at=response.version)
+        db.delete_range("")
+    assert [found.get(key) == value for key, value in values.items()] == [True] * 3
+
+
+def test_the_history_of_a_long_key_is_cut_to_the_default_limit(cluster, node):
+    async def write():
+        async with kvstore.aio.connect(cluster.endpoints, timeout=60) as db:
+            first = await db.put(key, bytes(2 * MIB))
+            return [first, *await asyncio.gather(*(db.put(key, bytes(500)) for _ in range(1500)))]
+
+    key = b"k" * 1024
+    versions = sorted(asyncio.run(write()), reverse=True)
+    pages = list(node.history(HistoryRequest(key=key)))
+    assert [entry.version for page in pages for entry in page.entries] == versions
+    assert next(node.history(HistoryRequest(key=key, at=pages[0].next))) == pages[1]
 
 
 @pytest.mark.parametrize(
