@@ -23,6 +23,7 @@ from kvstore.cli.session import (
     escapes_option,
     parse_moment,
 )
+from kvstore.daemon import logs
 from kvstore.text import quote
 from kvstore.textfile import read_lines
 
@@ -206,12 +207,8 @@ def _run(session: Session, work: Callable[[kvstore.aio.Client], Awaitable[T]]) -
 
     handler = logging.StreamHandler()
     handler.addFilter(logging.Filter("kvstore"))  # we report the brokers' errors in our own words
-    logging.basicConfig(
-        level=logging.INFO,
-        format="%(asctime)s %(levelname)-7s %(message)s",
-        datefmt="%Y-%m-%d %H:%M:%S",
-        handlers=[handler],
-    )
+    handler.setFormatter(logs.Text())
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
     try:
         return asyncio.run(main())
     except ReaderGone:

@@ -4,8 +4,6 @@ import gc
 import io
 import os
 import sys
-from contextlib import suppress
-from typing import BinaryIO
 
 import click
 
@@ -35,7 +33,6 @@ from kvstore.textfile import read_lines
 @click.option("--certs", "folder", metavar="DIR", help="For TLS.  [default: KVSTORE_CERTS]")
 @click.option(
     "--token-file",
-    type=click.File("rb"),
     metavar="FILE",
     help="Holds a user's token.  [default: the token in KVSTORE_TOKEN]",
 )
@@ -55,7 +52,7 @@ def kvctl(
     endpoints: str | None,
     cluster: str | None,
     folder: str | None,
-    token_file: BinaryIO | None,
+    token_file: str | None,
     json: bool,
     timeout: float,
 ) -> None:
@@ -72,11 +69,21 @@ def kvctl(
         ctx.exit(shell.run(session))
 
 
-def _token(file: BinaryIO) -> str:
-    with suppress(ValueError):
-        if token := "".join(read_lines(file)).strip():
-            return token
-    raise click.UsageError(f"{file.name} holds no token")
+def _token(path: str) -> str:
+    """No message repeats the path, which may be the token itself by mistake."""
+    try:
+        with click.open_file(path, "rb") as file:
+            token = "".join(read_lines(file)).strip()
+    except OSError as error:
+        raise click.UsageError(
+            f"cannot read the --token-file: {error.strerror}; it takes a file's name, and a token "
+            "itself goes in KVSTORE_TOKEN"
+        ) from None
+    except ValueError:
+        token = ""
+    if not token:
+        raise click.UsageError("the --token-file holds no token")
+    return token
 
 
 def main() -> None:

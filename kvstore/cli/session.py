@@ -122,12 +122,12 @@ class Command(click.Command):
         self.params.append(click.Option(["--json"], is_flag=True, help="Print JSON."))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        options = {name: p for p in self.get_params(ctx) for name in p.opts if name.startswith("-")}
+        options = {n: p for p in self.get_params(ctx) for n in p.opts if n.startswith("-")}
         words = iter(args[: args.index("--")] if "--" in args else args)
         for word in words:
-            option = options.get(word.partition("=")[0])
+            option = options.get(name := word.partition("=")[0])  # the rest may be a secret
             if option is None and re.match(r"-[^0-9]", word):
-                raise click.NoSuchOption(word, possibilities=_close(word, options), ctx=ctx)
+                raise click.NoSuchOption(name, possibilities=_close(name, options), ctx=ctx)
             if isinstance(option, click.Option) and not option.is_flag and "=" not in word:
                 next(words, None)
         return super().parse_args(ctx, args)

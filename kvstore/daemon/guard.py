@@ -1,10 +1,13 @@
 """Who is at the other end of a gRPC call. Without TLS nobody can tell, and all are trusted."""
 
 from typing import Any, NoReturn
+from urllib.parse import unquote
 
 from grpc import StatusCode
 
 from kvstore.net.authority import ADMIN, NODE
+from kvstore.rights import denied
+from kvstore.server import audit
 from kvstore.server.node import Node
 from kvstore.server.users import Caller, Unauthenticated, trusted
 from txn.errors import Refused
@@ -20,9 +23,9 @@ class Guard:
 
     async def admit_peer(self, context: Context) -> None:
         if self._has_tls and _role(context) != NODE:
-            await context.abort(
-                StatusCode.PERMISSION_DENIED, "only a node's certificate may do this"
-            )
+            refusal = denied("only a node's certificate may do this")
+            audit.denied(refusal, origin=_origin(context))
+            await refuse(context, refusal)
 
     async def admit_client(self, context: Context) -> Caller:
         """A token counts even beside a certificate that would need none."""
@@ -32,9 +35,10 @@ class Guard:
             token = given and given.partition(" ")[2].strip()
             if token is None and _role(context) not in (NODE, ADMIN):
                 message = "this cluster needs a token (KVSTORE_TOKEN), or the admin's certificate"
+                audit.denied(Unauthenticated(message), origin=_origin(context))
                 await refuse(context, Unauthenticated(message))
         await self.check_serving(context)
-        caller = trusted if token is None else self._node.users.caller(token)
+        caller = trusted if token is None else self._node.users.caller(token, _origin(context))
         try:
             caller()
         except Refused as refusal:
@@ -51,6 +55,11 @@ async def refuse(context: Context, refusal: Refused) -> NoReturn:
     is_unknown = isinstance(refusal, Unauthenticated)
     code = StatusCode.UNAUTHENTICATED if is_unknown else StatusCode.PERMISSION_DENIED
     raise await context.abort(code, str(refusal))
+
+
+def _origin(context: Context) -> str:
+    """The host in the likes of "ipv4:10.0.0.7:51234"."""
+    return unquote(context.peer().partition(":")[2].rpartition(":")[0])
 
 
 def _role(context: Context) -> str:

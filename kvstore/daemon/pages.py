@@ -17,9 +17,9 @@ from kvstore.daemon.http import Response, problem
 from kvstore.daemon.overview import overview
 from kvstore.net.credentials import Certificates
 from kvstore.net.ports import host_of
+from kvstore.server import permissions
 from kvstore.server.node import Node
 from kvstore.server.users import Unauthenticated
-from kvstore.v1.admin_pb2 import Right
 from txn.errors import Refused
 
 HEALTH = "/healthz"
@@ -51,7 +51,7 @@ class Pages:
         try:
             if self._certificates is not None:
                 token = _token_in(headers.get("authorization", ""))
-                self._node.users.caller(token)().require(Right.READ, Right.CLUSTER)
+                permissions.check_admin_call(self._node.users.caller(token)(), "Status", None)
         except Unauthenticated:
             return problem(HTTPStatus.UNAUTHORIZED, "give a user's token, as bearer or password")
         except Refused as refusal:

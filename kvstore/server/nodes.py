@@ -11,6 +11,7 @@ from collections.abc import Callable
 from kvstore import protos
 from kvstore.config import Config
 from kvstore.keyspace import ROOT_RANGE
+from kvstore.server import audit
 from kvstore.storage.log import LogStore
 from kvstore.v1.stored_pb2 import Member, Roster
 from txn.errors import Refused
@@ -67,6 +68,7 @@ class Nodes:
 
     def adopt(self, roster: Roster) -> None:
         if roster.edition > self.roster.edition:
+            audit.changed(self.roster.users, roster.users)
             self._log.roster = protos.copy(roster)
             self._read()
             self.on_change()

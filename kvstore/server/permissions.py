@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 from kvstore.keyspace import USER, inner_span, outer_span
 from kvstore.rights import Rights, shared_prefix
+from kvstore.server import audit
 from kvstore.v1.admin_pb2 import Right
 from txn import queues
+from txn.errors import Refused
 from txn.spans import Span
 from txn.v1.data_pb2 import Bundle, Reads, Write
 
@@ -44,6 +46,24 @@ _PUBLISHED = re.compile(rb"q(topic|flow)/([^\0]*)\0")
 
 
 def check(rights: Rights, kind: str, request: Any, space: bytes) -> None:
+    try:
+        _check_request(rights, kind, request, space)
+    except Refused as refusal:
+        audit.denied(refusal, rights.user.name)
+        raise
+
+
+def check_admin_call(rights: Rights, name: str, request: Any) -> None:
+    try:
+        _check_admin_call(rights, name, request)
+    except Refused as refusal:
+        audit.denied(refusal, rights.user.name)
+        raise
+    if name == "ChangeUser":
+        audit.asked(request, rights.user.name)
+
+
+def _check_request(rights: Rights, kind: str, request: Any, space: bytes) -> None:
     match kind:
         case "begin":
             pass
@@ -67,7 +87,7 @@ def check(rights: Rights, kind: str, request: Any, space: bytes) -> None:
             rights.require(ADMIN, Right.CLUSTER)
 
 
-def check_admin_call(rights: Rights, name: str, request: Any) -> None:
+def _check_admin_call(rights: Rights, name: str, request: Any) -> None:
     if name in ("Status", "Transactions"):
         rights.require(READ, Right.CLUSTER)
     elif name in ("Split", "Merge", "Transfer"):

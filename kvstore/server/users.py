@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from kvstore import protos
 from kvstore.rights import UNLIMITED, USER_NAME, Rights, denied, hash_of
+from kvstore.server import audit
 from kvstore.server.nodes import Nodes
 from kvstore.server.registry import Registry
 from kvstore.text import quote
@@ -45,16 +46,22 @@ class Users:
         self._edition = 0
         self._rights: dict[str, Rights] = {}
 
-    def caller(self, token: str) -> Caller:
+    def caller(self, token: str, origin: str = "") -> Caller:
+        """`origin` is the caller's address, for the log."""
         name, presented = token.partition(":")[0], hash_of(token)
 
         def rights() -> Rights:
             found = self._current().get(name)
+            refusal: Refused
             if found is None or not hmac.compare_digest(found.user.token_hash, presented):
-                raise Unauthenticated("the token is unknown, or has been revoked")
-            if not found.user.rights:
-                raise denied(f"user {name} has no rights; see `kvctl user grant`")
-            return found
+                refusal = Unauthenticated("the token is unknown, or has been revoked")
+                audit.denied(refusal, origin=origin)  # what passes for a name may be a secret
+            elif not found.user.rights:
+                refusal = denied(f"user {name} has no rights; see `kvctl user grant`")
+                audit.denied(refusal, name, origin)
+            else:
+                return found
+            raise refusal
 
         return rights
 

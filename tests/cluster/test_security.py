@@ -1,9 +1,11 @@
 import asyncio
 import base64
 import json
+import re
 import shutil
 import ssl
 import time
+from datetime import UTC, datetime
 from http.client import HTTPSConnection
 from types import SimpleNamespace
 
@@ -331,6 +333,53 @@ def test_users_are_managed_with_kvctl_and_no_token_is_stored_or_logged(secure, t
     for path in filter(lambda path: path.is_file(), secure.config.data_dir.rglob("*")):
         content = path.read_bytes()
         assert not [token for token in (old, new) if token.partition(":")[2].encode() in content]
+
+
+def test_each_node_logs_the_changes_of_users_and_one_logs_who_asked(secure):
+    boss = {"KVSTORE_TOKEN": secure.add_user("boss", "admin cluster")}
+    script = "user add tom\nuser grant tom read --prefix $'a\\nb'\nuser token tom\n"
+    script += "user revoke tom --prefix $'a\\nb'\nuser remove tom\n"
+    assert secure.kvctl(stdin=script, env=boss).returncode == 0
+    for id in secure.ids:
+        assert re.findall(r": user 'tom' (.*)", secure.log(id)) == [
+            "was added",
+            r"gained the right read --prefix 'a\nb'",
+            "has a new token",
+            r"lost the right read --prefix 'a\nb'",
+            "was removed",
+        ]
+    assert "user boss asks to change user 'tom' (remove)" in "".join(map(secure.log, secure.ids))
+
+
+def test_denials_are_logged_within_bounds_and_as_plain_text(secure):
+    flooder, quiet = (
+        secure.connect(token=secure.add_user(name, "read prefix own/")) for name in ("fay", "quin")
+    )
+    for db, key in [*((flooder, f"\x1b[2J\n%s{n}") for n in range(300)), (quiet, "secret")]:
+        with pytest.raises(PermissionDenied):
+            db.get(key)
+    log = "".join(map(secure.log, secure.ids))
+    lines = [line for line in log.splitlines() if "user fay lacks" in line]
+    assert 10 <= len(lines) <= 120 and r"read --prefix '\x1b[2J\n%s0'" in "".join(lines)
+    assert "\x1b" not in log and "denied a call: user quin lacks the right read --prefix" in log
+
+
+def test_a_bad_token_is_logged_with_its_origin_and_none_of_its_text(new_cluster, monkeypatch):
+    monkeypatch.setenv("TZ", "XXX-5")
+    began, cluster = datetime.now(UTC), new_cluster(nodes=1, certs="certs")
+    with pytest.raises(PermissionDenied):
+        cluster.connect(token="hush:hush").get("k")
+    (line, *_) = (line for line in cluster.log(1).splitlines() if "denied" in line)
+    assert "from 127.0.0.1: the token is unknown" in line and "hush" not in cluster.log(1)
+    assert began < datetime.fromisoformat(line.split()[0]) < datetime.now(UTC)
+
+
+@pytest.mark.parametrize(
+    "args", [["--token-file", "ann:hush", "get", "k"], ["get", "k", "--token-file=ann:hush"]]
+)
+def test_a_token_in_place_of_its_file_is_not_echoed(args):
+    done = kvctl(*args)
+    assert done.returncode == 2 and "--token-file" in done.err and "hush" not in done.err
 
 
 def test_a_client_is_told_what_is_wrong_with_its_certificates(secure, cluster, tmp_path):
