@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 
-from kvstore.rights import describe
+from kvstore.rights import USER_NAME, describe
 from kvstore.text import quote
 from kvstore.v1.admin_pb2 import ChangeUserRequest, Right, User
 from txn.errors import Refused
@@ -18,6 +18,8 @@ def denied(refusal: Refused, user: str = "", origin: str = "") -> None:
 
 
 def asked(request: ChangeUserRequest, user: str) -> None:
+    if not USER_NAME.fullmatch(request.name):
+        return  # it will be refused, and may be a token
     caller = f"user {user}" if user else "a caller that needs no token"
     change = request.WhichOneof("kind")
     log.info("%s asks to change user %s (%s)", caller, quote(request.name.encode()), change)

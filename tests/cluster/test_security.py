@@ -349,6 +349,8 @@ def test_each_node_logs_the_changes_of_users_and_one_logs_who_asked(secure):
             "was removed",
         ]
     assert "user boss asks to change user 'tom' (remove)" in "".join(map(secure.log, secure.ids))
+    assert secure.kvctl("user", "remove", "tom:hush").returncode == 2
+    assert "hush" not in "".join(map(secure.log, secure.ids))
 
 
 def test_denials_are_logged_within_bounds_and_as_plain_text(secure):
