@@ -64,7 +64,9 @@ def _certificates_of(config: Config, me: NodeConfig) -> Certificates | None:
         certificates = Certificates.load(folder)
     except ValueError as error:
         raise ConfigError(str(error)) from None
-    if fault := tls.fault_of_node(certificates, host_of(me.address)):
+    if fault := tls.fault_of_node(
+        certificates, host_of(me.address), has_peers=len(config.nodes) > 1
+    ):
         raise ConfigError(
             f"the certificate in {folder} {fault}; get another from your authority, or run "
             "`kvctl certs init --renew`"

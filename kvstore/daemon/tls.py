@@ -19,17 +19,17 @@ _OTHER_HOST = 62, 64
 """OpenSSL's X509_V_ERR codes."""
 
 
-def for_serving(own: Certificates) -> grpc.ServerCredentials:
+def for_serving(own: Certificates, *, checks_callers: bool = True) -> grpc.ServerCredentials:
     # A port asks all callers for a certificate or none, and nodes must show theirs.
-    return grpc.ssl_server_credentials([(own.key, own.certificate)], own.authority, True)
+    return grpc.ssl_server_credentials([(own.key, own.certificate)], own.authority, checks_callers)
 
 
-def fault_of_node(own: Certificates, host: str) -> str | None:
-    """Why its peers would not accept it. It reads on from "the certificate"."""
-    if fault := suitability.fault_of(own.certificate, is_node=True):
+def fault_of_node(own: Certificates, host: str, *, has_peers: bool = True) -> str | None:
+    """Why others would not accept it. It reads on from "the certificate"."""
+    if fault := suitability.fault_of(own.certificate, is_node=True, makes_calls=has_peers):
         return fault
     try:
-        _shake_hands(own, host)
+        _shake_hands(own, host, has_peers)
     except ssl.SSLCertVerificationError as error:
         if error.verify_code in _OTHER_HOST:
             return f"does not name {host}"
@@ -47,10 +47,10 @@ def fault_of_node(own: Certificates, host: str) -> str | None:
     return None
 
 
-def _shake_hands(own: Certificates, host: str) -> None:
+def _shake_hands(own: Certificates, host: str, has_peers: bool) -> None:
     """With a server that has no routes, and lives only for this."""
     server = grpc.server(ThreadPoolExecutor(1))
-    port = server.add_secure_port("127.0.0.1:0", for_serving(own))
+    port = server.add_secure_port("127.0.0.1:0", for_serving(own, checks_callers=has_peers))
     server.start()
     try:
         with (

@@ -25,8 +25,8 @@ _USES = {
 _UNREADABLE = ValueError, UnsupportedAlgorithm, x509.DuplicateExtension, x509.InvalidVersion
 
 
-def fault_of(chain: bytes, *, is_node: bool) -> str | None:
-    """What is surely wrong with the first certificate. A node both serves and calls."""
+def fault_of(chain: bytes, *, is_node: bool, makes_calls: bool = True) -> str | None:
+    """What is surely wrong with the first certificate."""
     try:
         own = x509.load_pem_x509_certificate(chain)
         names = [name.value for name in own.subject.get_attributes_for_oid(NameOID.COMMON_NAME)]
@@ -42,8 +42,8 @@ def fault_of(chain: bytes, *, is_node: bool) -> str | None:
         return f"is not valid before {own.not_valid_before_utc:%Y-%m-%dT%H:%M:%SZ}"
     if key not in _OWN_KEYS:
         return f"has a key of type {key}, and gRPC takes only {', '.join(_OWN_KEYS)}"
-    for name in _USES if is_node else ["clientAuth"]:
-        if uses is not None and _USES[name] not in uses:
+    for name, is_needed in ("clientAuth", makes_calls), ("serverAuth", is_node):
+        if is_needed and uses is not None and _USES[name] not in uses:
             return f"lacks the extended key usage {name}" + ", and a node needs both" * is_node
     if usage is not None and not usage.digital_signature:
         return "lacks the key usage digitalSignature"

@@ -78,6 +78,15 @@ def test_a_node_does_not_start_with_a_certificate_that_cannot_work(new_cluster):
     assert not cluster.config.data_dir.exists()
 
 
+def test_a_lone_node_calls_nobody_and_so_can_do_without_client_auth(new_cluster, tmp_path):
+    cluster = new_cluster(1, start=False, certs="certs")
+    write(cluster.config.certs_of(1), [ROOT], [issue(NODE, ROOT, uses=[SERVER])])
+    cluster.spawn(1)
+    certs = write(tmp_path, [ROOT], [issue(ADMIN, ROOT)])
+    with kvstore.connect(cluster.endpoints, certs=certs, timeout=30) as db:
+        assert db.add("visits", 1) == 1
+
+
 def under(**options):
     middle = authority("middle", ROOT, **options)
     return [issue(NODE, middle), middle]

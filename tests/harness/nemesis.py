@@ -289,7 +289,8 @@ class Nemesis:
         machines, seconds = self._sim.present(), self._random.choice([5, 86_400])
         try:
             for machine in machines:
-                machine.clock_jump = seconds
+                if machine in self._sim.serving():  # one that starts cannot tell it from downtime
+                    machine.clock_jump = seconds
                 await asyncio.sleep(self._random.choice([0, 0.3]) * self._random.random())
             await self._a_while()
         finally:
