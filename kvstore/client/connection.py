@@ -50,6 +50,8 @@ class Connection:
         self.clock = 0, 0.0
         """The node's, and when it was heard."""
         self.is_running = False
+        self.has_failed = False
+        """Its last stream has ended, and no other is being dialled."""
         self.ending: Exception | None = None
         """Why the last stream ended, unless a later one has worked."""
         self._network = network
@@ -72,7 +74,7 @@ class Connection:
 
     async def run(self) -> None:
         """Until the stream breaks or the node falls silent."""
-        self._silent_watches = 0
+        self._silent_watches, self.has_failed = 0, False
         try:
             with closing(self._network.open(self.address, BATCH)) as stream:
                 await stream.wait_connected()
@@ -81,7 +83,7 @@ class Connection:
         except (Disconnected, DecodeError) as error:
             self.ending = error.with_traceback(None)
         finally:
-            self.is_ready, self.topology = False, None
+            self.is_ready, self.topology, self.has_failed = False, None, True
             for id, (reply, _, _) in self._sent.items():
                 if id > self._last_written_id and not reply.done():
                     reply.set_result(NoResponse.NOT_SENT)  # a node ignores a part of a batch

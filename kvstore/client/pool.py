@@ -109,7 +109,7 @@ class Pool:
         """Begin to use the nodes that have spoken, as far as they are of this client's cluster."""
         spoken = {c: c.topology for c in self._by_address.values() if c.topology and not c.is_ready}
         answers = {c.address: _cluster(topology) for c, topology in spoken.items()}
-        failed = [address for address, c in self._by_address.items() if c.ending]
+        failed = [address for address, c in self._by_address.items() if c.has_failed]
         self.pin.choose(self.endpoints, answers, failed)
         for connection, topology in spoken.items():
             if self.pin.accepts(answers[connection.address]):

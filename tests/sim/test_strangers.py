@@ -75,3 +75,16 @@ async def test_a_wiped_first_node_founds_a_cluster_that_nobody_uses_and_says_so(
     assert "other_cluster" in [problem.kind for problem in sim.problems(2)]
     wiped.crash()
     await sim.until(lambda: "other_cluster" not in [problem.kind for problem in sim.problems(2)])
+
+
+@scenario()
+async def test_an_endpoint_that_failed_before_is_waited_for_when_it_is_dialled_again(sim):
+    await put_stranger_at(sim, 3)
+    db, names = sim.connect(), ("node 1", "node 2", "stranger 3")
+    sim.network.cut |= {pair for name in names for pair in [(name, "test"), ("test", name)]}
+    with pytest.raises(Unavailable):
+        await db.get("old", timeout=6)
+    await asyncio.sleep(10)
+    sim.network.cut.clear()
+    sim.network.extra_latency = {(f"node {id}", "test"): 0.01 for id in (1, 2)}
+    assert await db.get("old") == b"1"
