@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from google.protobuf.message import Message
 
-from kvstore.keyspace import NODES
+from kvstore.keyspace import NODES, ROSTER
 from kvstore.server.leadership import Leadership, NotLeader
 from kvstore.server.peers import Peers
 from kvstore.server.replica import Replica
@@ -77,7 +77,9 @@ class RangeService:
         if not key.startswith(NODES):
             write = command.write if isinstance(command, Prepare) else command
             self._nodes.check_open(to_restoring=write.restoring)
-        self._check_room(replica)
+        # The roster is small, and adding a node is a way to make room.
+        if key != ROSTER or self._peers.disk_is_full:
+            self._check_room(replica)
         return leadership.submit(command, errand)
 
     def _check_room(self, replica: Replica) -> None:

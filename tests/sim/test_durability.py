@@ -174,6 +174,20 @@ async def test_a_write_that_would_need_a_full_disk_is_refused_and_reads_go_on(si
 
 
 @scenario()
+async def test_a_lost_node_can_be_replaced_while_the_disk_of_another_is_full(sim):
+    db = sim.connect()
+    await db.put("ann", "before")
+    sim.machines[3].crash()
+    sim.machines[2].disk.nearly_full = True
+    await asyncio.sleep(3)
+    with pytest.raises(kvstore.StorageFull):
+        await db.put("ann", "during")
+    await asyncio.wait_for(sim.add(), 30)
+    await asyncio.wait_for(sim.remove(3), 60)
+    assert await db.put("ann", "after")
+
+
+@scenario()
 async def test_a_disk_that_hangs_counts_as_missing_too(sim):
     await sim.connect().put("ann", "")
     sim.machines[1].disk.slowdown = 100_000
