@@ -217,9 +217,12 @@ class Client:
         self, prefix: Data = "", *, after: Moment | None = None, timeout: float | None = None
     ) -> Watch:
         """Each commit that changes keys with the prefix, in order, from now or from `after`."""
+        span, version = arguments.span(prefix, None, None), arguments.moment(after)
 
         async def start() -> watching.Watch:
-            return await self._inner.watch(prefix, after=after, timeout=timeout)
+            assert span is not None
+            session = self._bundles.session
+            return await watching.Watch(session, span, version, timeout, is_awaited=True)
 
         return Watch(self._thread.run(start()), self._thread)
 

@@ -19,8 +19,16 @@ class Watch:
     """An endless async iterator of commits. After an error it can be used again."""
 
     def __init__(
-        self, session: Session, span: Span, after: int, timeout: float | None, space: bytes = USER
+        self,
+        session: Session,
+        span: Span,
+        after: int,
+        timeout: float | None,
+        space: bytes = USER,
+        *,
+        is_awaited: bool = False,
     ) -> None:
+        """If it `is_awaited` before anything relies on it, no write has to wait for its start."""
         self._session = session
         self._timeout = session.timeout(timeout)
         self._space = space
@@ -31,7 +39,9 @@ class Watch:
         self._failure: Error | None = None
         """Why it did not start when it was asked for. Its first use raises this."""
         # "Now" is when it was asked for: this client's next write must not slip in before.
-        self._starting = None if after else session.spawn(self._start_early(), ahead_of_writes=True)
+        self._starting = (
+            None if after else session.spawn(self._start_early(), ahead_of_writes=not is_awaited)
+        )
 
     @property
     def position(self) -> int:

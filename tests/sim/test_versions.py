@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from kvstore.saga import Saga
 from kvstore.storage import directory
 from tests.sim.scenario import restart, scenario
 from txn.errors import Refused
@@ -81,3 +82,21 @@ async def test_an_older_release_cannot_join_an_upgraded_cluster(sim, monkeypatch
     monkeypatch.setattr(directory, "FORMAT", 1)
     with pytest.raises(Refused, match="was first started with an older release"):
         await sim.add()
+
+
+@scenario()
+async def test_a_saga_wait_whose_watch_cannot_start_holds_up_no_write(sim, release):
+    db, saga = sim.connect(), Saga("order")
+
+    @saga.step()
+    async def pay(ctx):
+        pass
+
+    await saga.start(db, "1", {})
+    tx = db.transaction()
+    await saga.start(tx, "2", {})
+    await tx.prepare("undecided")
+    waiting = asyncio.create_task(saga.wait(db, "1"))
+    await asyncio.sleep(0.1)
+    assert await db.put("ann", "1", timeout=1)
+    waiting.cancel()
