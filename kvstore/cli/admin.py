@@ -36,7 +36,7 @@ def status(session: Session) -> None:
             "name": cluster.cluster_name or None,
             "version": max(1, cluster.version),
             "seen_by": cluster.node,
-            "healthy": not problems,
+            "healthy": not problems if problems or is_complete else None,
             "problems": [problem._asdict() for problem in problems],
         }
         output.document({**summary, "nodes": nodes, **counts})
@@ -72,7 +72,11 @@ def _identity(cluster: StatusResponse) -> str:
     version = max(1, cluster.version)
     line = f"Cluster: {name}id {cluster.cluster_id.hex()}, version {version}."
     newest = max(node.condition.highest_version for node in cluster.nodes)
-    awaited = [str(node.id) for node in cluster.nodes if node.condition.highest_version < newest]
+    awaited = [
+        f"{node.id}" if node.up else f"{node.id} (or its return, as it is down)"
+        for node in cluster.nodes
+        if node.condition.highest_version < newest
+    ]
     if newest > version and awaited:
         line += f" Version {newest} waits for an upgrade of node {', '.join(awaited)}."
     return line

@@ -11,7 +11,7 @@ import click
 from kvstore import NodeError, Unavailable, config
 from kvstore.cli import exits, output
 from kvstore.cli.session import Command, Session
-from kvstore.client.arguments import DEFAULT_ENDPOINTS
+from kvstore.client.pin import DEFAULT_ENDPOINTS
 
 if TYPE_CHECKING:
     from kvstore.cli.local_cluster import LocalCluster

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from kvstore import keyspace, validation
-from kvstore.client.pin import Pin
+from kvstore.client.pin import DEFAULT_ENDPOINTS, Pin
 from kvstore.errors import InvalidRequest
 from kvstore.net.credentials import Certificates, Credentials
 from kvstore.rights import TOKEN
@@ -22,7 +22,6 @@ Data = bytes | str
 Moment = int | datetime
 Folder = str | os.PathLike[str]
 
-DEFAULT_ENDPOINTS = ["127.0.0.1:7401", "127.0.0.1:7402", "127.0.0.1:7403"]
 _NAME_BYTES = 400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

@@ -6,6 +6,7 @@ a member, which also spares a client any wait when the first answer accounts for
 """
 
 import asyncio
+import logging
 from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
@@ -13,8 +14,13 @@ from typing import NamedTuple
 from kvstore.errors import InvalidRequest
 from kvstore.text import quote
 
+DEFAULT_ENDPOINTS = ["127.0.0.1:7401", "127.0.0.1:7402", "127.0.0.1:7403"]
+"""They are a guess, so it is no surprise if a cluster has only one of them."""
+
 _PATIENCE_SECONDS = 2.0
 """From the first answer, for endpoints that could still outvote it."""
+
+log = logging.getLogger(__name__)
 
 
 class Cluster(NamedTuple):
@@ -73,6 +79,12 @@ class Pin:
         is_tied = bool(others) and others[0][1] == most
         if not is_tied and (2 * most > len({*endpoints}) or is_final):
             self.cluster = clusters[best]
+            if 2 * most < len({*endpoints}) and not self._wanted and endpoints != DEFAULT_ENDPOINTS:
+                log.warning(
+                    "most endpoints are silent and no members of %s, which is used all the same; "
+                    "correct the endpoints, or give `cluster` (KVSTORE_CLUSTER)",
+                    self.cluster,
+                )
         elif is_final:
             found = "; ".join(f"{at} is in {cluster}" for at, cluster in fit.items())
             raise InvalidRequest(

@@ -39,6 +39,8 @@ _ERRORS: dict[int, type[errors.Error]] = {
 }
 _PASSING = Failure.UNAVAILABLE, Failure.IDENTITY_EXPIRED
 _LEAST_USEFUL_SECONDS = 0.03
+_WATCH_SECONDS = 3
+"""Enough for a failover."""
 
 
 def error_of(failure: Failure) -> errors.Error:
@@ -194,10 +196,7 @@ class Session:
     ) -> Outcome:
         key = anchor_of(write) if write.prefixed else USER + anchor_of(write)
         if self._ahead_of_writes:
-            _, starting = await asyncio.wait(self._ahead_of_writes, timeout=_left(journey))
-            if starting and not journey.in_doubt:
-                message = "a watch that must see this write has not started; nothing was written"
-                raise errors.Unavailable(message)
+            await self._let_watches_start(key, journey)
         while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
             if not journey.in_doubt:
                 write.issued_at = self.pool.cluster_time()
@@ -228,6 +227,15 @@ class Session:
             message = f"{journey.problem}; the write may or may not have been applied"
             raise InDoubt(message, partial(self.resolve, write))
         raise errors.Unavailable(f"{journey.problem}; nothing was written")
+
+    async def _let_watches_start(self, key: bytes, journey: _Journey) -> None:
+        """One that takes too long fails, so that a dead range stops no write to the others."""
+        starting = [*self._ahead_of_writes]
+        if not self.pool.pick(key):
+            await self._find(key, journey)
+        _, late = await asyncio.wait(starting, timeout=min(_left(journey) / 2, _WATCH_SECONDS))
+        for task in late:
+            task.cancel()
 
     async def _find(self, key: bytes, journey: _Journey) -> Connection | None:
         while not self._closed and (left := _left(journey)) > 0:

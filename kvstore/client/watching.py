@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from kvstore.client.session import Session
 from kvstore.client.values import Change, Commit
-from kvstore.errors import Error
+from kvstore.errors import Error, Unavailable
 from kvstore.keyspace import USER
 from kvstore.v1.kv_pb2 import Request, WatchRequest
 from txn.spans import Span
@@ -94,6 +94,12 @@ class Watch:
             await self._start()
         except Error as error:
             self._failure = error
+        except asyncio.CancelledError:
+            self._failure = Unavailable(
+                "the watch had not started when its client wrote or was closed, so it may have "
+                "missed changes"
+            )
+            raise
 
     async def _start(self) -> None:
         request = Request(space=self._space, watch=self._next)

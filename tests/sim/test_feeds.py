@@ -294,3 +294,18 @@ async def test_an_expiry_pushes_no_write_past_the_stamps_that_its_entry_reserved
     monkeypatch.setattr(Replica, "take_work", note_clock)
     await asyncio.gather(db.put("ann", "", ttl=1e-9), db.put("bob", "", if_version=0))
     assert await db.put("eve", "") <= sent[-1]
+
+
+@scenario(replicas=1)
+async def test_a_watch_that_cannot_start_fails_rather_than_stop_writes_to_other_ranges(sim):
+    db = sim.connect()
+    await db.atomic(Put("ann", "0"), Put("zoe", "0"))
+    dead = sim.machines[sim.leader_of(b"zoe")]
+    assert dead.id != sim.leader_of(b"ann")
+    dead.crash()
+    watch, began = db.watch(), sim.loop.time()
+    await db.put("ann", "1")
+    assert sim.loop.time() - began < 3.1
+    dead.start()
+    with pytest.raises(kvstore.Unavailable, match="may have missed changes"):
+        await watch

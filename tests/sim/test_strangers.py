@@ -88,3 +88,14 @@ async def test_an_endpoint_that_failed_before_is_waited_for_when_it_is_dialled_a
     sim.network.cut.clear()
     sim.network.extra_latency = {(f"node {id}", "test"): 0.01 for id in (1, 2)}
     assert await db.get("old") == b"1"
+
+
+@scenario()
+async def test_a_cluster_that_has_only_a_minority_of_the_endpoints_is_warned_of(sim, capsys):
+    await put_stranger_at(sim, 3, name="other")
+    await sim.connect().get("old")
+    assert "most endpoints are silent" not in capsys.readouterr().out
+    for id in 1, 2:
+        sim.machines[id].crash()
+    await sim.connect().get("old")
+    assert "silent and no members of cluster 'other'" in capsys.readouterr().out
