@@ -4,6 +4,7 @@ blocking*, loop_thread          the blocking face
 asynchronous, transaction       the calls
 locking, outbox, subscribing    locks and topics, built on the store as an application would
 idempotency, records            likewise idempotency keys; and the plain calls that all these use
+digests                         whether two calls had the same arguments
 prepared                        transactions that a coordinator outside decides
 attempt, buffer                 optimistic transactions, and their unsent writes
 contention                      when they take turns

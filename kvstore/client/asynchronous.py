@@ -10,7 +10,7 @@ from kvstore.client import arguments, prepared, reading, values
 from kvstore.client.arguments import Data, Folder, Moment
 from kvstore.client.attempt import Attempt, Attempts
 from kvstore.client.bundles import Bundles
-from kvstore.client.idempotency import IdempotencyKey
+from kvstore.client.idempotency import IdempotencyKey, TransactKey
 from kvstore.client.locking import Lock
 from kvstore.client.reading import Entries, ScanCursor, Snapshot
 from kvstore.client.records import Records
@@ -206,18 +206,17 @@ class Client:
         *args: Any,
         strict: bool = False,
         idempotency_key: Data | None = None,
+        fingerprint: Data | None = None,
         timeout: float | None = None,
     ) -> T:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
         attempts = Attempts(self._bundles, strict, timeout, asyncio.get_running_loop().time)
-        once = (
-            None if idempotency_key is None else IdempotencyKey(idempotency_key, self._session.user)
-        )
+        once = TransactKey.of(idempotency_key, fingerprint, self._session.user, fn, args)
         while True:
             try:
                 async with Transaction(attempts.begin()) as tx:
                     if once and (earlier := await once.recall(tx.attempt)):
-                        return cast(T, earlier[0])
+                        return cast(T, once.result_of(earlier))
                     running = fn(tx, *args)
                     if not inspect.isawaitable(running):
                         raise InvalidRequest("the asyncio client's transact takes an `async def`")

@@ -11,7 +11,7 @@ from kvstore.client.attempt import Attempts
 from kvstore.client.blocking_streams import Lock, Subscription, Watch
 from kvstore.client.blocking_views import Snapshot, Transaction, iterate
 from kvstore.client.bundles import Bundles
-from kvstore.client.idempotency import IdempotencyKey
+from kvstore.client.idempotency import TransactKey
 from kvstore.client.loop_thread import LoopThread
 from kvstore.client.session import Session
 from kvstore.client.values import Entry, Operation, Result
@@ -181,23 +181,20 @@ class Client:
         *args: Any,
         strict: bool = False,
         idempotency_key: Data | None = None,
+        fingerprint: Data | None = None,
         timeout: float | None = None,
     ) -> T:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
         if inspect.iscoroutinefunction(fn):
             raise InvalidRequest("an `async def` needs the client of kvstore.aio.connect")
         attempts = Attempts(self._bundles, strict, timeout, time.monotonic)
-        once = (
-            None
-            if idempotency_key is None
-            else IdempotencyKey(idempotency_key, self._bundles.session.user)
-        )
+        once = TransactKey.of(idempotency_key, fingerprint, self._bundles.session.user, fn, args)
         while True:
             attempt = attempts.begin()
             try:
                 with Transaction(transaction.Transaction(attempt), self._thread) as tx:
                     if once and (earlier := self._thread.run(once.recall(attempt))):
-                        return cast(T, earlier[0])
+                        return cast(T, once.result_of(earlier))
                     result = fn(tx, *args)
                     if once:
                         once.remember(attempt, result)

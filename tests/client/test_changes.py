@@ -156,7 +156,8 @@ def test_transact_with_an_idempotency_key_runs_once_and_needs_a_json_result(db, 
     with pytest.raises(kvstore.InvalidRequest, match="must fit in JSON"):
         db.transact(order, b"bytes", idempotency_key=name)
     assert db.transact(order, {"n": [1]}, idempotency_key=name) == {"n": [1]}
-    assert db.transact(order, "ignored", idempotency_key=name) == {"n": [1]}
+    with pytest.warns(UserWarning, match="other arguments"):
+        assert db.transact(order, "ignored", idempotency_key=name) == {"n": [1]}
     assert db.get("orders") == b"1"
 
 

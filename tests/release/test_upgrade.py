@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from kvstore import Add, NodeError, Unavailable
+from kvstore import Add, InvalidRequest, NodeError, Unavailable
 from kvstore.storage import directory
 from tests.harness.processes import ROOT, Cluster, eventually
 from tests.release import every_kind
@@ -121,3 +121,20 @@ def test_old_and_new_nodes_found_a_cluster_together(mixed):
     assert mixed.version() == 1
     mixed.restart(2, old=False)
     eventually(lambda: mixed.version() == directory.FORMAT)
+
+
+def test_fingerprints_work_on_old_nodes_and_receipts_pass_between_old_and_new_clients(mixed):
+    def old_transact(key):
+        call = f"db.transact(lambda tx: 'old', idempotency_key={key!r})"
+        program = f"import kvstore\nwith kvstore.connect({mixed.endpoints!r}) as db: print({call})"
+        return subprocess.check_output([*mixed.old_python, "-P", "-c", program], text=True).strip()
+
+    def transact(key, fingerprint):
+        return db.transact(lambda tx: "new", idempotency_key=key, fingerprint=fingerprint)
+
+    mixed.start(mixed.ids)
+    db = mixed.connect()
+    assert [transact("a", "1"), old_transact("a")] == ["new", "new"]
+    assert [old_transact("b"), transact("b", "1")] == ["old", "old"]
+    with pytest.raises(InvalidRequest, match="another fingerprint"):
+        transact("a", "2")

@@ -218,6 +218,7 @@ async def test_a_raw_write_can_neither_name_a_place_in_a_topic_nor_block_its_gro
     assert (await anext(db.subscribe("t", "g"))).payload == b"hello"
 
 
+@pytest.mark.filterwarnings("ignore:.*used with other arguments")
 @scenario()
 async def test_the_loser_of_an_idempotent_race_gets_the_winners_result(sim, monkeypatch):
     db, prepare, delays = sim.connect(), Coordinator._prepare, iter([0, 0.1])
