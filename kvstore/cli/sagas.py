@@ -45,10 +45,13 @@ def list_sagas(session: Session, state: str | None, type: str | None, limit: int
 @_type_option
 @click.pass_obj
 def show(session: Session, id: str, type: str | None) -> None:
-    """Show a saga's steps, attempts and errors in order of time."""
+    """Show what a saga is waiting for, and its steps, attempts and errors in order of time."""
+    from kvstore.saga import diagnosis
+
     record = _the_one(session, id, type)
     facts = {
         **_summary(record),
+        "waiting": session.db.run(lambda db: diagnosis.waits_for(db, record)),
         "input": record.input,
         "results": record.results,
         "locks": record.locks,

@@ -11,6 +11,7 @@ locks          named resources that a saga holds until it ends
 breaker        spares a service that is down
 operations     starting, reading and cancelling, and what operators do
 waiting        for a saga to end
+diagnosis      what a saga that has not ended is waiting for
 choreography   the other style: handlers on topics
 testing        failures and crashes at each step of a user's saga
 """

@@ -131,7 +131,7 @@ async def _handle(db: Client, topic: str, group: str, handler: Handler, message:
                 isinstance(error, ConditionFailed) and error.record == message.requirement()[0]
             ):
                 await message.nack(reason := f"{type(error).__name__}: {error}")
-                log.warning("handler %s failed on flow %r: %s", group, id, reason)
+                log.warning("handler %s failed on flow %r: %s", group, id, reason, exc_info=error)
                 with suppress(Error):
                     tags = Tags(db.records.session.random)
                     await db.records.write(_entry(id, tags, "failed", topic, group, reason))

@@ -139,5 +139,19 @@ async def requeue_orphans(store: Records, type: str) -> int:
     return count
 
 
+async def has_live_worker(store: Records, type: str) -> bool:
+    async for listing in store.scan(records.under(_WORKERS + part_of(type))):
+        if await store.entry(listing.value or b"") is not None:
+            return True
+    return False
+
+
+async def is_claimed(store: Records, type: str, name: bytes) -> bool:
+    async for slot in store.scan(records.under(_CLAIMS + part_of(type))):
+        if slot.value == name:
+            return True
+    return False
+
+
 def _slots_of(listing: bytes) -> bytes:
     return _CLAIMS + listing.removeprefix(_WORKERS) + b"\0"

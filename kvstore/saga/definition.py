@@ -24,6 +24,10 @@ class FinalFailure(Exception):
     """Raise it in a step that another attempt would not help."""
 
 
+class InjectedFailure(Exception):
+    """`testing` raises it in a step."""
+
+
 @dataclass(frozen=True)
 class Context:
     saga_id: str

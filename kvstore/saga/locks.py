@@ -21,6 +21,13 @@ async def holder_of(db: Client | Transaction, resource: str) -> str | None:
     return None if name is None else name.partition(b"\0")[2].decode()
 
 
+async def type_and_id_of_holder(store: Records, resource: str) -> tuple[str, str] | None:
+    if (name := await store.value(lock_key(resource))) is None:
+        return None
+    type, _, id = name.decode().partition("\0")
+    return type, id
+
+
 async def first_taken(store: Records, resources: list[str], own_name: bytes) -> str | None:
     with suppress(Unavailable):
         for resource in resources:

@@ -23,11 +23,12 @@ from kvstore.errors import (
     Conflict,
     HistoryExpired,
     InvalidRequest,
+    PermissionDenied,
     Unavailable,
 )
 from kvstore.saga import claims, locks
 from kvstore.saga.course import Course
-from kvstore.saga.definition import Context, FinalFailure, Saga
+from kvstore.saga.definition import Context, FinalFailure, InjectedFailure, Saga
 from kvstore.saga.record import (
     DATA_BYTES,
     DEAD_TOPIC,
@@ -65,7 +66,7 @@ class Run:
         self._key = RECORDS + claim.name
         self._version = 0
         self._record: Record
-        self._has_written = self._has_let_go = self._is_signalled = False
+        self._has_written = self._has_let_go = self._is_signalled = self._is_held_up = False
         self._alarm: asyncio.Timeout | None = None
 
     async def drive(self) -> None:
@@ -88,6 +89,20 @@ class Run:
         """Turn the claim into a ticket, at the end of a queue."""
         queue = claims.queue_of(self._saga.name, shape)
         await self._let_go(claims.ticket(queue, self._name, Tags(self._session.random)))
+
+    async def report(self, error: Exception) -> None:
+        """Say in the log and in its timeline why `drive` has failed."""
+        reason, id = _describe(error), self._name.partition(b"\0")[2].decode(errors="replace")
+        log.error(
+            "%s saga %r cannot go on here, and will be offered to all workers again: %s",
+            self._saga.name,
+            id,
+            reason,
+            exc_info=None if isinstance(error, PermissionDenied) else error,
+        )
+        with suppress(Exception):  # the same cause may forbid this too
+            await self._load()
+            await self._note("blocked", reason)
 
     def signal(self) -> None:
         """It has been cancelled."""
@@ -120,10 +135,25 @@ class Run:
             await self._save(lambda c: c.interrupt(c.reason_to_turn_back or "it was woken", random))
         except _Failed as failed:
             error, is_final = str(failed), failed.is_final
+            self._log_failure(course, failed)
             circuit.record(has_answered=is_final)
             await self._save(lambda c: c.fail(error, is_final=is_final, random=random))
         else:
             circuit.record(has_answered=True)
+
+    def _log_failure(self, course: Course, failed: "_Failed") -> None:
+        record, is_meant = course.record, isinstance(failed.cause, FinalFailure | InjectedFailure)
+        log.log(
+            logging.INFO if is_meant else logging.WARNING,
+            "%s saga %r: attempt %d of %s%s failed: %s",
+            record.type,
+            record.id,
+            record.failures + 1,
+            "" if record.state is State.RUNNING else "the compensation of ",
+            course.step.name,
+            failed,
+            exc_info=None if is_meant else failed.cause,
+        )
 
     async def _call(self, course: Course) -> None:
         result = await self._invoke(course, None, course.action.timeout)
@@ -150,7 +180,7 @@ class Run:
             except Conflict:
                 conflicts += 1
                 await asyncio.sleep(self._session.backoff(conflicts))
-            except (ConditionFailed, InvalidRequest, HistoryExpired) as error:
+            except (ConditionFailed, InvalidRequest, HistoryExpired, PermissionDenied) as error:
                 raise _Failed(error, is_final=isinstance(error, ConditionFailed)) from None
             if loop.time() >= end and self._record.turn == turn:
                 raise _Failed(TimeoutError("its transaction did not commit in time"))
@@ -164,9 +194,10 @@ class Run:
                         result = await self._shop.call(
                             course.action.function, self._context(course, tx)
                         )
-                except TimeoutError:
-                    if limit.expired():
-                        raise TimeoutError(f"it took over {course.action.timeout:g} s") from None
+                except TimeoutError as error:
+                    if limit.expired():  # its cause shows where the step was
+                        message = f"it took over {course.action.timeout:g} s"
+                        raise TimeoutError(message) from error.__cause__
                     raise
         except _Interrupted:
             raise
@@ -221,11 +252,14 @@ class Run:
     async def _await_turn(self) -> None:
         """Waits out the backoff and an open circuit, neither of which uses up an attempt."""
         course = self._course()
+        circuit = self._shop.circuit_of(course.action)
         try:
             with self._shop.waiting():
                 async with self._interruptible(course):
                     await asyncio.sleep((course.record.retry_at - self._now()) / SECOND)
-                    await self._shop.circuit_of(course.action).await_turn()
+                    if not circuit.is_closed:
+                        await self._note("paused", "its breaker is open", course.step.name)
+                    await circuit.await_turn()
         except _Interrupted:
             await self._load()
             await self._save(lambda course: None)
@@ -295,10 +329,14 @@ class Run:
             if failure.record != self._key and failure.record not in map(lock_key, record.locks):
                 raise
             return False
-        except PASSING:
+        except PASSING as error:
+            if not self._is_held_up:
+                log.warning("%s saga %r waits for the store: %s", record.type, record.id, error)
+            self._is_held_up = True
             await asyncio.sleep(_PAUSE_SECONDS)
             return False
         self._record, self._has_written, self._has_let_go = record, True, record.has_ended
+        self._is_held_up = False
         return True
 
     def _can_begin(self, course: Course, has_turn: bool) -> bool:
@@ -350,12 +388,21 @@ class Run:
             "it waits for a worker with the old ones"
         )
         log.error("refusing %s saga %r: %s", record.type, record.id, reason)
-        noted = record.copy()
-        noted.note(self._now(), "refused", detail=reason)
+        await self._note("refused", reason)
+        await self.give_back(record.shape)
+
+    async def _note(self, what: str, detail: str, step: str = "") -> None:
+        """Adds to the timeline why the saga is not moving, unless that is its last line already."""
+        noted, before = self._record.copy(), self._record.timeline[-1:]
+        noted.note(self._now(), what, step, detail=detail)
+        if noted.is_at_rest or (before and before[0][1:] == noted.timeline[-1][1:]):
+            return
         with suppress(*PASSING, ConditionFailed):
             unchanged = records.at_version(self._key, self._version)
-            await self._store.write(unchanged, records.put(self._key, noted.encode()))
-        await self.give_back(record.shape)
+            outcome = await self._store.write(
+                unchanged, self._claim.check(), records.put(self._key, noted.encode())
+            )
+            self._record, self._version = noted, outcome.version
 
     async def _let_go(self, *ops: Op) -> None:
         while True:
@@ -382,5 +429,9 @@ class _Interrupted(Exception):
 
 class _Failed(Exception):
     def __init__(self, cause: BaseException, *, is_final: bool = False) -> None:
-        super().__init__(f"{type(cause).__name__}: {cause}".removesuffix(": ")[:1000])
-        self.is_final = is_final
+        super().__init__(_describe(cause))
+        self.cause, self.is_final = cause, is_final
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}".removesuffix(": ")[:1000]

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 from kvstore.client.asynchronous import Client
 from kvstore.errors import InvalidRequest
-from kvstore.saga.definition import Action, Context, FinalFailure, Saga
+from kvstore.saga.definition import Action, Context, FinalFailure, InjectedFailure, Saga
 from kvstore.saga.record import Record
 from kvstore.saga.shop import Shop
 from kvstore.saga.worker import Worker
@@ -30,10 +30,6 @@ class Fault(NamedTuple):
     """After, the function has had its effect."""
     in_compensation: bool = False
     """The saga is turned back for this, by a failure of the last step that allows it."""
-
-
-class InjectedFailure(Exception):
-    pass
 
 
 def faults(saga: Saga) -> Iterator[Fault]:

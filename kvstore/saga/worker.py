@@ -65,6 +65,9 @@ class Worker:
                 except (*PASSING, ConditionFailed) as error:
                     log.warning("a saga worker starts over: %s", error)
                     await asyncio.sleep(0.1)
+        except Exception as error:  # it usually runs as a task, which nobody may be awaiting
+            log.error("a saga worker has stopped: %s", error, exc_info=not isinstance(error, Error))
+            raise
         finally:
             self._shop.stop_threads()
 
@@ -119,8 +122,8 @@ class Worker:
         try:
             try:
                 await run.drive()
-            except Exception:
-                log.exception("a saga cannot go on here, and will be offered to all workers again")
+            except Exception as error:
+                await run.report(error)
                 with self._shop.waiting():
                     await asyncio.sleep(_TROUBLE_SECONDS)
                 await run.give_back()

@@ -111,8 +111,8 @@ def _check_write(rights: Rights, write: Write) -> None:
             _check_publishing(rights, op.key)
         else:
             (read if action in ("get", "check") else written).append(space + op.key)
+    _check_keys(rights, WRITE, written)  # first, so that a refusal names the right that will do
     _check_keys(rights, READ, read)
-    _check_keys(rights, WRITE, written)
     _check_reads(rights, write.reads, write.prefixed)
 
 

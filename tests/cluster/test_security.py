@@ -24,7 +24,7 @@ from kvstore.daemon.pages import HEALTH, Pages
 from kvstore.net.ports import free_addresses
 from kvstore.relays.cdc import Feed
 from kvstore.relays.sinks import open_sink
-from kvstore.saga import Choreography, FinalFailure, Saga, Worker, operations
+from kvstore.saga import Choreography, FinalFailure, Saga, Worker, diagnosis, operations
 from kvstore.v1 import admin_pb2, kv_pb2, peer_pb2
 from kvstore.v1.admin_pb2 import ChangeUserRequest, Right
 from tests.harness import unary
@@ -230,6 +230,48 @@ def test_topics_locks_and_prepared_transactions_work_with_just_their_rights(secu
         with pytest.raises(PermissionDenied):
             attempt()
     assert xa.recover(secure.connect(token=secure.add_user("tm", "write xa *"))) == (0, 0)
+
+
+def test_a_saga_shows_the_right_that_its_worker_lacks(secure, caplog, monkeypatch):
+    monkeypatch.setattr("kvstore.saga.worker._TROUBLE_SECONDS", 0.05)
+    token, saga = secure.add_user("packer", "write saga pack"), Saga("pack")
+    viewer = secure.add_user("clerk", "read saga pack")
+
+    @saga.step(attempts=1, transactional=True)
+    async def book(ctx):
+        if ctx.input:
+            ctx.tx.put(ctx.input, "")
+
+    async def show():
+        command = "--json", "saga", "show", "locking", "--type", "pack"
+        return json.loads((await asyncio.to_thread(secure.kvctl, *command)).out)
+
+    async def main():
+        async with connect_aio(secure, token) as db, asyncio.timeout(40):
+            working = asyncio.create_task(Worker(db, [saga]).run())
+            await saga.start(db, "locking", locks=["shelf"])
+            while caplog.text.count("cannot go on here") < 3:
+                await asyncio.sleep(0.05)
+            shown = await show()
+            assert "packer lacks the right write --lock 'shelf'" in shown["waiting"]
+            assert [moment["what"] for moment in shown["timeline"]] == ["blocked"]
+            async with connect_aio(secure, viewer) as limited:
+                reason = await diagnosis.waits_for(limited, await saga.get(limited, "locking"))
+            assert reason.startswith(shown["waiting"]) and "cannot be seen" in reason
+
+            await saga.start(db, "writing", "secret")
+            assert "lacks the right write --prefix" in (await saga.wait(db, "writing")).error
+
+            right = Right(level="WRITE", kind="LOCK", name=b"shelf")
+            change = ChangeUserRequest(name="packer", grant=right)
+            await asyncio.to_thread(lambda: secure.admin().change_user(change))
+            assert (await saga.wait(db, "locking")).state == "completed"
+            working.cancel()
+            with pytest.raises(PermissionDenied):
+                await Worker(db, [Saga("other")]).run()
+            assert "a saga worker has stopped: user packer lacks" in caplog.text
+
+    asyncio.run(main())
 
 
 def test_sagas_and_feeds_work_with_just_their_rights(secure, tmp_path):

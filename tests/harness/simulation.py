@@ -317,5 +317,6 @@ class _LogTap(logging.Handler):
         process = current_process()
         if process is None or process.alive:
             self._sim.note(record.getMessage())
-            if record.exc_info:
+            is_a_steps = record.name.startswith("kvstore.saga") and record.levelno < logging.ERROR
+            if record.exc_info and not is_a_steps:
                 self._sim.fail(record.exc_info[1])

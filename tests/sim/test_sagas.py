@@ -1,5 +1,6 @@
 import asyncio
 import json
+import logging
 from collections import Counter
 
 import pytest
@@ -14,6 +15,7 @@ from kvstore.saga import (
     Saga,
     Worker,
     claims,
+    diagnosis,
     flow,
     holder_of,
     operations,
@@ -407,3 +409,94 @@ async def test_a_wait_sees_an_ending_that_was_in_flight_when_it_began(sim, monke
     await stall_a_write(sim, end())
     assert (await saga.wait(db, "1", timeout=5)).state == "completed"
     working.cancel()
+
+
+@pytest.fixture
+def log(caplog, monkeypatch):
+    """A simulation keeps the log from the root logger, where `caplog` listens."""
+    monkeypatch.setattr(logging.getLogger("kvstore.saga"), "handlers", [caplog.handler])
+    return caplog
+
+
+@scenario(nodes=1)
+async def test_a_failure_is_logged_with_the_line_that_it_came_from(sim, log):
+    async def look_up(ctx):
+        return ctx.input["price"]
+
+    await outcome(sim, scripted([], b=look_up, undo_b=hang))
+    assert "order saga '1': attempt 2 of b failed: KeyError: 'price'" in log.text
+    assert "attempt 1 of the compensation of b failed: TimeoutError" in log.text
+    assert 'ctx.input["price"]' in log.text and "asyncio.sleep(1000)" in log.text
+
+
+@scenario(nodes=1)
+async def test_a_handlers_failure_is_logged_with_the_line_that_it_came_from(sim, log):
+    dance, db = Choreography("dance"), sim.connect()
+
+    @dance.on("placed", attempts=1)
+    async def charge(event):
+        return event.payload["price"]
+
+    async with db.transaction() as tx:
+        dance.begin(tx, "1", "placed", {})
+    running = asyncio.create_task(dance.run(db))
+    await asyncio.sleep(5)
+    assert running.cancel() and 'event.payload["price"]' in log.text
+
+
+async def reason(db, id):
+    await asyncio.sleep(2)
+    return await diagnosis.waits_for(db, await operations.get(db, "order", id))
+
+
+@scenario(nodes=1)
+async def test_a_saga_says_that_it_waits_for_a_worker_or_for_its_step(sim):
+    saga, db = scripted([], options={"b": {"timeout": 500}}, b=hang), sim.connect()
+    await saga.start(db, "1")
+    assert await reason(db, "1") == "for a worker; none is running for 'order' sagas"
+    employ(sim, scripted([], "ab"))
+    assert (await reason(db, "1")).startswith("for another worker; it was started with the steps")
+    employ(sim, saga, concurrency=1)
+    assert await reason(db, "1") == "for attempt 1 of b to return"
+
+
+@scenario(nodes=1)
+async def test_a_saga_says_that_workers_are_busy_held_up_or_dead(sim):
+    saga, db = scripted([], options={"a": {"timeout": 500}}, a=hang), sim.connect()
+    worker = employ(sim, saga, concurrency=1)
+    for id in "12":
+        await saga.start(db, id)
+        await asyncio.sleep(1)
+    assert (await reason(db, "2")).endswith("from the queue; they may all be busy")
+    async with db.transaction() as tx:
+        await saga.start(tx, "3")
+        await tx.prepare("forgotten")
+    assert (await reason(db, "2")).endswith("held up by the prepared transaction 'forgotten'")
+    await db.rollback_prepared("forgotten")
+    worker.pause()
+    await asyncio.sleep(15)
+    after_its_lease = await reason(db, "1")
+    worker.resume()
+    assert "none is running" in after_its_lease
+
+
+@scenario(nodes=1)
+async def test_a_saga_names_the_holder_of_the_lock_that_it_waits_for(sim):
+    saga, db = scripted([], a=decline, undo_a=fail), sim.connect()
+    employ(sim, saga)
+    await saga.start(db, "1", locks=["acct"])
+    await saga.wait(db, "1")
+    await saga.start(db, "2", locks=["free", "acct"])
+    expected = "for the lock 'acct', which the order saga '1' holds; that one is stuck"
+    assert [await reason(db, id) for id in "12"] == [None, expected]
+
+
+@scenario(nodes=1)
+async def test_a_saga_says_that_it_waits_out_a_backoff_or_a_breaker(sim):
+    options = {"a": {"attempts": 9, "backoff": 10, "breaker": Breaker(failures=1, pause=100)}}
+    saga, db = scripted([], options=options, a=fail), sim.connect()
+    employ(sim, saga)
+    await saga.start(db, "1")
+    assert (await reason(db, "1")).startswith("for attempt 2 of a to begin at ")
+    await asyncio.sleep(10)
+    assert await reason(db, "1") == "for the breaker of a, which is open"
