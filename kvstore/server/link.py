@@ -4,8 +4,8 @@ An envelope takes whatever has gathered when the driver flushes the link. Anythi
 The link counts as up while the peer answers its pings and their clocks agree.
 
 Every envelope lists the nodes that its sender does not hear directly. When either end of a link
-does not hear the other, both send their envelopes by way of a third node that hears them, and keep
-pinging on the direct stream until that works again.
+does not hear the other, both send their envelopes by way of a third node that hears and is heard
+by both. Empty envelopes still go on the direct stream, and show when that works again.
 """
 
 import asyncio
@@ -83,6 +83,8 @@ class Link:
         self._relay_turns = count()
         self._ping_due = False
         self._pong = self._pinged_at = self._heard_at = self._answered_at = 0
+        self._reported_at = 0
+        """When the last envelope came from the peer, either way."""
         self._direct_at = 0
         """When the stream was dialled, or last known to work."""
         self._pings_count_from = clock.monotonic()
@@ -122,11 +124,11 @@ class Link:
 
     def on_header(self, envelope: Envelope, *, is_relayed: bool) -> None:
         self.peers_edition, self.peer_is_full = envelope.roster_edition, envelope.disk_is_full
-        self.peers_unheard = envelope.unheard[:]
+        self.peers_unheard, self._reported_at = envelope.unheard[:], self._clock.monotonic()
         if is_relayed:
             self._is_relayed = True
         else:
-            self.is_heard, self._heard_at = True, self._clock.monotonic()
+            self.is_heard, self._heard_at = True, self._reported_at
         self._choose_route()
         if envelope.ping or envelope.pong:
             self.peers_condition = protos.copy(envelope.condition)
@@ -136,9 +138,10 @@ class Link:
             self._on_pong(envelope)
 
     def on_hang_up(self) -> None:
-        """The stream from the peer has ended. Answers may have been on it."""
+        """The stream from the peer has ended. Answers may have been on it, unless they go round."""
         self.is_heard = False
-        self.abandon_calls()
+        if not self._is_relayed:
+            self.abandon_calls()
 
     def abandon_calls(self) -> None:
         for id in list(self._calls):
@@ -159,7 +162,7 @@ class Link:
                 with closing(self._network.open(self.address, TALK)) as stream:
                     await self._talk(stream)
             except (Disconnected, DecodeError) as error:
-                self.is_stranger = False  # its refusal would have ended the stream in another way
+                self._set_stranger(False)  # its refusal would have ended the stream in another way
                 if str(error) not in ("", trouble):
                     log.warning("cannot talk to node %d: %s", self.peer, trouble := str(error))
             if not self._is_relayed:
@@ -183,9 +186,11 @@ class Link:
     async def _write(self, stream: Stream) -> None:
         for sequence in count(1):
             content = await self._outbox.take()
-            if self._ping_due:
-                self._pinged_at = self._clock.monotonic()
-            header = self._header(self._pinged_at if self._ping_due else 0, self._pong, sequence)
+            ping = 0
+            # A ping must take the way of the messages, or its answer would say nothing about that.
+            if self._ping_due and not self._is_relayed:
+                ping = self._pinged_at = self._clock.monotonic()
+            header = self._header(ping, self._pong, sequence)
             self._ping_due, self._pong = False, 0
             await stream.send(header + content)
 
@@ -212,8 +217,7 @@ class Link:
             self._nodes.adopt(refusal.roster)
         elif not self.is_stranger:
             log.warning("a node of another cluster answers at %s", self.address)
-            self.is_stranger = True
-            self._owner.on_link_change(self)
+            self._set_stranger(True)
 
     async def _await_silence(self, allowed_ns: int) -> None:
         while self._clock.monotonic() - self._direct_at < allowed_ns:
@@ -226,6 +230,8 @@ class Link:
             self.is_heard &= now - self._heard_at <= _UNHEARD_AFTER_NS
             if now - self._answered_at > _DOWN_AFTER_NS:
                 self._set_up(False)
+            if now - self._reported_at > _DOWN_AFTER_NS:
+                self.peers_unheard = ()  # or it could rule out the only relay for ever
             for id in [id for id, (_, due) in self._calls.items() if due < now]:
                 self.on_answer(id, None)
             self._choose_route(is_trying_another=not self.is_up)
@@ -260,12 +266,18 @@ class Link:
     def _on_pong(self, envelope: Envelope) -> None:
         asked_at, now = envelope.pong, self._clock.monotonic()
         if self._pings_count_from <= asked_at <= now:
-            self._answered_at, self.is_stranger = now, False
-            if self.is_direct:
-                self._direct_at = now
+            self._answered_at = now
             self._set_up(
                 self._clock.measure(self.peer, envelope.wall, asked_at, envelope.clock_jump)
             )
+            if self.is_direct:
+                self._direct_at = now
+                self._set_stranger(False)
+
+    def _set_stranger(self, is_stranger: bool) -> None:
+        if is_stranger != self.is_stranger:
+            self.is_stranger = is_stranger
+            self._owner.on_link_change(self)
 
     def _set_up(self, is_up: bool) -> None:
         if is_up != self.is_up:

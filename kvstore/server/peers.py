@@ -234,8 +234,13 @@ class Peers:
     def relays_for(self, link: Link) -> list[Link]:
         if self.nodes.version < RELAYING_VERSION:
             return []
-        direct = [other for other in self.links.values() if self.is_direct(other.peer)]
-        return [other for other in direct if link.peer not in other.peers_unheard]
+        return [
+            other
+            for other in self.links.values()
+            if self.is_direct(other.peer)
+            and link.peer not in other.peers_unheard
+            and other.peer not in link.peers_unheard
+        ]
 
     def on_output(self) -> None:
         self.listeners.on_output()
