@@ -69,7 +69,7 @@ def data(value: object, name: str) -> bytes:
             raise InvalidRequest(f"the {name} is not valid Unicode; pass bytes") from None
     if isinstance(value, bytearray | memoryview):
         return bytes(value)
-    raise InvalidRequest(f"a {name} must be bytes or str, not {type(value).__name__}")
+    raise InvalidRequest(f"the {name} must be bytes or str, not {type(value).__name__}")
 
 
 def checked(check: Callable[..., object], *subject: object) -> None:

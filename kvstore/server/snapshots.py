@@ -95,10 +95,13 @@ class SnapshotSender:
         around, loop = self._replicas.around, asyncio.get_running_loop()
         if node not in self._peers.links:
             return
+        # The receiver gives up after a step's silence, so no pause may be that long.
+        chunk_bytes = min(_CHUNK_BYTES, around.config.snapshot_rate)
+        longest_pause = _STEP_SECONDS / 2
         with closing(self._network.open(self._peers.links[node].address, SNAPSHOT)) as stream:
             await stream.wait_connected()
             with closing(around.directory.state.database.pin()) as view:
-                for chunk in _chunks(view, replica.id):
+                for chunk in _chunks(view, replica.id, chunk_bytes):
                     piece = SnapshotPiece(cluster_id=self._peers.cluster_id, chunk=chunk)
                     data = piece.SerializeToString()
                     next_due = loop.time() + len(data) / around.config.snapshot_rate
@@ -106,7 +109,7 @@ class SnapshotSender:
                         await stream.send(data)
                         await stream.receive()
                     replica.sending[node] += len(data)
-                    await asyncio.sleep(next_due - loop.time())
+                    await asyncio.sleep(min(next_due - loop.time(), longest_pause))
             # The stream ends once the snapshot is installed. Another sent sooner is turned away.
             with suppress(Disconnected):
                 async with asyncio.timeout(_INSTALL_SECONDS):
@@ -114,13 +117,13 @@ class SnapshotSender:
         log.info("sent a snapshot of range %d to node %d", replica.id, node)
 
 
-def _chunks(view: View, range_id: int) -> Iterator[SnapshotChunk]:
+def _chunks(view: View, range_id: int, chunk_bytes: int) -> Iterator[SnapshotChunk]:
     encoded = BufferedTable("replicas", lambda: view).get(range_id.to_bytes(8))
     state = ReplicaState.FromString(encoded or b"")
     if encoded is None or state.dropped or state.installing:
         raise Disconnected
-    for offset in range(0, len(encoded), _CHUNK_BYTES):
-        yield SnapshotChunk(state=encoded[offset : offset + _CHUNK_BYTES])
+    for offset in range(0, len(encoded), chunk_bytes):
+        yield SnapshotChunk(state=encoded[offset : offset + chunk_bytes])
     yield SnapshotChunk()  # the receiver now decides whether it wants the rest
     tables = range_tables(lambda name: BufferedTable(name, lambda: view))
     chunk, size = SnapshotChunk(), 0
@@ -128,7 +131,7 @@ def _chunks(view: View, range_id: int) -> Iterator[SnapshotChunk]:
         if row is not None:
             chunk.rows.add(table=row[0], key=row[1], value=row[2])
             size += len(row[1]) + len(row[2])
-        if size >= _CHUNK_BYTES or number % _CHUNK_ROWS == 0:
+        if size >= chunk_bytes or number % _CHUNK_ROWS == 0:
             yield chunk
             chunk, size = SnapshotChunk(), 0
     chunk.last = True

@@ -50,16 +50,24 @@ def test_one_full_disk_shows_and_stops_no_write(new_cluster, small_disk):
         cluster.close()
 
 
-def test_a_jump_of_all_clocks_does_no_harm_and_time_that_is_ahead_has_a_way_back(
-    new_cluster, tmp_path
-):
+@pytest.fixture
+def with_one_clock(new_cluster, tmp_path):
+    """Makes a cluster, and gives a function that sets the clocks of all its nodes."""
+
     def set_clocks(ms):
         (tmp_path / "draft").write_text(str(ms))
         (tmp_path / "draft").replace(tmp_path / "clock")
 
-    set_clocks(0)
-    quirks = {id: [f"--clock-file={tmp_path / 'clock'}"] for id in (1, 2, 3)}
-    cluster = new_cluster(http=True, quirks=quirks)
+    def make(nodes):
+        set_clocks(0)
+        quirks = {id + 1: [f"--clock-file={tmp_path / 'clock'}"] for id in range(nodes)}
+        return new_cluster(nodes, http=True, quirks=quirks), set_clocks
+
+    return make
+
+
+def test_a_jump_of_all_clocks_shows_and_does_no_harm(with_one_clock):
+    cluster, set_clocks = with_one_clock(3)
     db = cluster.connect()
     set_clocks(DAY_MS)
     eventually(lambda: problems(cluster) == {"clock_jumped"})
@@ -68,7 +76,11 @@ def test_a_jump_of_all_clocks_does_no_harm_and_time_that_is_ahead_has_a_way_back
     assert db.put("soon", "", ttl=0.1) < time.time_ns() + 10**9
     eventually(lambda: db.get("soon") is None and problems(cluster) == set())
 
-    set_clocks(-DAY_MS)  # as if they had been ahead for long, and were right now
+
+def test_time_that_is_ahead_shows_and_has_a_way_back(with_one_clock, new_cluster, tmp_path):
+    cluster, set_clocks = with_one_clock(1)
+    cluster.connect().put("ann", "kept")
+    set_clocks(-DAY_MS)  # as if it had been ahead for long, and were right now
     eventually(lambda: problems(cluster) == {"time_ahead"})
     eventually(lambda: "ahead of the wall clock" in cluster.log(1))
     (ahead,) = [s.value for s in samples_at(cluster, 1) if s.name == "kvstore_time_ahead_seconds"]
@@ -76,7 +88,7 @@ def test_a_jump_of_all_clocks_does_no_harm_and_time_that_is_ahead_has_a_way_back
     assert cluster.kvctl("export", "-o", tmp_path / "saved.jsonl").returncode == 0
     fresh = new_cluster(1, quirks={1: [f"--clock-ms={-DAY_MS}"]})
     assert fresh.kvctl("import", tmp_path / "saved.jsonl").returncode == 0
-    assert fresh.connect().get("ann") == b"during"
+    assert fresh.connect().get("ann") == b"kept"
 
 
 @pytest.fixture

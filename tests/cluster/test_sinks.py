@@ -273,7 +273,7 @@ def test_a_webhook_is_left_alone_for_as_long_as_it_asks(
         pauses.append(seconds)
         hook.status = 200
 
-    monkeypatch.setattr(asyncio, "sleep", sleep)
+    monkeypatch.setattr(delivery, "asyncio", SimpleNamespace(**vars(asyncio) | {"sleep": sleep}))
     assert refused_by(hook.url, event()) == {}
     assert (pauses, len(hook.events())) == ([seconds], 1)
 

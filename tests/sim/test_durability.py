@@ -195,3 +195,17 @@ async def test_a_disk_that_hangs_counts_as_missing_too(sim):
     assert "under_replicated" in [problem.kind for problem in sim.problems(2)]
     sim.machines[1].disk.slowdown = 1
     await sim.until(lambda: not sim.problems(2))
+
+
+@pytest.mark.parametrize(("count", "size"), [(1, 2 << 20), (12, 100_000)])
+@scenario(log_retention=0, snapshot_rate=50_000)
+async def test_a_snapshot_arrives_however_low_the_rate(sim, count, size):
+    await sim.place(ann=1)
+    db = sim.connect()
+    sim.machines[3].crash()
+    for n in range(count):
+        await db.put(f"ann/{n}", bytes(size))
+    await asyncio.sleep(3)
+    sim.machines[3].start()
+    await sim.until(lambda: 3 in sim.replicas_of(b"ann"))
+    await sim.until(lambda: len({r.applied for r in sim.replicas_of(b"ann").values()}) == 1, 40)
