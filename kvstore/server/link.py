@@ -190,8 +190,8 @@ class Link:
             # A ping must take the way of the messages, or its answer would say nothing about that.
             if self._ping_due and not self._is_relayed:
                 ping = self._pinged_at = self._clock.monotonic()
-            header = self._header(ping, self._pong, sequence)
-            self._ping_due, self._pong = False, 0
+                self._ping_due = False
+            header, self._pong = self._header(ping, self._pong, sequence), 0
             await stream.send(header + content)
 
     def _send_by(self, relay: "Link", content: bytes = b"", ping: int = 0, pong: int = 0) -> None:
