@@ -104,7 +104,8 @@ class Chaos:
             kind(f"r{number}{kind.__name__}", Random(random.random()), lambda text: None)
             for kind in WORKLOADS
         ]
-        clients = [kvstore.aio.connect(cluster.endpoints, timeout=t) for t in (0.5, 3, 10)]
+        endpoints = [*map(cluster.address, self._members)]
+        clients = [kvstore.aio.connect(endpoints, timeout=t) for t in (0.5, 3, 10)]
         stop = asyncio.Event()
 
         async def call(load, db):
@@ -112,7 +113,7 @@ class Chaos:
                 await load.run_step(db)
                 await asyncio.sleep(random.random() * 0.05)
 
-        async with kvstore.aio.connect(cluster.endpoints, timeout=30) as judge:
+        async with kvstore.aio.connect(endpoints, timeout=30) as judge:
             for load in loads:
                 await load.set_up(judge)
             async with asyncio.TaskGroup() as callers:
