@@ -48,6 +48,7 @@ from kvstore.v1.admin_pb2 import (
     VerifyRequest,
     VerifyResponse,
 )
+from kvstore.v1.kv_pb2 import BatchResponse
 
 M = TypeVar("M", bound=Message)
 
@@ -175,18 +176,18 @@ class Admin:
     async def _survey(self) -> tuple[str, StatusResponse | PermissionDenied]:
         """Asks all nodes at once, and picks the one of our cluster that sees most of it."""
         addresses = [*dict.fromkeys([*self._endpoints, *self._discovered.values()])]
-        answers: dict[str, StatusResponse] = {}
+        answers: dict[str, StatusResponse | PermissionDenied] = {}
+        clusters: dict[str, Cluster] = {}
         failures: dict[str, Exception | None] = {}
         news, now = Signal(), asyncio.get_running_loop().time
 
         async def ask(address: str) -> None:
             while address not in answers:
                 try:
-                    data = await self._call(address, "Status", StatusRequest(), _CONTACT_SECONDS)
-                    status = StatusResponse.FromString(data)
-                    if objection := self._pin.objection_to(_cluster(status)):
+                    cluster, status = await self._identify(address)
+                    if objection := self._pin.objection_to(cluster):
                         raise Disconnected(objection)
-                    answers[address] = status
+                    clusters[address], answers[address] = cluster, status
                 except (Disconnected, DecodeError) as error:
                     failures[address] = error
                 news.notify()
@@ -196,16 +197,15 @@ class Admin:
         try:
             while (left := began + self._timeout - now()) > 0:
                 await news.wait(min(left, 0.1))
-                clusters = {at: _cluster(answers[at]) for at in addresses if at in answers}
                 self._pin.choose(self._endpoints, clusters, failures)
-                ours = [(at, answers[at]) for at, c in clusters.items() if self._pin.accepts(c)]
+                ours = [at for at in addresses if at in answers and self._pin.accepts(clusters[at])]
                 silent = [at for at in addresses if at not in answers and at not in failures]
                 is_late = now() - began > min(self._timeout / 2, _CONTACT_SECONDS)
                 if ours:
-                    address, best = max(ours, key=lambda answer: _nodes_up(answer[1]))
-                    will_do = 2 * _nodes_up(best) > len(best.nodes) and addresses[0] not in silent
+                    best = max(ours, key=lambda at: _share_up(answers[at]))
+                    will_do = _share_up(answers[best]) > 0.5 and addresses[0] not in silent
                     if will_do or is_late or not silent:
-                        return address, best
+                        return best, answers[best]
                 elif not answers and (is_late or not silent):
                     for address, failure in failures.items():
                         if isinstance(failure, Ended) and failure.is_denial:
@@ -215,6 +215,19 @@ class Admin:
                 task.cancel()
             await asyncio.wait(asking)
         raise Unavailable(no_answer(self._endpoints, failures, is_undecided=bool(answers)))
+
+    async def _identify(self, address: str) -> tuple[Cluster, StatusResponse | PermissionDenied]:
+        try:
+            data = await self._call(address, "Status", StatusRequest(), _CONTACT_SECONDS)
+        except Ended as ending:
+            if ending.status != streams.PERMISSION_DENIED:
+                raise
+            # A user who may not see the status may still split a range, and only in our cluster.
+            with closing(self._network.open(address, streams.BATCH, _CONTACT_SECONDS)) as stream:
+                greeting = BatchResponse.FromString(await stream.receive())
+            return Cluster.of(greeting.topology), PermissionDenied(ending.details)
+        status = StatusResponse.FromString(data)
+        return _cluster(status), status
 
     async def _call(self, address: str, method: str, request: Message, timeout: float) -> bytes:
         route = f"/kvstore.v1.Admin/{method}"
@@ -233,5 +246,7 @@ def _cluster(status: StatusResponse) -> Cluster:
     return Cluster(status.cluster_id, name, [n.address for n in status.nodes if not n.stranger])
 
 
-def _nodes_up(status: StatusResponse) -> int:
-    return sum(node.up for node in status.nodes)
+def _share_up(status: StatusResponse | PermissionDenied) -> float:
+    if isinstance(status, PermissionDenied):
+        return 0
+    return sum(node.up for node in status.nodes) / len(status.nodes)

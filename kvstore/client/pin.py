@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from kvstore.errors import InvalidRequest
 from kvstore.text import quote
+from kvstore.v1.kv_pb2 import Topology
 
 DEFAULT_ENDPOINTS = ["127.0.0.1:7401", "127.0.0.1:7402", "127.0.0.1:7403"]
 """They are a guess, so it is no surprise if a cluster has only one of them."""
@@ -30,6 +31,11 @@ class Cluster(NamedTuple):
     name: str | None
     """None if the node's release is too old to say."""
     addresses: Collection[str]
+
+    @staticmethod
+    def of(topology: Topology) -> "Cluster":
+        name = topology.cluster_name if topology.HasField("cluster_name") else None
+        return Cluster(topology.cluster_id, name, [*topology.addresses.values()])
 
     def __str__(self) -> str:
         return f"cluster {quote(self.name.encode()) + ' ' if self.name else ''}({self.id.hex()})"

@@ -95,7 +95,7 @@ class Pool:
     def _on_news(self, connection: Connection, batch: BatchResponse) -> None:
         if not connection.is_ready:
             if connection.topology and (
-                why := self.pin.objection_to(_cluster(connection.topology))
+                why := self.pin.objection_to(Cluster.of(connection.topology))
             ):
                 raise Disconnected(why)
             with suppress(InvalidRequest):  # each caller finds that out for itself
@@ -108,7 +108,7 @@ class Pool:
     def _admit(self) -> None:
         """Begin to use the nodes that have spoken, as far as they are of this client's cluster."""
         spoken = {c: c.topology for c in self._by_address.values() if c.topology and not c.is_ready}
-        answers = {c.address: _cluster(topology) for c, topology in spoken.items()}
+        answers = {c.address: Cluster.of(topology) for c, topology in spoken.items()}
         failed = [address for address, c in self._by_address.items() if c.has_failed]
         self.pin.choose(self.endpoints, answers, failed)
         for connection, topology in spoken.items():
@@ -131,11 +131,6 @@ class Pool:
         self._starts = [route.start for route in routes]
         self._user_starts = [start[1:] for start in self._starts if start.startswith(USER)]
         self._leaders = [self._leader_of[route.range][1] for route in routes]
-
-
-def _cluster(topology: Topology) -> Cluster:
-    name = topology.cluster_name if topology.HasField("cluster_name") else None
-    return Cluster(topology.cluster_id, name, [*topology.addresses.values()])
 
 
 def no_answer(

@@ -353,6 +353,15 @@ def test_revoking_takes_effect_on_open_streams_at_every_node(secure):
             db.get("weather/")
 
 
+def test_a_user_who_may_not_see_the_status_still_keeps_to_the_named_cluster(secure):
+    id, other = secure.admin().status().cluster_id.hex(), {"KVSTORE_TOKEN": secure.other}
+    refused = secure.kvctl("--cluster", "trial", "--timeout", 1, "split", "other/m", env=other)
+    assert refused.returncode == 3 and "not to 'trial'" in refused.err
+    assert b"other/m" not in [range.span.start for range in secure.admin().status().ranges]
+    for command in "split", "merge":
+        assert secure.kvctl("--cluster", id, command, "other/m", env=other).returncode == 0
+
+
 def test_users_are_managed_with_kvctl_and_no_token_is_stored_or_logged(secure, tmp_path):
     script = "user add eve\nuser grant eve admin --prefix eve/\nuser token eve\nuser list --json\n"
     old, _, new, *listing = secure.kvctl(stdin=script).out.splitlines()
