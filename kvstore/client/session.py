@@ -217,6 +217,8 @@ class Session:
                     response = Response(failure=response.outcome.failure)
                 code = response.failure.code
                 journey.in_doubt |= code == Failure.OUTCOME_UNKNOWN
+                if journey.in_doubt and code == Failure.STORAGE_FULL and request.HasField("commit"):
+                    return await self._withdraw(write, journey, response.failure)
                 if not (journey.in_doubt or (persist and code in _PASSING)):
                     raise error_of(response.failure)
             if write.age == 0:
@@ -227,6 +229,12 @@ class Session:
             message = f"{journey.problem}; the write may or may not have been applied"
             raise InDoubt(message, partial(self.resolve, write))
         raise errors.Unavailable(f"{journey.problem}; nothing was written")
+
+    async def _withdraw(self, write: Write, journey: _Journey, refusal: Failure) -> Outcome:
+        """A full range refuses every resend unread, but can still say what became of the first."""
+        request = Request(resolve=write)
+        outcome = await self._settle(request, request.resolve, journey, persist=True)
+        return Outcome(failure=refusal) if outcome.failure.code == Failure.WITHDRAWN else outcome
 
     async def _let_watches_start(self, key: bytes, journey: _Journey) -> None:
         """One that takes too long fails, so that a dead range stops no write to the others."""

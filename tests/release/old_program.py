@@ -17,10 +17,19 @@ import every_kind
 import kvstore
 
 ACCOUNTS = ["bank/1", "bank/2", "joint/1", "joint/2", "trust/1", "trust/2"]
+# The first release's kvctl can crash while its interpreter is torn down, so that is skipped.
+KVCTL = """
+import os
+from kvstore.cli.main import main
+try:
+    main()
+except SystemExit as end:
+    os._exit(end.code or 0)
+"""
 
 
 def kvctl(*arguments):
-    command = [sys.executable, "-P", "-m", "kvstore.cli", *arguments]
+    command = [sys.executable, "-P", "-c", KVCTL, *arguments]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 
 

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 import kvstore
-from tests.sim.scenario import restart, scenario
+from tests.sim.scenario import restart, scenario, stall_a_write
 
 
 @scenario(nodes=1)
@@ -209,3 +209,24 @@ async def test_a_snapshot_arrives_however_low_the_rate(sim, count, size):
     sim.machines[3].start()
     await sim.until(lambda: 3 in sim.replicas_of(b"ann"))
     await sim.until(lambda: len({r.applied for r in sim.replicas_of(b"ann").values()}) == 1, 40)
+
+
+@pytest.mark.parametrize("is_replicated", [True, False])
+@scenario()
+async def test_a_write_whose_leader_dies_as_all_disks_fill_is_not_left_in_doubt(sim, is_replicated):
+    await sim.place(ann=1)
+    db = sim.connect()
+    await db.put("ann", "0")
+    await asyncio.sleep(0.2)
+    sim.network.cut |= {("node 1", "test")}
+    adding = await stall_a_write(sim, db.add("ann", 1), seconds=0 if is_replicated else 0.3)
+    for machine in sim.machines.values():
+        machine.disk.nearly_full = True
+    await asyncio.sleep(0.1)
+    sim.machines[1].crash()
+    if is_replicated:
+        assert await adding == 1
+    else:
+        with pytest.raises(kvstore.StorageFull):
+            await adding
+    assert await db.get("ann") == b"%d" % is_replicated
