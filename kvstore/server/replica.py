@@ -208,6 +208,10 @@ class Replica:
 
     def cut_log(self, mark: tuple[int, int]) -> None:
         """The state up to `mark` is on disk. Drop what lies more than the retention before it."""
+        # The new members may have no quorum without one that is behind, and across a broken link
+        # entries can reach it, but no snapshot.
+        if self.raft.log.has_unapplied_change:
+            return
         keep = self._around.config.log_retention
         if mark[1] - self._cut_bytes <= keep // 16:
             return

@@ -1,12 +1,15 @@
 """One link between two nodes is broken for good, or names are slow to look up."""
 
 import asyncio
+from contextlib import suppress
 
 import pytest
 
 from kvstore import Add, Unavailable
+from kvstore.server.leadership import NotLeader
+from kvstore.server.upkeep.reshaping import next_step
 from kvstore.storage import directory
-from tests.sim.scenario import leader_state, restart, scenario
+from tests.sim.scenario import cut, leader_state, restart, scenario
 
 
 async def transfer(sim, db):
@@ -97,3 +100,28 @@ async def test_clients_and_nodes_connect_although_dialling_takes_five_seconds(si
     await restart(sim, 3)
     newcomer = await sim.add()
     await sim.until(lambda: newcomer in [machine.id for machine in sim.serving()])
+
+
+@scenario(log_retention=0)
+async def test_a_range_that_shrinks_to_the_two_ends_of_a_broken_link_goes_on(sim):
+    await sim.place(ann=1)
+    db = sim.connect()
+    await db.put("ann", "0")
+    await asyncio.sleep(0.1)
+    leader = sim.replicas_of(b"ann")[1]
+    cut(sim, 1, 2)
+    await db.put("ann", "1")  # so node 2 is an entry behind
+    step = next_step(leader)
+    step.range.replicas.remove(3)
+    sim.machines[1].process.spawn(suppressed(leader.leadership.reshape(step)))
+    sim.machines[3].crash()
+    await asyncio.sleep(3)  # time enough to cut the log
+    assert leader.raft.log.base <= sim.replicas_of(b"ann")[2].raft.log.last
+    sim.machines[3].start()
+    sim.network.cuts_stop_relays = False
+    assert await db.add("ann", 1, timeout=5) == 2
+
+
+async def suppressed(call):
+    with suppress(NotLeader):
+        await call
