@@ -7,7 +7,7 @@ import grpc
 
 import kvstore
 from bench.data import PREFIX, balance_of, value_with
-from kvstore.keyspace import end_of
+from kvstore.protocol.keyspace import end_of
 from kvstore.v1.kv_pb2 import GetRequest, GetResponse
 from txn.v1.data_pb2 import Op, Outcome, Write
 

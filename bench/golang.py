@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bench.measuring import Contestant, timed
 from bench.systems import EtcdCluster
-from kvstore.load import Timing
+from kvstore.cli.admin.load import Timing
 
 _SOURCE = Path(__file__).with_name("go") / "main.go"
 _DEBIAN_GOPATH = Path("/usr/share/gocode")

@@ -20,8 +20,8 @@ from bench.data import KEYS, VALUE
 from bench.measuring import Bench, Contestant, Figures, callers, timed
 from bench.systems import KVCTL, OurCluster, etcd_client, run_etcd, run_kvstore
 from bench.throughput import get_with, getting, put_with, putting, threads
-from kvstore import load
-from kvstore.load import Call, Timing
+from kvstore.cli.admin import load
+from kvstore.cli.admin.load import Call, Timing
 
 
 async def alone(bench: Bench) -> None:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
 
-from kvstore import load
-from kvstore.load import Call, Timing
+from kvstore.cli.admin import load
+from kvstore.cli.admin.load import Call, Timing
 
 _WARM_UP_SECONDS = 1
 _SETTLING_SECONDS = 0.5

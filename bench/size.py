@@ -8,7 +8,7 @@ from bench.data import PREFIX, VALUE, key_of
 from bench.measuring import Bench, Figures, callers, timed
 from bench.systems import OurCluster, run_kvstore
 from bench.throughput import getting, putting
-from kvstore.load import Timing
+from kvstore.cli.admin.load import Timing
 
 _UNSPLIT = "1GiB"
 """So that both sizes stay in three ranges."""

@@ -14,7 +14,7 @@ from bench.clients import Basic, Client, Ours, Plain
 from bench.data import HOT_KEYS, KEYS, VALUE
 from bench.measuring import Bench, Contestant, callers, timed
 from bench.systems import OurCluster, run_etcd, run_kvstore
-from kvstore.load import Call, Timing
+from kvstore.cli.admin.load import Call, Timing
 
 _SEPARATE_CLIENTS = 8
 

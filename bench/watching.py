@@ -10,8 +10,8 @@ from random import Random
 from bench.data import KEYS
 from bench.measuring import Bench, Contestant, timed
 from bench.systems import Cluster, fill, run_etcd, run_kvstore
-from kvstore import load
-from kvstore.load import Timing
+from kvstore.cli.admin import load
+from kvstore.cli.admin.load import Timing
 
 
 async def watch(bench: Bench) -> None:

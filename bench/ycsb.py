@@ -8,7 +8,7 @@ from bench.clients import Client
 from bench.data import KEYS, VALUE, key_of
 from bench.measuring import Bench, callers
 from bench.systems import run_etcd, run_kvstore
-from kvstore.load import Call
+from kvstore.cli.admin.load import Call
 
 MIXES = {
     "A": {"read": 50, "update": 50},

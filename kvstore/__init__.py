@@ -9,9 +9,9 @@
 import os
 
 from kvstore import aio
-from kvstore.client.blocking import Client, connect
-from kvstore.client.blocking_streams import Lock, Message, Subscription, Watch
-from kvstore.client.blocking_views import Snapshot, Transaction
+from kvstore.client.blocking.client import Client, connect
+from kvstore.client.blocking.streams import Lock, Message, Subscription, Watch
+from kvstore.client.blocking.views import Snapshot, Transaction
 from kvstore.client.values import Add, Change, Check, Commit, Delete, Entry, Get, Put, Result
 from kvstore.errors import (
     ConditionFailed,

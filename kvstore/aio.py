@@ -1,11 +1,11 @@
 """The client for asyncio."""
 
 from kvstore.client.asynchronous import Client, connect
-from kvstore.client.locking import Lock
 from kvstore.client.reading import Entries, Snapshot
-from kvstore.client.subscribing import Message, Subscription
-from kvstore.client.transaction import Transaction
+from kvstore.client.transactions.transaction import Transaction
 from kvstore.client.watching import Watch
+from kvstore.locks.lock import Lock
+from kvstore.topics.subscription import Message, Subscription
 
 __all__ = [
     "Client",

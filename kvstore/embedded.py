@@ -4,9 +4,9 @@ import logging
 import os
 from pathlib import Path
 
-from kvstore.client import blocking
-from kvstore.client.loop_thread import LoopThread
-from kvstore.client.session import Session
+from kvstore.client.blocking.client import Client
+from kvstore.client.blocking.loop_thread import LoopThread
+from kvstore.client.transport.retries import Session
 from kvstore.config import Config, NodeConfig
 from kvstore.net.local import LocalNetwork
 from kvstore.server.host import Host
@@ -19,7 +19,7 @@ _CONFIG = Config(nodes=(NodeConfig(1, _ADDRESS),), name="embedded")
 log = logging.getLogger(__name__)
 
 
-def start(path: str | os.PathLike[str], timeout: float) -> blocking.Client:
+def start(path: str | os.PathLike[str], timeout: float) -> Client:
     network = LocalNetwork()
     session = Session([_ADDRESS], network, timeout)
     disk = LmdbDisk(Path(path))
@@ -44,4 +44,4 @@ def start(path: str | os.PathLike[str], timeout: float) -> blocking.Client:
     except BaseException:
         thread.close()
         raise
-    return blocking.Client(session, thread)
+    return Client(session, thread)

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from txn.errors import Refused
 from txn.evaluate import add_to
 from txn.locks import LockTable
-from txn.mvcc import Versions
 from txn.spans import Span
+from txn.store.mvcc import Versions
 from txn.v1.data_pb2 import Bundle, Outcome
 
 _PUT, _DELETE, _ADD, _READ = Bundle.PUT, Bundle.DELETE, Bundle.ADD, Bundle.READ

@@ -19,18 +19,18 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from google.protobuf.message import Message
 
 from txn import bundles
+from txn.context import Errand
 from txn.errors import RangeChanged, Refused
 from txn.evaluate import check_totals
-from txn.memory import identity_of
+from txn.machine.records import is_undecided
 from txn.plan import anchor_of, cut_write, is_within
-from txn.records import is_undecided
 from txn.spans import Span
+from txn.store.outcomes import identity_of
 from txn.v1.commands_pb2 import (
     Decide,
     Done,
@@ -50,24 +50,6 @@ M = TypeVar("M", bound=Message)
 
 _CLEANUP_SECONDS = 1.0
 """After this, clean-up is left to recovery."""
-
-
-@dataclass(slots=True)
-class Errand:
-    """One sending of a request, on its way through the cluster."""
-
-    deadline: float
-    """On the event loop's clock. After it, nobody waits for a leader or a lock any more."""
-    in_doubt: bool = False
-    """Something was proposed on its behalf, and nobody has learned what became of it."""
-
-    @staticmethod
-    def lasting(seconds: float) -> "Errand":
-        return Errand(asyncio.get_running_loop().time() + seconds)
-
-    @property
-    def seconds_left(self) -> float:
-        return self.deadline - asyncio.get_running_loop().time()
 
 
 class Ranges(Protocol):

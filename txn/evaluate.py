@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from txn import limits
 from txn.errors import Refused
-from txn.mvcc import Versions
 from txn.spans import Span
+from txn.store.mvcc import Versions
 from txn.v1.data_pb2 import Failure, Op, Result
 
 _INTEGER = re.compile(rb"[-+]?[0-9]{1,%d}" % limits.INTEGER_DIGITS)

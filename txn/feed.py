@@ -4,10 +4,10 @@ from itertools import islice
 
 from txn import limits, queues
 from txn.errors import Blocked, RangeChanged
-from txn.machine import RangeMachine
-from txn.mvcc import Version
+from txn.machine.range_machine import RangeMachine
 from txn.reads import expired
 from txn.spans import Span
+from txn.store.mvcc import Version
 from txn.v1.data_pb2 import Change
 
 PAGE_BYTES = limits.MIB // 2

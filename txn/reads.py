@@ -18,10 +18,10 @@ from typing import NamedTuple
 from txn import limits, queues
 from txn.clock import END_OF_TIME
 from txn.errors import Blocked, Overdue, RangeChanged, Refused
-from txn.machine import RangeMachine
-from txn.mvcc import Found, Version, Versions
-from txn.parts import Part
+from txn.machine.parts import Part
+from txn.machine.range_machine import RangeMachine
 from txn.spans import Span, after
+from txn.store.mvcc import Found, Version, Versions
 from txn.v1.data_pb2 import Failure, Reads
 
 PAGE_BYTES = limits.MIB

@@ -1,14 +1,14 @@
-"""Writes a backup's state into an empty cluster. `server/restoring.py` is the other side."""
+"""Writes a backup's state into an empty cluster. `server/cluster/restore.py` is the other side."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from kvstore import keyspace
 from kvstore.backup.archive import Archive
 from kvstore.backup.layers import Row
-from kvstore.client import loading
-from kvstore.client.session import Session
+from kvstore.client.transport.retries import Session
 from kvstore.client.values import Entry
+from kvstore.exchange import loading
+from kvstore.protocol import keyspace
 from kvstore.saga.record import RECORDS, Record
 from kvstore.v1.admin_pb2 import User, UserList
 

@@ -11,14 +11,15 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
-from kvstore import columns, keyspace
 from kvstore.backup.archive import Archive, Layer
 from kvstore.backup.layers import Row
-from kvstore.client import prepared, reading, records
+from kvstore.client import reading, records
 from kvstore.client.reading import ScanCursor
 from kvstore.client.records import Records
-from kvstore.client.session import Session
+from kvstore.client.transactions import prepared
+from kvstore.client.transport.retries import Session
 from kvstore.errors import PASSING, HistoryExpired, StorageFull, Unavailable
+from kvstore.protocol import keyspace, scan_pages
 from kvstore.text import quote
 from kvstore.v1.admin_pb2 import UserList
 from kvstore.v1.kv_pb2 import Request, WatchRequest
@@ -124,10 +125,10 @@ async def _scan(session: Session, version: int, on_rows: OnRows) -> AsyncIterato
         while not cursor.is_done:
             page = await cursor.fetch(session, None)
             cursor.advance(page, [])
-            for key, value, written_at, expires_at in columns.rows_of(page):
+            for key, value, written_at, expires_at in scan_pages.rows_of(page):
                 if row := _kept(Row(space + key, value, written_at, expires_at)):
                     yield row
-            on_rows(columns.size_of(page))
+            on_rows(scan_pages.size_of(page))
 
 
 async def _changes(session: Session, after: int, until: int, on_rows: OnRows) -> AsyncIterator[Row]:

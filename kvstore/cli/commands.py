@@ -6,22 +6,22 @@ from typing import Any
 import click
 
 EVERYWHERE = {
-    **dict.fromkeys(["get", "put", "del", "add", "scan", "history", "publish"], "data"),
-    **dict.fromkeys(["status", "ranges", "txns", "verify"], "admin"),
-    **dict.fromkeys(["transfer", "split", "merge", "node"], "steering"),
-    "watch": "following",
-    "saga": "sagas",
-    "xa": "prepared",
-    "user": "users",
+    **dict.fromkeys(["get", "put", "del", "add", "scan", "history", "publish"], "data.keys"),
+    **dict.fromkeys(["status", "ranges", "txns", "verify"], "admin.status"),
+    **dict.fromkeys(["transfer", "split", "merge", "node"], "admin.resize"),
+    "watch": "workflows.feeds",
+    "saga": "workflows.sagas",
+    "xa": "workflows.xa",
+    "user": "admin.users",
 }
 OUTSIDE_THE_SHELL = {
-    **dict.fromkeys(["cdc", "relay"], "following"),
-    **dict.fromkeys(["import", "export"], "exchanging"),
-    **dict.fromkeys(["backup", "restore"], "backups"),
-    **dict.fromkeys(["serve", "cluster"], "cluster"),
-    "lock": "locking",
-    "certs": "certs",
-    "bench": "bench",
+    **dict.fromkeys(["cdc", "relay"], "workflows.feeds"),
+    **dict.fromkeys(["import", "export"], "data.import_export"),
+    **dict.fromkeys(["backup", "restore"], "data.backups"),
+    **dict.fromkeys(["serve", "cluster"], "local.cluster"),
+    "lock": "workflows.lock",
+    "certs": "admin.certs",
+    "bench": "admin.bench",
 }
 
 

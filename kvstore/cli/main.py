@@ -64,9 +64,9 @@ def kvctl(
     ctx.obj = session = Session(endpoints, timeout, json, folder, token, arguments.pin(cluster))
     ctx.call_on_close(session.close)
     if ctx.invoked_subcommand is None:
-        from kvstore.cli import shell
+        from kvstore.cli.shell import interpreter
 
-        ctx.exit(shell.run(session))
+        ctx.exit(interpreter.run(session))
 
 
 def _token(path: str) -> str:

@@ -14,9 +14,9 @@ import uvloop
 import kvstore
 from kvstore.cli import output
 from kvstore.client import arguments
-from kvstore.client.loop_thread import LoopThread
-from kvstore.client.pin import Pin
-from kvstore.client.session import Session as ClientSession
+from kvstore.client.blocking.loop_thread import LoopThread
+from kvstore.client.cluster_pin import Pin
+from kvstore.client.transport.retries import Session as ClientSession
 from kvstore.net.credentials import Credentials
 from kvstore.text import parse_duration, unescape
 

@@ -8,9 +8,9 @@ from typing import TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
-from kvstore.client.loop_thread import LoopThread
-from kvstore.client.pin import Cluster, Pin
-from kvstore.client.pool import no_answer
+from kvstore.client.blocking.loop_thread import LoopThread
+from kvstore.client.cluster_pin import Cluster, Pin
+from kvstore.client.transport.pool import no_answer
 from kvstore.errors import (
     ConditionFailed,
     InvalidRequest,

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from kvstore import keyspace, validation
-from kvstore.client.pin import DEFAULT_ENDPOINTS, Pin
+from kvstore.client.cluster_pin import DEFAULT_ENDPOINTS, Pin
 from kvstore.errors import InvalidRequest
 from kvstore.net.credentials import Certificates, Credentials
-from kvstore.rights import TOKEN
+from kvstore.protocol import keyspace, validation
+from kvstore.protocol.rights import TOKEN
 from kvstore.text import parse_address
 from txn import limits
 from txn.clock import END_OF_TIME, SECOND

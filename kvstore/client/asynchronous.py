@@ -5,21 +5,22 @@ import inspect
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Self, TypeVar, cast
 
-from kvstore import validation
-from kvstore.client import arguments, prepared, reading, values
+from kvstore.client import arguments, reading, values
 from kvstore.client.arguments import Data, Folder, Moment
-from kvstore.client.attempt import Attempt, Attempts
-from kvstore.client.bundles import Bundles
-from kvstore.client.idempotency import IdempotencyKey, TransactKey
-from kvstore.client.locking import Lock
 from kvstore.client.reading import Entries, ScanCursor, Snapshot
 from kvstore.client.records import Records
-from kvstore.client.session import Session
-from kvstore.client.subscribing import Subscription
-from kvstore.client.transaction import Transaction
+from kvstore.client.transactions import prepared
+from kvstore.client.transactions.attempt import Attempt, Attempts
+from kvstore.client.transactions.idempotency import IdempotencyKey, TransactKey
+from kvstore.client.transactions.transaction import Transaction
+from kvstore.client.transport.bundles import Bundles
+from kvstore.client.transport.retries import Session
 from kvstore.client.values import Add, Check, Delete, Entry, Operation, Put, Result
 from kvstore.client.watching import Watch
 from kvstore.errors import Conflict, InvalidRequest
+from kvstore.locks.lock import Lock
+from kvstore.protocol import validation
+from kvstore.topics.subscription import Subscription
 from kvstore.v1.kv_pb2 import Request
 from txn.v1.data_pb2 import Bundle, Outcome, Write
 

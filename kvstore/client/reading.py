@@ -4,13 +4,13 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Generator, Iterable
 from typing import Any, Self
 
-from kvstore import columns
 from kvstore.client import arguments
 from kvstore.client.arguments import Data
-from kvstore.client.session import Session
+from kvstore.client.transport.retries import Session
 from kvstore.client.values import Entry
 from kvstore.errors import HistoryExpired, InvalidRequest
-from kvstore.keyspace import USER
+from kvstore.protocol import scan_pages
+from kvstore.protocol.keyspace import USER
 from kvstore.v1.kv_pb2 import BeginRequest, GetResponse, Request, ScanResponse
 from txn.spans import Span
 
@@ -75,7 +75,7 @@ def entries_of(page: ScanResponse) -> list[Entry]:
     time_of, make = arguments.time_of, tuple.__new__  # twice as fast as Entry()
     return [
         make(Entry, (key, value, version, time_of(expiry) if expiry else None))
-        for key, value, version, expiry in columns.rows_of(page)
+        for key, value, version, expiry in scan_pages.rows_of(page)
     ]
 
 

@@ -7,10 +7,10 @@ from collections.abc import AsyncIterator
 
 from kvstore.client import reading
 from kvstore.client.reading import ScanCursor
-from kvstore.client.session import Session
+from kvstore.client.transport.retries import Session
 from kvstore.client.values import Entry
 from kvstore.client.watching import Watch
-from kvstore.keyspace import outer_span
+from kvstore.protocol.keyspace import outer_span
 from kvstore.v1.kv_pb2 import GetRequest, Request
 from txn.spans import Span
 from txn.v1.data_pb2 import Op, Outcome, Write

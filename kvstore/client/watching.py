@@ -7,10 +7,10 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Any, Self
 
-from kvstore.client.session import Session
+from kvstore.client.transport.retries import Session
 from kvstore.client.values import Change, Commit
 from kvstore.errors import Error, Unavailable
-from kvstore.keyspace import USER
+from kvstore.protocol.keyspace import USER
 from kvstore.v1.kv_pb2 import Request, WatchRequest
 from txn.spans import Span
 

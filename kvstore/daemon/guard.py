@@ -6,10 +6,11 @@ from urllib.parse import unquote
 from grpc import StatusCode
 
 from kvstore.net.authority import ADMIN, NODE
-from kvstore.rights import denied
-from kvstore.server import audit
+from kvstore.protocol.rights import denied
+from kvstore.server import audit_log
+from kvstore.server.cluster.users import Unauthenticated
 from kvstore.server.node import Node
-from kvstore.server.users import Caller, Unauthenticated, trusted
+from kvstore.server.requests.permissions import Caller, trusted
 from txn.errors import Refused
 
 Context = Any
@@ -24,7 +25,7 @@ class Guard:
     async def admit_peer(self, context: Context) -> None:
         if self._has_tls and _role(context) != NODE:
             refusal = denied("only a node's certificate may do this")
-            audit.denied(refusal, origin=_origin(context))
+            audit_log.denied(refusal, origin=_origin(context))
             await refuse(context, refusal)
 
     async def admit_client(self, context: Context) -> Caller:
@@ -35,7 +36,7 @@ class Guard:
             token = given and given.partition(" ")[2].strip()
             if token is None and _role(context) not in (NODE, ADMIN):
                 message = "this cluster needs a token (KVSTORE_TOKEN), or the admin's certificate"
-                audit.denied(Unauthenticated(message), origin=_origin(context))
+                audit_log.denied(Unauthenticated(message), origin=_origin(context))
                 await refuse(context, Unauthenticated(message))
         await self.check_serving(context)
         caller = trusted if token is None else self._node.users.caller(token, _origin(context))

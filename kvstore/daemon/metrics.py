@@ -9,17 +9,17 @@ from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from kvstore import health
-from kvstore.daemon.census import Census
+from kvstore.daemon.cluster_metrics import Census
 from kvstore.net.authority import expiry_of
 from kvstore.net.credentials import Certificates
+from kvstore.protocol import health
 from kvstore.saga.record import State
+from kvstore.server.metrics import BUCKET_SECONDS, Histogram
 from kvstore.server.node import Node
-from kvstore.server.vitals import BUCKET_SECONDS, Histogram
 from kvstore.text import escape
 from kvstore.v1.admin_pb2 import StatusResponse
 from txn.clock import SECOND
-from txn.memory import issue_time
+from txn.store.outcomes import issue_time
 from txn.v1.data_pb2 import Failure
 
 TYPE = "text/plain; version=0.0.4; charset=utf-8"

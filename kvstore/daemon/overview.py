@@ -4,16 +4,16 @@ import asyncio
 from contextlib import suppress
 from typing import Any
 
-from kvstore import health
-from kvstore.daemon.census import Census
-from kvstore.descriptions import describe_node, describe_range, describe_transaction
+from kvstore.daemon.cluster_metrics import Census
+from kvstore.protocol import health
+from kvstore.protocol.status_json import describe_node, describe_range, describe_transaction
+from kvstore.server.metrics import BUCKET_SECONDS
 from kvstore.server.node import Node
-from kvstore.server.vitals import BUCKET_SECONDS
 from kvstore.text import escape
 from kvstore.v1.admin_pb2 import TransactionsRequest
 from kvstore.v1.peer_pb2 import ReadTraffic, Traffic
 from txn.clock import SECOND
-from txn.coordinator import Errand
+from txn.context import Errand
 from txn.errors import Refused
 
 _MOST_TRANSACTIONS = 20

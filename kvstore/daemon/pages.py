@@ -12,14 +12,14 @@ from urllib.parse import urlsplit
 
 from kvstore.config import Config
 from kvstore.daemon import metrics
-from kvstore.daemon.census import Census, Recurring
+from kvstore.daemon.cluster_metrics import Census, Recurring
 from kvstore.daemon.http import Response, problem
 from kvstore.daemon.overview import overview
 from kvstore.net.credentials import Certificates
 from kvstore.net.ports import host_of
-from kvstore.server import permissions
+from kvstore.server.cluster.users import Unauthenticated
 from kvstore.server.node import Node
-from kvstore.server.users import Unauthenticated
+from kvstore.server.requests import permissions
 from txn.errors import Refused
 
 HEALTH = "/healthz"

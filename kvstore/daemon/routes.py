@@ -7,9 +7,9 @@ from typing import Any
 
 import grpc
 
-from kvstore.daemon import standard
+from kvstore.daemon import standard_services
 from kvstore.daemon.guard import Context, Guard
-from kvstore.daemon.unary_door import UnaryDoor
+from kvstore.daemon.unary_service import UnaryDoor
 from kvstore.net import streams
 from kvstore.net.streams import Disconnected, Stream
 from kvstore.server.node import Node
@@ -26,7 +26,7 @@ class Routes(grpc.GenericRpcHandler):
     def __init__(self, node: Node, has_tls: bool) -> None:
         self._node = node
         self._guard = guard = Guard(node, has_tls)
-        self._handlers = UnaryDoor(node, guard).handlers() | standard.handlers(node, guard)
+        self._handlers = UnaryDoor(node, guard).handlers() | standard_services.handlers(node, guard)
         self._handlers[streams.BATCH] = grpc.stream_stream_rpc_method_handler(self._batches)
         for route in streams.MEET, streams.TALK, streams.SNAPSHOT:
             self._handlers[route] = self._for_peers(node.handlers[route])

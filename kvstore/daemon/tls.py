@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 
-from kvstore.net import suitability
+from kvstore.net import certificate_checks
 from kvstore.net.credentials import AUTHORITY, CERTIFICATE, Certificates
 
 _SECONDS = 30
@@ -26,7 +26,7 @@ def for_serving(own: Certificates, *, checks_callers: bool = True) -> grpc.Serve
 
 def fault_of_node(own: Certificates, host: str, *, has_peers: bool = True) -> str | None:
     """Why others would not accept it. It reads on from "the certificate"."""
-    if fault := suitability.fault_of(own.certificate, is_node=True, makes_calls=has_peers):
+    if fault := certificate_checks.fault_of(own.certificate, is_node=True, makes_calls=has_peers):
         return fault
     try:
         _shake_hands(own, host, has_peers)
@@ -42,7 +42,7 @@ def fault_of_node(own: Certificates, host: str, *, has_peers: bool = True) -> st
     except ValueError:
         return f"cannot name {host}, which is not a valid host name"
     except (OSError, EOFError, RuntimeError):
-        fault = suitability.fault_of_issuers(own.certificate + b"\n" + own.authority)
+        fault = certificate_checks.fault_of_issuers(own.certificate + b"\n" + own.authority)
         return fault or "fails a handshake with gRPC, which says why with GRPC_VERBOSITY=info"
     return None
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import TextIO
 
-from kvstore import columns
-from kvstore.client.loading import Row
 from kvstore.exchange.items import EXPIRY, Ignored, Warn, format_expiry, item
+from kvstore.exchange.loading import Row
+from kvstore.protocol import scan_pages
 from kvstore.text import escape, unescape
 from txn import limits
 
@@ -164,13 +164,13 @@ def _unescaped(line: int, flag: str, key: bytes, value: bytes) -> tuple[bytes, b
         raise ValueError(f"line {line}: {error}") from None
 
 
-def write(entries: Iterable[columns.Row], file: TextIO, delimiter: str) -> None:
+def write(entries: Iterable[scan_pages.Row], file: TextIO, delimiter: str) -> None:
     header = ["key", "value", _ESCAPED, EXPIRY]
     writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
     writer.writerows(chain([header], map(_cells, entries)))
 
 
-def _cells(entry: columns.Row) -> list[str]:
+def _cells(entry: scan_pages.Row) -> list[str]:
     pair, expiry = entry[:2], entry[3]
     texts = [data.decode(errors="surrogateescape") for data in pair]
     is_literal = _plain(texts[0]) not in ("key", "value") and all(map(_is_harmless, texts))

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
-from kvstore import columns
-from kvstore.client.loading import Row
 from kvstore.exchange.items import EXPIRY, Ignored, Warn, format_expiry, item
+from kvstore.exchange.loading import Row
+from kvstore.protocol import scan_pages
 from kvstore.text import to_json
 from txn import limits
 
@@ -229,7 +229,7 @@ def _read_etcd(stream: _Stream, warn: Warn) -> Iterator[Row]:
         warn(f"{leased} of the keys had a lease in etcd; here they will not expire")
 
 
-def write(entries: Iterable[columns.Row], file: TextIO) -> None:
+def write(entries: Iterable[scan_pages.Row], file: TextIO) -> None:
     for key, value, _, expires_at in entries:
         fields: dict[str, object] = {"key": key, "value": value}
         if expires_at:

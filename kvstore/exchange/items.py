@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 
-from kvstore import validation
 from kvstore.client import arguments
-from kvstore.client.loading import Row
-from kvstore.keyspace import USER
+from kvstore.exchange.loading import Row
+from kvstore.protocol import validation
+from kvstore.protocol.keyspace import USER
 from txn import limits
 from txn.clock import END_OF_TIME, SECOND
 from txn.errors import Refused

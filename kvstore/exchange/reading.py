@@ -6,10 +6,10 @@ from itertools import chain
 from typing import BinaryIO
 
 from kvstore import textfile
-from kvstore.client.loading import Row
 from kvstore.exchange import delimited, documents
 from kvstore.exchange.delimited import Layout
 from kvstore.exchange.items import Warn
+from kvstore.exchange.loading import Row
 
 _JSON = re.compile(r"\s*(\{|\[\s*[{\]])")
 _HEAD = 100

@@ -55,7 +55,7 @@ class Certificates:
     @cached_property
     def fault(self) -> str | None:
         """Why no node would accept it from a caller. A proxy might."""
-        from kvstore.net.suitability import fault_of  # cryptography takes a while to import
+        from kvstore.net.certificate_checks import fault_of  # cryptography takes a while to import
 
         return fault_of(self.certificate, is_node=False)
 

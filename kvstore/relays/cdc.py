@@ -10,18 +10,19 @@ import logging
 from collections.abc import AsyncIterator
 from typing import NoReturn
 
-from kvstore.client import arguments, outbox, records
+from kvstore.client import arguments, records
 from kvstore.client.arguments import Data
 from kvstore.client.asynchronous import Client
-from kvstore.client.locking import Lock
-from kvstore.client.subscribing import DEAD_SUFFIX
+from kvstore.client.transactions import outbox
 from kvstore.client.values import Change
 from kvstore.errors import HistoryExpired, InvalidRequest
-from kvstore.keyspace import FEEDS, NAMED_FEEDS
+from kvstore.locks.lock import Lock
+from kvstore.protocol.keyspace import FEEDS, NAMED_FEEDS
 from kvstore.relays.delivery import Oversize, deliver, keep_running, stopped
 from kvstore.relays.envelope import Envelope
 from kvstore.relays.sinks import Event, Sink
 from kvstore.text import escape, quote
+from kvstore.topics.subscription import DEAD_SUFFIX
 from kvstore.v1.records_pb2 import FeedPosition
 from txn import limits
 from txn.spans import after

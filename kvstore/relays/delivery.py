@@ -9,8 +9,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Literal, NoReturn
 
-from kvstore.client.locking import Lock
 from kvstore.errors import PASSING, ConditionFailed, InvalidRequest
+from kvstore.locks.lock import Lock
 from kvstore.relays.sinks import Event, Sink
 from kvstore.relays.sinks.lines import ReaderGone
 from kvstore.relays.sinks.sink import RetryAfter, TooLarge

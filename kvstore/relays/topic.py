@@ -7,10 +7,10 @@ from typing import NoReturn
 from kvstore.client import arguments
 from kvstore.client.arguments import Data
 from kvstore.client.asynchronous import Client
-from kvstore.client.subscribing import DEAD_SUFFIX, Message, Subscription, ack_all, dead_letter
 from kvstore.relays.delivery import Oversize, deliver, keep_running, stopped
 from kvstore.relays.sinks import Event, Sink
 from kvstore.text import quote
+from kvstore.topics.subscription import DEAD_SUFFIX, Message, Subscription, ack_all, dead_letter
 
 _BATCH_MESSAGES = 200
 

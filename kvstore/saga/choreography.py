@@ -15,19 +15,19 @@ from typing import Any, NamedTuple
 
 from kvstore.client import records
 from kvstore.client.asynchronous import Client
-from kvstore.client.buffer import Step
-from kvstore.client.outbox import Tags
-from kvstore.client.subscribing import Message
-from kvstore.client.transaction import Transaction
+from kvstore.client.transactions.buffer import Step
+from kvstore.client.transactions.outbox import Tags
+from kvstore.client.transactions.transaction import Transaction
 from kvstore.errors import (
     PASSING,
     ConditionFailed,
     Error,
     InvalidRequest,
 )
-from kvstore.keyspace import QUEUES
+from kvstore.protocol.keyspace import QUEUES
 from kvstore.saga.record import as_json, text
 from kvstore.tasks import until_first_ends
+from kvstore.topics.subscription import Message
 from txn import queues
 from txn.v1.data_pb2 import Op
 

@@ -10,11 +10,11 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from kvstore.client import records
-from kvstore.client.outbox import Tags
 from kvstore.client.records import Records
+from kvstore.client.transactions.outbox import Tags
 from kvstore.client.values import Entry
 from kvstore.errors import ConditionFailed, HistoryExpired
-from kvstore.keyspace import QUEUES, SYSTEM
+from kvstore.protocol.keyspace import QUEUES, SYSTEM
 from kvstore.saga.record import part_of
 from txn import limits, queues
 from txn.clock import SECOND

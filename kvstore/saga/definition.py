@@ -8,7 +8,7 @@ from typing import Any, overload
 
 from kvstore.client import arguments
 from kvstore.client.asynchronous import Client
-from kvstore.client.transaction import Transaction
+from kvstore.client.transactions.transaction import Transaction
 from kvstore.errors import InvalidRequest
 from kvstore.saga import operations, waiting
 from kvstore.saga.breaker import Breaker

@@ -4,9 +4,9 @@ from contextlib import suppress
 
 from kvstore.client.asynchronous import Client
 from kvstore.client.records import Records
-from kvstore.client.transaction import Transaction
+from kvstore.client.transactions.transaction import Transaction
 from kvstore.errors import HistoryExpired, Unavailable
-from kvstore.keyspace import SYSTEM
+from kvstore.protocol.keyspace import SYSTEM
 from kvstore.saga.record import lock_key
 from txn.spans import Span
 

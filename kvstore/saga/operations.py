@@ -5,11 +5,11 @@ from contextlib import suppress
 
 from kvstore.client import records
 from kvstore.client.asynchronous import Client
-from kvstore.client.buffer import Step
-from kvstore.client.outbox import Tags
-from kvstore.client.transaction import Transaction
+from kvstore.client.transactions.buffer import Step
+from kvstore.client.transactions.outbox import Tags
+from kvstore.client.transactions.transaction import Transaction
 from kvstore.errors import ConditionFailed, InvalidRequest
-from kvstore.keyspace import SYSTEM
+from kvstore.protocol.keyspace import SYSTEM
 from kvstore.saga import claims
 from kvstore.saga.record import (
     CANCELLATIONS,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from kvstore.client import arguments
 from kvstore.client.values import Entry
 from kvstore.errors import InvalidRequest
-from kvstore.keyspace import SYSTEM
+from kvstore.protocol.keyspace import SYSTEM
 from txn import limits
 
 DEAD_TOPIC = "saga.dead"

@@ -14,9 +14,9 @@ from copy import deepcopy
 from typing import Any
 
 from kvstore.client import records
-from kvstore.client.buffer import Step
-from kvstore.client.outbox import Tags
-from kvstore.client.transaction import Transaction
+from kvstore.client.transactions.buffer import Step
+from kvstore.client.transactions.outbox import Tags
+from kvstore.client.transactions.transaction import Transaction
 from kvstore.errors import (
     PASSING,
     ConditionFailed,

@@ -8,7 +8,6 @@ from itertools import count
 
 from kvstore.client import records
 from kvstore.client.asynchronous import Client
-from kvstore.client.locking import Lock
 from kvstore.client.watching import Watch
 from kvstore.errors import (
     PASSING,
@@ -18,6 +17,7 @@ from kvstore.errors import (
     InvalidRequest,
     Unavailable,
 )
+from kvstore.locks.lock import Lock
 from kvstore.saga.claims import Claims, Inbox, queue_of, requeue_orphans
 from kvstore.saga.definition import Saga
 from kvstore.saga.record import CANCELLATIONS, Record, part_of

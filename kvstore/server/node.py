@@ -8,54 +8,54 @@ from typing import Any, TypeVar
 
 from kvstore.config import Config
 from kvstore.errors import NodeRemoved
-from kvstore.keyspace import ROOT_RANGE
 from kvstore.net import streams
 from kvstore.net.streams import Handlers, Stream
-from kvstore.server.admin import Admin
-from kvstore.server.admission import Admission
-from kvstore.server.atlas import Atlas
-from kvstore.server.batch_door import BatchDoor
-from kvstore.server.checkpoints import Checkpoints
-from kvstore.server.clock import NodeClock
-from kvstore.server.closed_time import ClosedTime
-from kvstore.server.custody import Custody
-from kvstore.server.driver import Driver
-from kvstore.server.feeds import Feeds
-from kvstore.server.founding import Founding, cluster_id_of
-from kvstore.server.gateway import Gateway
+from kvstore.protocol.keyspace import ROOT_RANGE
+from kvstore.server.cluster.admin import Admin
+from kvstore.server.cluster.bootstrap import Founding, cluster_id_of
+from kvstore.server.cluster.membership import Staffing
+from kvstore.server.cluster.restore import Restoring
+from kvstore.server.cluster.users import Users
 from kvstore.server.host import Host
-from kvstore.server.intake import Intake
-from kvstore.server.nodes import Nodes
-from kvstore.server.peers import Listeners, Peers
-from kvstore.server.range_reads import RangeReads
-from kvstore.server.range_service import RangeService
-from kvstore.server.registry import Registry
-from kvstore.server.replica import Surroundings
-from kvstore.server.replicas import Replicas
-from kvstore.server.restoring import Restoring
-from kvstore.server.retention import Retention
-from kvstore.server.router import Router
-from kvstore.server.snapshots import SnapshotReceiver, SnapshotSender
-from kvstore.server.staffing import Staffing
-from kvstore.server.timestamps import Timestamps
-from kvstore.server.turn_service import TurnService
-from kvstore.server.upkeep.collector import Collector
-from kvstore.server.upkeep.herald import Herald
+from kvstore.server.metrics import Vitals
+from kvstore.server.peers.clock import NodeClock
+from kvstore.server.peers.metadata_store import Registry
+from kvstore.server.peers.nodes import Nodes
+from kvstore.server.peers.peers import Listeners, Peers
+from kvstore.server.peers.route_table import Atlas
+from kvstore.server.peers.router import Router
+from kvstore.server.ranges.checkpoints import Checkpoints
+from kvstore.server.ranges.closed_time import ClosedTime
+from kvstore.server.ranges.driver import Driver
+from kvstore.server.ranges.lifecycle import Custody
+from kvstore.server.ranges.reads import RangeReads
+from kvstore.server.ranges.replica import Surroundings
+from kvstore.server.ranges.replicas import Replicas
+from kvstore.server.ranges.retention import Retention
+from kvstore.server.ranges.snapshots import SnapshotReceiver, SnapshotSender
+from kvstore.server.ranges.writes import RangeService
+from kvstore.server.requests.admission import Admission
+from kvstore.server.requests.batch_service import BatchDoor
+from kvstore.server.requests.gateway import Gateway
+from kvstore.server.requests.timestamps import Timestamps
+from kvstore.server.requests.turns import TurnService
+from kvstore.server.requests.watches import Feeds
+from kvstore.server.requests.writes import Intake
+from kvstore.server.upkeep.garbage import Collector
 from kvstore.server.upkeep.merger import Merger
 from kvstore.server.upkeep.mover import Mover
 from kvstore.server.upkeep.placer import Placer
+from kvstore.server.upkeep.recovery import Sweeper
+from kvstore.server.upkeep.route_announcer import Herald
 from kvstore.server.upkeep.splitter import Splitter
-from kvstore.server.upkeep.sweeper import Sweeper
 from kvstore.server.upkeep.upgrader import Upgrader
-from kvstore.server.users import Users
-from kvstore.server.vitals import Vitals
 from kvstore.storage.directory import DataDirectory
 from kvstore.tasks import Tasks
 from kvstore.v1.kv_pb2 import TurnRequest
 from kvstore.v1.peer_pb2 import ReadTraffic, Touch, Vacate
 from kvstore.v1.stored_pb2 import Charter, Member
 from txn.coordinator import Coordinator
-from txn.memory import NONCE_BYTES, identity
+from txn.store.outcomes import NONCE_BYTES, identity
 
 T = TypeVar("T")
 

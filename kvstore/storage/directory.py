@@ -2,8 +2,8 @@
 
 from random import Random
 
-from kvstore import protos
 from kvstore.errors import NodeError
+from kvstore.protocol import protos
 from kvstore.storage import checksum, log, state
 from kvstore.storage.checksum import Corrupt, seal
 from kvstore.storage.disk import Changes, Disk, DiskFull

@@ -17,7 +17,7 @@ from kvstore.storage import checksum
 from kvstore.storage.checksum import unseal
 from kvstore.storage.disk import Changes, Database, View, no_pause
 from kvstore.v1.stored_pb2 import ReplicaState
-from txn.tables import Tables
+from txn.store.tables import Tables
 
 TABLES = ("meta", "replicas", "latest", "history", "blobs", "memory", "expiries", "staged")
 _ROW_OVERHEAD_BYTES = 150

@@ -18,11 +18,11 @@ from functools import partial
 from typing import NamedTuple
 
 from kvstore.client import asynchronous, records
-from kvstore.client.blocking import Client
-from kvstore.client.blocking_views import Transaction
-from kvstore.client.buffer import Step
+from kvstore.client.blocking.client import Client
+from kvstore.client.blocking.views import Transaction
+from kvstore.client.transactions.buffer import Step
 from kvstore.errors import ConditionFailed, Error, InvalidRequest, OutcomeUnknown, Unavailable
-from kvstore.keyspace import SYSTEM
+from kvstore.protocol.keyspace import SYSTEM
 from kvstore.xa.drivers import FORMAT_ID, Connection, Driver, Xid, drivers_of
 from txn.clock import SECOND
 from txn.v1.data_pb2 import Bundle, Op

@@ -5,8 +5,9 @@ import subprocess
 import pytest
 
 from kvstore import Put
-from kvstore.cli import output, words
-from kvstore.cli.local_cluster import LocalCluster, write_config
+from kvstore.cli import output
+from kvstore.cli.local.processes import LocalCluster, write_config
+from kvstore.cli.shell import words
 from kvstore.net.ports import free_addresses
 from tests.harness.processes import KVCTL, kvctl
 

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 
 from kvstore import Add, OutcomeUnknown
-from kvstore.keyspace import USER
+from kvstore.protocol.keyspace import USER
 from kvstore.v1.admin_pb2 import NodeRequest
 from tests.harness.workloads import NOT_APPLIED
 from txn.errors import Refused

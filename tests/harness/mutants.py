@@ -16,17 +16,12 @@ from types import CodeType
 
 ROOT = Path(__file__).parents[2]
 
-_REPLICATION = "driver", "replica", "leadership", "range_reads", "checkpoints"
-_TRANSFER = "link", "peers", "snapshots", "custody"
-_CLOCK = "clock", "wall_clock", "timestamps", "closed_time"
-FILES = [
-    *(
-        str(p.relative_to(ROOT))
-        for name in ("raft", "txn")
-        for p in sorted(ROOT.glob(f"{name}/*.py"))
-    ),
-    *(f"kvstore/server/{name}.py" for name in (*_REPLICATION, *_TRANSFER, *_CLOCK)),
+_PATTERNS = [
+    *("raft/*.py", "txn/*.py", "txn/machine/*.py", "txn/store/*.py"),
+    *(f"kvstore/server/peers/{name}.py" for name in ("link", "peers", "clock", "wall_clock")),
+    *("kvstore/server/ranges/**/*.py", "kvstore/server/requests/timestamps.py"),
 ]
+FILES = [str(path.relative_to(ROOT)) for glob in _PATTERNS for path in sorted(ROOT.glob(glob))]
 
 _PAIRS = [
     *((ast.Lt, ast.LtE), (ast.Gt, ast.GtE), (ast.Eq, ast.NotEq)),

@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 from contextlib import suppress
 
-from kvstore.keyspace import USER
+from kvstore.protocol.keyspace import USER
 from kvstore.v1.admin_pb2 import NodeRequest
 from txn.errors import Refused
 

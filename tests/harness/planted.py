@@ -12,13 +12,13 @@ from functools import partial
 
 import click
 
-from kvstore.server.clock import NodeClock
-from kvstore.server.leadership import Leadership
+from kvstore.server.peers.clock import NodeClock
+from kvstore.server.ranges.leader.leadership import Leadership
 from kvstore.storage.log import LogStore
 from raft import Leader, Raft
 from tests.harness.seeds import run_seed, run_seeds
 from txn.coordinator import Coordinator
-from txn.machine import RangeMachine
+from txn.machine.range_machine import RangeMachine
 from txn.reads import Window
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import kvstore
 from kvstore import config
-from kvstore.cli.local_cluster import LocalCluster, write_config
+from kvstore.cli.local.processes import LocalCluster, write_config
 from kvstore.client import arguments
 from kvstore.client.admin import Admin
 from kvstore.net.ports import free_addresses
-from kvstore.rights import hash_of, new_token
+from kvstore.protocol.rights import hash_of, new_token
 from kvstore.v1.admin_pb2 import ChangeUserRequest, Right
 
 ROOT = Path(__file__).parents[2]

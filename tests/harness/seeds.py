@@ -20,17 +20,10 @@ from unittest.mock import patch
 
 import click
 
-from kvstore.client import pacer
-from kvstore.server import (
-    checkpoints,
-    custody,
-    leadership,
-    meter,
-    peers,
-    replica,
-    retention,
-    snapshots,
-)
+from kvstore.client.transport import pacer
+from kvstore.server.peers import peers
+from kvstore.server.ranges import checkpoints, lifecycle, replica, retention, snapshots
+from kvstore.server.ranges.leader import leadership, range_load
 from kvstore.server.upkeep import merger, placer
 from kvstore.storage import directory, state
 from raft import Raft
@@ -43,7 +36,9 @@ from tests.harness.operator import Operator
 from tests.harness.settling import awaits_recovery, check_settles
 from tests.harness.simulation import Simulation
 from tests.harness.virtual_loop import current_process
-from txn import coordinator, feed, machine, mvcc, reads, reshape, unchanged
+from txn import coordinator, feed, reads
+from txn.machine import range_machine, reshape
+from txn.store import mvcc, unchanged
 
 WORKLOADS = [*workloads.ALL, *feed_workloads.ALL, saga_workloads.Sagas, Backups]
 _HIGHEST_FORMAT = directory.FORMAT
@@ -51,16 +46,16 @@ _HIGHEST_FORMAT = directory.FORMAT
 RARE_PATHS = {
     "recovery": (coordinator.Coordinator, "_probe"),
     "abort": (coordinator.Coordinator, "_abort"),
-    "snapshot": (custody.Custody, "install"),
+    "snapshot": (lifecycle.Custody, "install"),
     "split": (reshape, "split"),
     "merge": (reshape, "merge"),
     "merge called off": (merger.Merger, "_thaw"),
-    "dropped replica": (custody.Custody, "_drop"),
+    "dropped replica": (lifecycle.Custody, "_drop"),
     "collected version": (mvcc.Versions, "discard"),
     "uncertainty": (reads.Uncertain, "__init__"),
     "read of an overdue key": (leadership.Leadership, "await_entry"),
     "relayed envelope": (peers.Peers, "_on_relayed"),
-    "bundled commit": (machine.RangeMachine, "_prepare_bundle"),
+    "bundled commit": (range_machine.RangeMachine, "_prepare_bundle"),
 }
 
 
@@ -166,17 +161,17 @@ def _variations(random):
         patch.object(checkpoints, "_DUE_BYTES", 2000),
         patch.object(state, "_SLICE_ROWS", 5),
         patch.object(snapshots, "_CHUNK_ROWS", 20),
-        patch.object(machine, "_BATCH_BUDGET_BYTES", 1),
+        patch.object(range_machine, "_BATCH_BUDGET_BYTES", 1),
         patch.object(unchanged, "_SMALL_SPAN_ROWS", 1),
         patch.object(mvcc, "INLINE_BYTES", 3),
         patch.object(reads, "PAGE_ROWS", 5),
         patch.object(feed, "PAGE_BYTES", 1),
         patch.object(feed, "_PAGE_ROWS", 7),
-        patch.object(machine, "_EXPIRIES_PER_BATCH", 1),
+        patch.object(range_machine, "_EXPIRIES_PER_BATCH", 1),
         patch.object(pacer, "_FEW", 1),
-        patch.object(custody, "_PAGE_ROWS", 2),
-        patch.object(meter, "SUSTAINED_SECONDS", 1),
-        patch.object(meter, "COLD_SECONDS", 1),
+        patch.object(lifecycle, "_PAGE_ROWS", 2),
+        patch.object(range_load, "SUSTAINED_SECONDS", 1),
+        patch.object(range_load, "COLD_SECONDS", 1),
         patch.object(retention, "_LEAST_MEMORY_SECONDS", 4),
         patch.object(placer, "_INTERVAL_SECONDS", 0.05),
     ]

@@ -3,8 +3,8 @@
 import asyncio
 from itertools import pairwise
 
-from kvstore.keyspace import USER, USER_SPAN
-from kvstore.server.nodes import ids_of, wanted_voters
+from kvstore.protocol.keyspace import USER, USER_SPAN
+from kvstore.server.peers.nodes import ids_of, wanted_voters
 from kvstore.v1.admin_pb2 import VerifyRequest
 from kvstore.v1.stored_pb2 import Member, RangeDescriptor
 from txn.errors import Refused

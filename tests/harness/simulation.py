@@ -7,13 +7,13 @@ import logging
 from dataclasses import replace
 from random import Random
 
-from kvstore import health
 from kvstore.client.asynchronous import Client
-from kvstore.client.pin import Pin
-from kvstore.client.session import Session
+from kvstore.client.cluster_pin import Pin
+from kvstore.client.transport.retries import Session
 from kvstore.config import Config, NodeConfig
 from kvstore.errors import NodeError, NodeRemoved
-from kvstore.keyspace import USER
+from kvstore.protocol import health
+from kvstore.protocol.keyspace import USER
 from kvstore.server.host import Host
 from kvstore.server.node import Node
 from kvstore.v1.admin_pb2 import (
@@ -26,7 +26,7 @@ from kvstore.v1.admin_pb2 import (
 from tests.harness.fake_disk import FakeDisk
 from tests.harness.fake_network import Fabric
 from tests.harness.virtual_loop import Process, VirtualLoop, current_process
-from txn.coordinator import Errand
+from txn.context import Errand
 from txn.errors import Refused
 from txn.spans import Span
 from txn.v1.data_pb2 import Failure

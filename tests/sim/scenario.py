@@ -7,7 +7,7 @@ import inspect
 from kvstore.net.streams import TALK
 from kvstore.v1.peer_pb2 import Envelope
 from tests.harness.simulation import Simulation
-from txn.coordinator import Errand
+from txn.context import Errand
 
 
 def scenario(**settings):

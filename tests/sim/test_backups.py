@@ -6,7 +6,7 @@ import pytest
 from kvstore import ConditionFailed, HistoryExpired, OutcomeUnknown, Unavailable
 from kvstore.backup.archive import Archive
 from kvstore.backup.restoring import source_of, write_state
-from kvstore.client.loading import Row, load
+from kvstore.exchange.loading import Row, load
 from kvstore.relays.cdc import Feed
 from kvstore.relays.sinks import open_sink
 from kvstore.saga import Saga, Worker

@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 
 from kvstore import Add, Unavailable
-from kvstore.server.leadership import NotLeader
+from kvstore.server.peers.router import NotLeader
 from kvstore.server.upkeep.reshaping import next_step
 from kvstore.storage import directory
 from tests.sim.scenario import cut, leader_state, restart, scenario

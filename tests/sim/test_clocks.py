@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from kvstore import Put
-from kvstore.server.wall_clock import HOLD_SECONDS
+from kvstore.server.peers.wall_clock import HOLD_SECONDS
 from kvstore.v1.kv_pb2 import GetRequest, Uncertainty
 from tests.sim.scenario import cut, leader_state, restart, scenario, serve
 from txn.clock import SECOND

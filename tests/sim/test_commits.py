@@ -4,10 +4,10 @@ import pytest
 
 import kvstore
 from kvstore import Add, Put
-from kvstore.keyspace import USER
+from kvstore.protocol.keyspace import USER
 from kvstore.v1.kv_pb2 import GetRequest, RecheckRequest
 from tests.sim.scenario import cut, leader_state, record_calls, restart, scenario, serve
-from txn.coordinator import Errand
+from txn.context import Errand
 from txn.v1.data_pb2 import Failure, Op, Reads, Span, Write
 
 

@@ -8,7 +8,7 @@ import pytest
 import kvstore
 from kvstore import Add, Change, Commit, Put
 from kvstore.relays.cdc import Feed
-from kvstore.server.replica import Replica
+from kvstore.server.ranges.replica import Replica
 from kvstore.v1.kv_pb2 import GetRequest
 from tests.sim.scenario import cut, leader_state, restart, scenario, serve, stall_a_write
 from txn.clock import SECOND

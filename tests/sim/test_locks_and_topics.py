@@ -3,7 +3,8 @@ import asyncio
 import pytest
 
 import kvstore
-from kvstore.client import outbox, records
+from kvstore.client import records
+from kvstore.client.transactions import outbox
 from tests.sim.scenario import scenario
 from txn import queues
 from txn.coordinator import Coordinator

@@ -10,7 +10,7 @@ from kvstore.v1.peer_pb2 import Absorb, Envelope
 from kvstore.v1.stored_pb2 import RangeDescriptor
 from tests.harness.settling import check_settles
 from tests.sim.scenario import leader_state, record_calls, restart, scenario, serve
-from txn.coordinator import Errand
+from txn.context import Errand
 from txn.v1.commands_pb2 import Forget
 from txn.v1.data_pb2 import Failure, Op, Write
 

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 import kvstore
-from kvstore.client.outbox import Tags
+from kvstore.client.transactions.outbox import Tags
 from kvstore.saga import (
     DEAD_TOPIC,
     Breaker,
@@ -21,7 +21,7 @@ from kvstore.saga import (
     operations,
     testing,
 )
-from kvstore.server.feeds import Feeds
+from kvstore.server.requests.watches import Feeds
 from tests.harness.saga_workloads import Ledger, check_saga, flaky_saga
 from tests.sim.scenario import scenario, stall_a_write
 

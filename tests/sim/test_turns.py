@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from kvstore.turns import LAPSE_SECONDS
+from kvstore.protocol.turns import LAPSE_SECONDS
 from tests.sim.scenario import scenario
 
 ACCOUNTS = ["ann", "bob", "ida", "yan", "zoe"]

@@ -7,7 +7,8 @@ from collections import Counter
 from tests.harness.virtual_loop import VirtualLoop
 from tests.txn.commands import new_id
 from tests.txn.ranges import Range
-from txn.coordinator import Coordinator, Errand
+from txn.context import Errand
+from txn.coordinator import Coordinator
 from txn.errors import Blocked, RangeChanged, Refused
 from txn.spans import Span
 from txn.v1.commands_pb2 import Prepare, Vote

@@ -4,9 +4,9 @@ from bisect import bisect_right
 from itertools import count
 
 from txn.bundles import bundle_of
-from txn.memory import NONCE_BYTES, identity, identity_of
 from txn.plan import anchor_of, cut_write
 from txn.spans import Span
+from txn.store.outcomes import NONCE_BYTES, identity, identity_of
 from txn.v1.commands_pb2 import Decide, Forget, Probe, Resolve, Settle, Txn
 from txn.v1.data_pb2 import Bundle, Failure, Op, Outcome, Reads, Write
 

@@ -11,11 +11,11 @@ import pytest
 from tests.txn.ranges import Range
 from txn.clock import END_OF_TIME
 from txn.errors import Refused
-from txn.garbage import Sweep
-from txn.machine import RangeMachine
-from txn.mvcc import INLINE_BYTES, Versions
+from txn.machine.range_machine import RangeMachine
 from txn.spans import Span
-from txn.tables import Tables
+from txn.store.garbage import Sweep
+from txn.store.mvcc import INLINE_BYTES, Versions
+from txn.store.tables import Tables
 from txn.v1.commands_pb2 import Batch, MachineState, Participant, Prepare, Resolve, Txn
 from txn.v1.data_pb2 import Op, Write
 

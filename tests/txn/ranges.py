@@ -6,9 +6,10 @@ from random import Random
 
 from kvstore.storage import state
 from tests.harness.fake_disk import FakeDisk
-from txn import reads, reshape
+from txn import reads
 from txn.locks import Footprint
-from txn.machine import RangeMachine
+from txn.machine import reshape
+from txn.machine.range_machine import RangeMachine
 from txn.plan import cut_write
 from txn.spans import Span
 from txn.v1.commands_pb2 import Batch, Command, MachineState, Resolve, Txn

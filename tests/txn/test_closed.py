@@ -14,9 +14,10 @@ from tests.txn.commands import (
     single_keys,
     write,
 )
-from txn import machine, reads
+from txn import reads
 from txn.clock import END_OF_TIME, HybridClock
 from txn.errors import Blocked, Overdue, Postponed
+from txn.machine import range_machine
 from txn.spans import Span
 from txn.v1.commands_pb2 import Resolve, Vote
 from txn.v1.data_pb2 import Write
@@ -76,7 +77,7 @@ def test_a_key_outlives_its_time_while_it_is_locked_and_then_goes_above_all_befo
 
 
 def test_commands_wait_until_every_key_that_is_due_has_gone(range_, monkeypatch):
-    monkeypatch.setattr(machine, "_EXPIRIES_PER_BATCH", 2)
+    monkeypatch.setattr(range_machine, "_EXPIRIES_PER_BATCH", 2)
     range_.do(write(*(put(key, ttl_ns=20) for key in (b"b", b"c", b"d"))), at=10)
     request = write(put(b"k"))
     assert isinstance(range_.do(request, at=40), Postponed)
@@ -146,7 +147,7 @@ class Leader:
 def test_nothing_lands_at_or_below_a_read_or_a_closed_timestamp_or_beyond_its_entry(
     range_, seed, monkeypatch
 ):
-    monkeypatch.setattr(machine, "_EXPIRIES_PER_BATCH", 2 + seed)
+    monkeypatch.setattr(range_machine, "_EXPIRIES_PER_BATCH", 2 + seed)
     leader = Leader(range_, random := Random(seed))
     for _ in range(150):
         leader.clock.observe(leader.clock.now() + random.choice([0, 0, 0, 1, 9]))

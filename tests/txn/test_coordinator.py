@@ -21,7 +21,8 @@ from tests.txn.commands import (
     write,
 )
 from txn import limits
-from txn.coordinator import Errand, gather, tally
+from txn.context import Errand
+from txn.coordinator import gather, tally
 from txn.errors import Refused
 from txn.v1.commands_pb2 import Decide, Forget, Prepare, Probe, Resolve, Settle, Vote
 from txn.v1.data_pb2 import Failure, Outcome, Result, Write

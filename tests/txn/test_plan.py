@@ -21,9 +21,9 @@ from tests.txn.commands import (
     write,
 )
 from txn.bundles import rows_of
-from txn.memory import identity_of
 from txn.plan import anchor_of, cut_reads, is_within
 from txn.spans import Span
+from txn.store.outcomes import identity_of
 from txn.v1.commands_pb2 import Participant, Record
 from txn.v1.data_pb2 import Write
 

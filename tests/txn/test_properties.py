@@ -8,14 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule
 
-from kvstore import keyspace
 from kvstore.client import arguments
+from kvstore.protocol import keyspace
 from kvstore.storage import state
 from kvstore.storage.lmdb_disk import LmdbDisk
 from kvstore.text import escape, unescape
 from txn.locks import Footprint, Holder, LockTable
-from txn.mvcc import Versions
 from txn.spans import Span
+from txn.store.mvcc import Versions
 
 awkward = st.lists(st.sampled_from([b"\x00", b"\x01", b"u", b"v", b"\xfe", b"\xff"]), max_size=3)
 bounds = awkward.map(b"".join) | st.binary(max_size=4)

@@ -17,7 +17,7 @@ from tests.txn.cluster import (
     unanswered,
 )
 from tests.txn.commands import PUT, Attempt, add, bundle, external, row, values, write
-from txn.coordinator import Errand
+from txn.context import Errand
 from txn.errors import RangeChanged, Refused
 from txn.spans import Span
 from txn.v1.commands_pb2 import Decide, Forget, Prepare, Probe, Resolve, Settle

@@ -19,17 +19,17 @@ from weakref import WeakKeyDictionary
 
 from google.protobuf.message import Message
 
-from kvstore.server.checkpoints import Checkpoints
-from kvstore.server.leadership import NotLeader
-from kvstore.server.replica import Replica
-from kvstore.server.replicas import Replicas
-from kvstore.server.router import Handler, Router
+from kvstore.server.peers.router import Handler, NotLeader, Router
+from kvstore.server.ranges.checkpoints import Checkpoints
+from kvstore.server.ranges.replica import Replica
+from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.upkeep.reshaping import POLL_SECONDS, next_step, settled
 from kvstore.storage.entries import members_of
 from kvstore.tasks import Tasks
 from kvstore.v1.peer_pb2 import Absorb, AwaitFrozen, Condemn, Merge, RangeNews
 from kvstore.v1.stored_pb2 import RangeDescriptor
-from txn.coordinator import Errand, gather
+from txn.context import Errand
+from txn.coordinator import gather
 from txn.errors import RangeChanged, Refused
 from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Failure

@@ -11,17 +11,17 @@ from collections.abc import Callable
 
 from google.protobuf.message import Message
 
-from kvstore.server.leadership import Leadership
-from kvstore.server.nodes import ids_of, wanted_voters
-from kvstore.server.peers import Peers
-from kvstore.server.replica import Replica
-from kvstore.server.replicas import Replicas
-from kvstore.server.router import Handler, Router
+from kvstore.server.peers.nodes import ids_of, wanted_voters
+from kvstore.server.peers.peers import Peers
+from kvstore.server.peers.router import Handler, Router
+from kvstore.server.ranges.leader.leadership import Leadership
+from kvstore.server.ranges.replica import Replica
+from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.upkeep.reshaping import POLL_SECONDS, next_step, settled
 from kvstore.storage.entries import members_of
 from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, HandOver, RangeNews, Vacate
 from kvstore.v1.stored_pb2 import Member, RangeDescriptor
-from txn.coordinator import Errand
+from txn.context import Errand
 from txn.errors import Refused
 from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Failure

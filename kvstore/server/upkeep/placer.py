@@ -5,18 +5,19 @@ from contextlib import suppress
 
 from google.protobuf.message import Message
 
-from kvstore.keyspace import ROOT_RANGE, ROSTER
-from kvstore.server.atlas import Route
-from kvstore.server.nodes import ids_of, wanted_voters, zone_of
-from kvstore.server.peers import Peers
-from kvstore.server.registry import Registry
-from kvstore.server.replicas import Replicas
-from kvstore.server.router import Router
+from kvstore.protocol.keyspace import ROOT_RANGE, ROSTER
+from kvstore.server.peers.metadata_store import Registry
+from kvstore.server.peers.nodes import ids_of, wanted_voters, zone_of
+from kvstore.server.peers.peers import Peers
+from kvstore.server.peers.route_table import Route
+from kvstore.server.peers.router import Router
+from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.upkeep import placement
 from kvstore.server.upkeep.placement import Action, Step
 from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, HandOver, Merge, RangeNews
 from kvstore.v1.stored_pb2 import Member, RangeDescriptor, Roster
-from txn.coordinator import Errand, gather
+from txn.context import Errand
+from txn.coordinator import gather
 from txn.errors import RangeChanged, Refused
 
 _INTERVAL_SECONDS = 0.5

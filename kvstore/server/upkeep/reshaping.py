@@ -2,11 +2,11 @@
 
 import asyncio
 
-from kvstore.server.leadership import Leadership
-from kvstore.server.replica import Replica
-from kvstore.server.replicas import Replicas
+from kvstore.server.ranges.leader.leadership import Leadership
+from kvstore.server.ranges.replica import Replica
+from kvstore.server.ranges.replicas import Replicas
 from kvstore.v1.stored_pb2 import Reshape
-from txn.coordinator import Errand
+from txn.context import Errand
 from txn.errors import RangeChanged, Refused
 from txn.v1.data_pb2 import Failure
 

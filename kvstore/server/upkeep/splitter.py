@@ -7,22 +7,21 @@ from itertools import islice
 
 from google.protobuf.message import Message
 
-from kvstore.keyspace import ROOT_SPAN
-from kvstore.server.leadership import NotLeader
-from kvstore.server.nodes import Nodes
-from kvstore.server.registry import Registry
-from kvstore.server.replica import Replica
-from kvstore.server.replicas import Replicas
-from kvstore.server.router import Handler
+from kvstore.protocol.keyspace import ROOT_SPAN
+from kvstore.server.peers.metadata_store import Registry
+from kvstore.server.peers.nodes import Nodes
+from kvstore.server.peers.router import Handler, NotLeader
+from kvstore.server.ranges.replica import Replica
+from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.upkeep.reshaping import next_step, settled
 from kvstore.text import quote
 from kvstore.v1.peer_pb2 import RangeNews, Split
 from kvstore.v1.stored_pb2 import RangeDescriptor
 from txn import queues
-from txn.coordinator import Errand
+from txn.context import Errand
 from txn.errors import RangeChanged, Refused
-from txn.mvcc import Versions
 from txn.spans import Span, after
+from txn.store.mvcc import Versions
 
 _INTERVAL_SECONDS = 0.5
 _SPLIT_SECONDS = 5.0

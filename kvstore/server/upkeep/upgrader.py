@@ -12,12 +12,12 @@ import asyncio
 import logging
 from contextlib import suppress
 
-from kvstore.server.nodes import ids_of
-from kvstore.server.peers import Peers
-from kvstore.server.registry import Registry
+from kvstore.server.peers.metadata_store import Registry
+from kvstore.server.peers.nodes import ids_of
+from kvstore.server.peers.peers import Peers
 from kvstore.storage.directory import DataDirectory
 from kvstore.v1.stored_pb2 import Member, Roster
-from txn.coordinator import Errand
+from txn.context import Errand
 from txn.errors import Refused
 
 _INTERVAL_SECONDS = 0.5

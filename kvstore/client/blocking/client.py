@@ -1,0 +1,265 @@
+"""The blocking face of the client. Each call is that of `asynchronous.py`, run on a thread."""
+
+import inspect
+import time
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from typing import Any, Self, TypeVar, cast
+
+from kvstore.client import arguments, asynchronous, watching
+from kvstore.client.arguments import Data, Folder, Moment
+from kvstore.client.blocking.loop_thread import LoopThread
+from kvstore.client.blocking.streams import Lock, Subscription, Watch
+from kvstore.client.blocking.views import Snapshot, Transaction, iterate
+from kvstore.client.transactions import transaction
+from kvstore.client.transactions.attempt import Attempts
+from kvstore.client.transactions.idempotency import TransactKey
+from kvstore.client.transport.bundles import Bundles
+from kvstore.client.transport.retries import Session
+from kvstore.client.values import Entry, Operation, Result
+from kvstore.errors import Conflict, InvalidRequest
+
+T = TypeVar("T")
+
+
+def connect(
+    endpoints: str | Iterable[str] | None = None,
+    *,
+    timeout: float = 10.0,
+    certs: Folder | None = None,
+    token: str | None = None,
+    cluster: str | None = None,
+) -> "Client":
+    """A client that any number of threads can share. It dials when it is first used.
+
+    `endpoints` is a list or "a:1,b:2", and defaults to KVSTORE_ENDPOINTS or the local cluster.
+    `certs` and `token` default to KVSTORE_CERTS and KVSTORE_TOKEN. With `cluster`, which defaults
+    to KVSTORE_CLUSTER, it uses only nodes of the cluster with that name or id.
+    """
+    own, pin = arguments.credentials(certs, token), arguments.pin(cluster)
+    session = Session.over_tcp(arguments.endpoints(endpoints), timeout, own, pin)
+    return Client(session, LoopThread(session.close))
+
+
+class Client:
+    def __init__(self, session: Session, thread: LoopThread) -> None:
+        self._bundles = Bundles(session)
+        self._inner = asynchronous.Client(session, self._bundles)
+        self._thread = thread
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._thread.close()
+
+    def get(
+        self,
+        key: Data,
+        *,
+        at: Moment | None = None,
+        max_staleness: float | None = None,
+        timeout: float | None = None,
+    ) -> bytes | None:
+        """The value, or None. With `max_staleness`, any replica may answer."""
+        call = self._inner.get(key, at=at, max_staleness=max_staleness, timeout=timeout)
+        return self._thread.run(call)
+
+    def entry(
+        self,
+        key: Data,
+        *,
+        at: Moment | None = None,
+        max_staleness: float | None = None,
+        timeout: float | None = None,
+    ) -> Entry | None:
+        """The value with its version, or None."""
+        call = self._inner.entry(key, at=at, max_staleness=max_staleness, timeout=timeout)
+        return self._thread.run(call)
+
+    def get_many(
+        self, keys: Iterable[Data], *, at: Moment | None = None, timeout: float | None = None
+    ) -> list[bytes | None]:
+        """The values, from one snapshot."""
+        # `keys` is used up on this thread, since it may be a generator that calls the client.
+        return self._thread.run(self._inner.get_many(arguments.keys(keys), at=at, timeout=timeout))
+
+    def scan(
+        self,
+        prefix: Data = "",
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        limit: int | None = None,
+        reverse: bool = False,
+        at: Moment | None = None,
+        timeout: float | None = None,
+    ) -> Iterator[Entry]:
+        """Entries in byte order, from one snapshot. `end` is excluded; `timeout` is per page."""
+        entries = self._inner.scan(
+            prefix, start=start, end=end, limit=limit, reverse=reverse, at=at, timeout=timeout
+        )
+        return iterate(self._thread, entries)
+
+    def history(self, key: Data, *, timeout: float | None = None) -> Iterator[Entry]:
+        """The key's kept versions, newest first."""
+        return iterate(self._thread, self._inner.history(key, timeout=timeout))
+
+    def put(
+        self,
+        key: Data,
+        value: Data,
+        *,
+        if_version: int | None = None,
+        ttl: float | None = None,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
+    ) -> int:
+        """Returns the version. `if_version=0` means "if absent"."""
+        call = self._inner.put(
+            key,
+            value,
+            if_version=if_version,
+            ttl=ttl,
+            idempotency_key=idempotency_key,
+            timeout=timeout,
+        )
+        return self._thread.run(call)
+
+    def delete(
+        self,
+        key: Data,
+        *,
+        if_version: int | None = None,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
+    ) -> int:
+        """Returns the version, whether or not the key existed."""
+        call = self._inner.delete(
+            key, if_version=if_version, idempotency_key=idempotency_key, timeout=timeout
+        )
+        return self._thread.run(call)
+
+    def delete_range(
+        self,
+        prefix: Data | None = None,
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        timeout: float | None = None,
+    ) -> int:
+        """Deletes atomically, and returns how many keys there were."""
+        call = self._inner.delete_range(prefix, start=start, end=end, timeout=timeout)
+        return self._thread.run(call)
+
+    def add(
+        self,
+        key: Data,
+        amount: int,
+        *,
+        minimum: int | None = None,
+        idempotency_key: Data | None = None,
+        timeout: float | None = None,
+    ) -> int:
+        """Returns the new number. An absent key counts as 0."""
+        call = self._inner.add(
+            key, amount, minimum=minimum, idempotency_key=idempotency_key, timeout=timeout
+        )
+        return self._thread.run(call)
+
+    def atomic(
+        self, *ops: Operation, idempotency_key: Data | None = None, timeout: float | None = None
+    ) -> Result:
+        """Runs the operations in order, all or none. It never raises Conflict."""
+        call = self._inner.atomic(*ops, idempotency_key=idempotency_key, timeout=timeout)
+        return self._thread.run(call)
+
+    def transact(
+        self,
+        fn: Callable[..., T],
+        *args: Any,
+        strict: bool = False,
+        idempotency_key: Data | None = None,
+        fingerprint: Data | None = None,
+        timeout: float | None = None,
+    ) -> T:
+        """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
+        if inspect.iscoroutinefunction(fn):
+            raise InvalidRequest("an `async def` needs the client of kvstore.aio.connect")
+        attempts = Attempts(self._bundles, strict, timeout, time.monotonic)
+        once = TransactKey.of(idempotency_key, fingerprint, self._bundles.session.user, fn, args)
+        while True:
+            attempt = attempts.begin()
+            try:
+                with Transaction(transaction.Transaction(attempt), self._thread) as tx:
+                    if once and (earlier := self._thread.run(once.recall(attempt))):
+                        return cast(T, once.result_of(earlier))
+                    result = fn(tx, *args)
+                    if once:
+                        once.remember(attempt, result)
+                    return result
+            except Conflict as conflict:
+                time.sleep(attempts.pause_after(conflict))
+
+    def transaction(self, *, strict: bool = False, timeout: float | None = None) -> Transaction:
+        """One attempt. Use it with `with`, or end it with `commit` or `rollback`."""
+        return Transaction(self._inner.transaction(strict=strict, timeout=timeout), self._thread)
+
+    def snapshot(self, at: Moment | None = None, *, timeout: float | None = None) -> Snapshot:
+        """A read-only view of one version."""
+        return Snapshot(self._inner.snapshot(at, timeout=timeout), self._thread)
+
+    def watch(
+        self, prefix: Data = "", *, after: Moment | None = None, timeout: float | None = None
+    ) -> Watch:
+        """Each commit that changes keys with the prefix, in order, from now or from `after`."""
+        span, version = arguments.span(prefix, None, None), arguments.moment(after)
+
+        async def start() -> watching.Watch:
+            assert span is not None
+            session = self._bundles.session
+            return await watching.Watch(session, span, version, timeout, is_awaited=True)
+
+        return Watch(self._thread.run(start()), self._thread)
+
+    def lock(self, name: Data, *, ttl: float = 10, timeout: float | None = None) -> Lock:
+        """Use it with `with`. It waits for its turn for `timeout`, or else for ever."""
+        return Lock(self._inner.lock(name, ttl=ttl, timeout=timeout), self._thread)
+
+    def subscribe(
+        self,
+        topic: Data,
+        group: Data,
+        *,
+        ttl: float = 5,
+        max_attempts: int | None = 5,
+        ack_timeout: float = 60,
+        timeout: float | None = None,
+    ) -> Subscription:
+        """The topic's messages, at least once and in order. One consumer of a group gets them."""
+        inner = self._inner.subscribe(
+            topic,
+            group,
+            ttl=ttl,
+            max_attempts=max_attempts,
+            ack_timeout=ack_timeout,
+            timeout=timeout,
+        )
+        return Subscription(inner, self._thread)
+
+    def prepared(self, *, timeout: float | None = None) -> list[str]:
+        """The global ids of the transactions that wait for a decision, the oldest first."""
+        return self._thread.run(self._inner.prepared(timeout=timeout))
+
+    def commit_prepared(self, gid: str, *, timeout: float | None = None) -> int:
+        """Returns the version."""
+        return self._thread.run(self._inner.commit_prepared(gid, timeout=timeout))
+
+    def rollback_prepared(self, gid: str, *, timeout: float | None = None) -> None:
+        self._thread.run(self._inner.rollback_prepared(gid, timeout=timeout))
+
+    def run(self, work: Callable[[asynchronous.Client], Coroutine[Any, Any, T]]) -> T:
+        """Runs `work(db)` with the asyncio client that is behind this one."""
+        return self._thread.run(work(self._inner))

@@ -1,0 +1,143 @@
+"""Watches, locks and subscriptions, blocking."""
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+from typing import Self
+
+from kvstore.client import watching
+from kvstore.client.blocking.loop_thread import LoopThread
+from kvstore.client.values import Commit
+from kvstore.locks import lock as locking
+from kvstore.topics import subscription as subscribing
+
+
+class Watch:
+    """An endless iterator of commits. After an error it can be used again."""
+
+    def __init__(self, inner: watching.Watch, thread: LoopThread) -> None:
+        self._inner = inner
+        self._thread = thread
+        self._ready: deque[Commit] = deque()
+        self._is_closed = False
+
+    @property
+    def position(self) -> int:
+        """A watch `after` this would go on from here."""
+        return self._ready[0].version - 1 if self._ready else self._inner.position
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Commit:
+        while not self._is_closed:
+            if self._ready:
+                return self._ready.popleft()
+            self._ready += self.poll()
+        raise StopIteration
+
+    def poll(self) -> list[Commit]:
+        """The commits that are there within a second or so. There may be none."""
+        commits = list(self._ready) or self._thread.run(self._inner.poll())
+        self._ready.clear()
+        return commits
+
+    def close(self) -> None:
+        """Ends the iteration, also in another thread."""
+        self._is_closed = True
+
+
+class Lock:
+    """Use it with `with`. It is not re-entrant."""
+
+    def __init__(self, inner: locking.Lock, thread: LoopThread) -> None:
+        self._inner = inner
+        self._thread = thread
+        self.requirement = inner.requirement
+
+    @property
+    def token(self) -> int:
+        """Higher than that of any earlier holder."""
+        return self._inner.token
+
+    @property
+    def is_held(self) -> bool:
+        """False as soon as the lock may have been lost. Only a fence can make that certain."""
+        return self._inner.is_held
+
+    def __enter__(self) -> Self:
+        return self.acquire()
+
+    def __exit__(self, *exception: object) -> None:
+        self.release()
+
+    def acquire(self) -> Self:
+        self._thread.run(self._inner.acquire())
+        return self
+
+    def release(self) -> None:
+        if self._thread.is_open:  # closing the client has released it
+            self._thread.run(self._inner.release())
+
+    def wait_lost(self, timeout: float | None = None) -> bool:
+        """True once it is no longer held, and False if it still is after `timeout`."""
+
+        async def wait() -> None:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._inner.wait_lost(), timeout)
+
+        if self.is_held:
+            self._thread.run(wait())
+        return not self.is_held
+
+
+class Message:
+    def __init__(self, inner: subscribing.Message, thread: LoopThread) -> None:
+        self._inner = inner
+        self._thread = thread
+        self.id, self.key, self.payload = inner.id, inner.key, inner.payload
+        self.headers, self.version, self.attempt = inner.headers, inner.version, inner.attempt
+        self.requirement = inner.requirement
+
+    def __repr__(self) -> str:
+        return repr(self._inner)
+
+    def ack(self, *, timeout: float | None = None) -> None:
+        self._thread.run(self._inner.ack(timeout=timeout))
+
+    def nack(self, reason: object = "it was refused") -> None:
+        """Has it delivered again next, after a pause, or dead-lettered if that was its last try."""
+        self._thread.run(self._inner.nack(reason))
+
+
+class Subscription:
+    """An endless iterator of messages. After an error it can be used again."""
+
+    def __init__(self, inner: subscribing.Subscription, thread: LoopThread) -> None:
+        self._inner = inner
+        self._thread = thread
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Message:
+        if messages := self._thread.run(self._inner.take(1)):
+            return Message(messages[0], self._thread)
+        raise StopIteration
+
+    def close(self) -> None:
+        """Lets the next consumer take over at once. Ends the iteration, also in another thread."""
+        if self._thread.is_open:
+            self._thread.run(self._inner.close())

@@ -1,0 +1,245 @@
+"""Small calls travel in bundles: one request for all of a kind that are ready to leave.
+
+The whole path through the cluster is then paid once a bundle. The calls stay independent. One that
+needs more than the bundle offers (its key is locked or has moved, it conflicts) is skipped,
+and its caller sends it again as a request of its own.
+"""
+
+import asyncio
+import copy
+from collections.abc import Awaitable, Callable, Hashable, Sequence
+from contextlib import suppress
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
+
+from kvstore.client.transport.contention import Contention
+from kvstore.client.transport.pacer import Gate
+from kvstore.client.transport.retries import InDoubt, Session, seconds_until
+from kvstore.errors import Error, PermissionDenied, Unavailable
+from kvstore.v1.kv_pb2 import GetResponse, Request, Uncertainty
+from txn import limits
+from txn.bundles import bundle_of
+from txn.v1.data_pb2 import Bundle
+
+_MAX_BYTES = 256 << 10
+_PATIENCE_SECONDS = 0.2
+
+Call = TypeVar("Call")
+Answer = TypeVar("Answer")
+
+
+class Skipped:
+    """The call must go alone, in what is left of its time."""
+
+    def __init__(self, deadline: float) -> None:
+        self.timeout = seconds_until(deadline)
+
+    def __bool__(self) -> Literal[False]:
+        return False
+
+
+Versioned = tuple[int, bytes] | Skipped
+"""A version with the sum, if there is one."""
+Found = tuple[int, bytes, int] | Skipped
+"""A version, a value and an expiry. Version zero is an absent key."""
+Row = tuple[bytes, bytes, Bundle.Action, int]
+"""A prefixed key, a value, an action, and the version at which the key was read or else zero."""
+
+
+class ReadPoint(NamedTuple):
+    """Where a transaction reads. Those that began together are at the same point."""
+
+    version: int = 0
+    uncertainty: bytes | None = b""
+    """An encoded Uncertainty, or None once the version is known to be late enough."""
+
+    def request(self, space: bytes, keys: Sequence[bytes]) -> Request:
+        request = Request(space=space)
+        request.get.keys.extend(keys)
+        request.get.at = self.version
+        if self.uncertainty is not None:
+            request.get.uncertainty.CopyFrom(Uncertainty.FromString(self.uncertainty))
+        return request
+
+    def after(self, response: GetResponse) -> "ReadPoint":
+        known = None if self.uncertainty is None else response.uncertainty.SerializeToString()
+        return ReadPoint(response.version, known)
+
+
+class SharedRead(NamedTuple):
+    point: ReadPoint
+    values: dict[bytes, bytes]
+    unread: frozenset[bytes]
+    sharers: int = 1
+
+
+class _Bundle(Generic[Call, Answer]):
+    __slots__ = ("callers", "calls", "gate", "keys", "room")
+
+    def __init__(self, gate: Gate) -> None:
+        self.gate = gate
+        self.calls: list[Call] = []
+        self.callers: list[asyncio.Future[Answer]] = []
+        self.keys = 0
+        self.room = _MAX_BYTES
+
+
+class _Bundler(Generic[Call, Answer]):
+    """Gathers calls until the pacer lets them go, and gives each its own answer."""
+
+    def __init__(
+        self,
+        session: Session,
+        send: Callable[[list[Call], float], Awaitable[list[Answer]]],
+        phase: str = "",
+    ) -> None:
+        self._session = session
+        self._send, self._phase = send, phase
+        self._open: dict[tuple[Hashable, float | None], _Bundle[Call, Answer]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def add(
+        self, kind: Hashable, call: Call, keys: int, size: int, timeout: float | None
+    ) -> asyncio.Future[Answer]:
+        bundle = self._open.get((kind, timeout))
+        if (
+            bundle is None
+            or bundle.gate.opened.done()
+            or bundle.room <= 0
+            or bundle.keys + keys > limits.BUNDLE_KEYS
+        ):
+            deadline = self._session.deadline(timeout)
+            bundle = self._open[kind, timeout] = _Bundle(self._session.pacer.gate(self._phase))
+            task = asyncio.create_task(self._carry(bundle, (kind, timeout), deadline))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+        bundle.keys += keys
+        bundle.room -= size
+        bundle.calls.append(call)
+        bundle.callers.append(caller := bundle.gate.opened.get_loop().create_future())
+        self._session.pacer.hold(bundle.gate)
+        return caller
+
+    async def _carry(self, bundle: _Bundle[Call, Answer], place: Any, deadline: float) -> None:
+        era = await bundle.gate.opened
+        if self._open.get(place) is bundle:
+            del self._open[place]
+        try:
+            answers = await self._send(bundle.calls, deadline)
+        except Exception as error:
+            for position, caller in enumerate(bundle.callers):
+                if not caller.done():
+                    caller.set_exception(_share_of(error, position))
+        else:
+            for caller, answer in zip(bundle.callers, answers, strict=True):
+                if not caller.done():
+                    caller.set_result(answer)
+        self._session.pacer.arrive(era, len(bundle.callers))
+
+
+def _share_of(error: Exception, position: int) -> Exception:
+    if isinstance(error, InDoubt):
+        return error.for_caller(lambda outcome: bool(outcome.versions[position]))
+    return copy.copy(error)
+
+
+class Bundles:
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.contention = Contention(session)
+        self._range_number = session.pool.range_number
+        self._reads = _Bundler(session, self._send_reads)
+        self._writes = _Bundler(session, self._send_writes)
+        self._commits = _Bundler(session, self._send_commits, "commit")
+        self._shared_reads = _Bundler(session, self._send_shared_reads, "read")
+
+    def read(self, key: bytes, timeout: float | None) -> Awaitable[Found]:
+        return self._reads.add(self._range_number(key), key, 1, 0, timeout)
+
+    def write(
+        self, action: Bundle.Action, key: bytes, value: bytes, timeout: float | None
+    ) -> Awaitable[Versioned]:
+        return self._writes.add(
+            self._range_number(key), (action, key, value), 1, len(value), timeout
+        )
+
+    def read_at(
+        self,
+        point: ReadPoint,
+        space: bytes,
+        keys: list[bytes],
+        timeout: float,
+        has_queued: bool,
+    ) -> Awaitable[SharedRead]:
+        """For a transaction. Its version changes only if it had none.
+
+        One whose turn has just come waits a moment for the locks of the one before.
+        """
+        if is_patient := has_queued and not point.version:
+            timeout = min(timeout, _PATIENCE_SECONDS)
+        kind = point, space, is_patient
+        return self._shared_reads.add(kind, (kind, keys), len(keys), 0, timeout)
+
+    def commit(self, rows: list[Row], timeout: float | None) -> Awaitable[int | None]:
+        """The transaction's version. Zero if it was skipped, and None if it was not even tried."""
+        size = sum([len(row[1]) for row in rows])
+        return self._commits.add(None, rows, len(rows), size, timeout)
+
+    async def _send_commits(self, members: list[list[Row]], deadline: float) -> list[int | None]:
+        if len(members) > 1:
+            rows = [(member, *row) for member, some in enumerate(members) for row in some]
+            request = Request()
+            request.commit.bundle.CopyFrom(bundle_of(rows, len(members)))
+            request.commit.prefixed = True
+            with suppress(Error):  # each of them means "not applied"
+                return list((await self.session.settle(request, deadline, persist=False)).versions)
+        return [None] * len(members)
+
+    async def _send_reads(self, keys: list[bytes], deadline: float) -> list[Found]:
+        request = Request()
+        request.get_each.keys.extend(keys)
+        try:
+            found = (await self.session.ask(keys[0], request, deadline)).get_each
+        except PermissionDenied:  # perhaps for one key only, as below
+            return [Skipped(deadline)] * len(keys)
+        expiries = [0] * len(keys)
+        for position, expires_at in found.expiries.items():
+            expiries[position] = expires_at
+        answers: list[Found] = list(zip(found.versions[:], found.values[:], expiries, strict=True))
+        for position in found.skipped:
+            answers[position] = Skipped(deadline)
+        return answers
+
+    async def _send_writes(
+        self, writes: list[tuple[Bundle.Action, bytes, bytes]], deadline: float
+    ) -> list[Versioned]:
+        actions, keys, values = zip(*writes, strict=True)
+        request = Request()
+        request.commit.bundle.CopyFrom(Bundle(keys=keys, values=values, actions=actions))
+        try:
+            outcome = await self.session.settle(request, deadline)
+        except PermissionDenied:
+            return [Skipped(deadline)] * len(keys)
+        answers: list[Versioned] = [
+            (v, b"") if v else Skipped(deadline) for v in outcome.versions[:]
+        ]
+        for result in outcome.results:
+            answers[result.op] = outcome.versions[result.op], result.value
+        return answers
+
+    async def _send_shared_reads(
+        self, reads: list[tuple[tuple[ReadPoint, bytes, bool], list[bytes]]], deadline: float
+    ) -> list[SharedRead]:
+        point, space, is_patient = reads[0][0]
+        keys = list(dict.fromkeys(key for _, some in reads for key in some))
+        request = point.request(space, keys)
+        request.get.hurried = not is_patient
+        try:
+            response = (await self.session.ask(keys[0], request, deadline)).get
+        except (PermissionDenied, Unavailable) as error:
+            if isinstance(error, Unavailable) and not is_patient:
+                raise
+            return [SharedRead(point, {}, frozenset(keys))] * len(reads)
+        values = {entry.key: entry.value for entry in response.entries}
+        return [
+            SharedRead(point.after(response), values, frozenset(response.unread), len(reads))
+        ] * len(reads)

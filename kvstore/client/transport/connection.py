@@ -1,0 +1,151 @@
+"""One stream of batches to one node, shared by all of a client's callers."""
+
+import asyncio
+import enum
+from collections import deque
+from collections.abc import Callable
+from contextlib import closing
+from typing import NamedTuple
+
+from google.protobuf.message import DecodeError
+
+from kvstore.net.send_queue import Outbox
+from kvstore.net.streams import BATCH, Dialled, Disconnected, Network, Stream
+from kvstore.protocol import protos
+from kvstore.tasks import until_first_ends
+from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response, Topology
+
+_WINDOW_REQUESTS = 1024
+_WINDOW_BYTES = 16 << 20
+_WATCH_SECONDS = 0.1
+_SILENT_WATCHES = 20
+"""Counted, not timed, so that a stall of the client's own loop is not blamed on the node."""
+_REDIAL_SECONDS = 0.1
+_REPLY_GRACE_SECONDS = 0.05
+
+
+class NoResponse(enum.Enum):
+    NOT_SENT = enum.auto()
+    LOST = enum.auto()
+
+
+Reply = asyncio.Future[Response | NoResponse]
+
+
+class _Waiting(NamedTuple):
+    request: Request
+    deadline: float
+    reply: Reply
+
+
+class Connection:
+    def __init__(
+        self, address: str, network: Network, on_news: Callable[["Connection", BatchResponse], None]
+    ) -> None:
+        self.address = address
+        self.is_ready = False
+        """The node has spoken on the present stream, and the pool has found it to be ours."""
+        self.topology: Topology | None = None
+        """The last that it has sent on the present stream."""
+        self.clock = 0, 0.0
+        """The node's, and when it was heard."""
+        self.is_running = False
+        self.has_failed = False
+        """Its last stream has ended, and no other is being dialled."""
+        self.ending: Exception | None = None
+        """Why the last stream ended, unless a later one has worked."""
+        self._network = network
+        self._on_news = on_news
+        self._loop = asyncio.get_running_loop()
+        self._outbox = Outbox()
+        self._waiting: deque[_Waiting] = deque()
+        self._sent: dict[int, tuple[Reply, float, int]] = {}  # by id, with deadline and size
+        self._sent_bytes = self._last_id = self._silent_watches = 0
+        self._last_written_id = 0
+
+    def send(self, request: Request, deadline: float) -> Reply:
+        """The reply always comes, at the latest just after the deadline."""
+        reply: Reply = self._loop.create_future()
+        if self._waiting or not self._has_room:
+            self._waiting.append(_Waiting(request, deadline, reply))
+        else:
+            self._dispatch(request, deadline, reply)
+        return reply
+
+    async def run(self) -> None:
+        """Until the stream breaks or the node falls silent."""
+        self._silent_watches, self.has_failed = 0, False
+        try:
+            with closing(self._network.open(self.address, BATCH)) as stream:
+                await stream.wait_connected()
+                await until_first_ends(self._read(stream), self._write(stream), self._watch(stream))
+            self.ending = Disconnected()
+        except (Disconnected, DecodeError) as error:
+            self.ending = error.with_traceback(None)
+        finally:
+            self.is_ready, self.topology, self.has_failed = False, None, True
+            for id, (reply, _, _) in self._sent.items():
+                if id > self._last_written_id and not reply.done():
+                    reply.set_result(NoResponse.NOT_SENT)  # a node ignores a part of a batch
+            self._expire(float("inf"))
+            self._outbox.clear()
+            self._sent.clear()
+            self._sent_bytes = 0
+        await asyncio.sleep(_REDIAL_SECONDS)
+        self.is_running = False
+
+    @property
+    def _has_room(self) -> bool:
+        return len(self._sent) < _WINDOW_REQUESTS and self._sent_bytes < _WINDOW_BYTES
+
+    def _dispatch(self, request: Request, deadline: float, reply: Reply) -> None:
+        request.id = self._last_id = self._last_id + 1
+        # The node gives up a little before we do, so that we learn that nothing was applied.
+        left = deadline - self._loop.time()
+        request.patience_ms = 1000 if left > 1.25 else max(0, int(left * 800))
+        data = request.SerializeToString()
+        self._outbox.add(BatchRequest.REQUESTS_FIELD_NUMBER, data)
+        self._sent[self._last_id] = reply, deadline, len(data)
+        self._sent_bytes += len(data)
+
+    async def _write(self, stream: Stream) -> None:
+        while True:
+            batch = await self._outbox.take()
+            last_id = self._last_id - self._outbox.count
+            await stream.send(batch)
+            self._last_written_id = last_id
+
+    async def _read(self, stream: Stream) -> None:
+        while True:
+            batch = BatchResponse.FromString(await stream.receive())
+            self.ending, self._silent_watches = None, 0
+            self.clock = batch.clock, self._loop.time()
+            if batch.HasField("topology"):
+                self.topology = protos.copy(batch.topology)
+            self._on_news(self, batch)
+            for response in batch.responses:
+                if sent := self._sent.pop(response.id, None):
+                    self._sent_bytes -= sent[2]
+                    if not sent[0].done():
+                        sent[0].set_result(response)
+            while self._waiting and self._has_room:
+                if not (waiting := self._waiting.popleft()).reply.done():
+                    self._dispatch(*waiting)
+
+    async def _watch(self, stream: Dialled) -> None:
+        while self._silent_watches < _SILENT_WATCHES:
+            incomplete = stream.incomplete_bytes
+            await asyncio.sleep(_WATCH_SECONDS)
+            is_arriving = stream.incomplete_bytes > incomplete
+            self._silent_watches = 0 if is_arriving else self._silent_watches + 1
+            self._expire(self._loop.time() - _REPLY_GRACE_SECONDS)
+
+    def _expire(self, now: float) -> None:
+        # A request that has expired keeps its place in the window: the node is still at work on it.
+        for reply, deadline, _ in self._sent.values():
+            if deadline <= now and not reply.done():
+                reply.set_result(NoResponse.LOST)
+        for _, deadline, reply in self._waiting:
+            if deadline <= now and not reply.done():
+                reply.set_result(NoResponse.NOT_SENT)
+        self._waiting = deque(waiting for waiting in self._waiting if not waiting.reply.done())

@@ -1,0 +1,141 @@
+"""When transactions take turns (see kvstore/protocol/turns.py).
+
+Keys over which a `transact` has had a conflict are *hot* for a while. This client's transactions
+queue for them among themselves, which costs no message. If there is a conflict even so, others must
+be after them too. They are then *shared*, and whoever's turn it is here also queues at the leaders.
+`for_update` asks for both at once.
+"""
+
+import asyncio
+from collections.abc import Iterable
+from contextlib import suppress
+
+from kvstore.client.transport.retries import Session
+from kvstore.errors import Conflict, Error
+from kvstore.protocol.turns import LAPSE_SECONDS, Turns
+from kvstore.v1.kv_pb2 import Request, TurnRequest
+
+MOST_KEYS = 16
+_HOT_SECONDS = 1.0
+_MOST_HOT_KEYS = 1024
+_RESTARTS = 3
+_GATHERING_SECONDS = 0.02
+"""Turns that go together share their read and their commit."""
+
+
+class _Marks:
+    """Keys, each for a while after it was last marked."""
+
+    def __init__(self) -> None:
+        self.until: dict[bytes, float] = {}  # in the order of those times
+
+    def mark(self, keys: Iterable[bytes]) -> None:
+        until = asyncio.get_running_loop().time() + _HOT_SECONDS
+        for key in keys:
+            self.until.pop(key, None)
+            self.until[key] = until
+        self._prune()
+
+    def among(self, keys: Iterable[bytes]) -> list[bytes]:
+        self._prune()
+        return [key for key in keys if key in self.until]
+
+    def _prune(self) -> None:
+        until, now = self.until, asyncio.get_running_loop().time()
+        while until and (until[first := next(iter(until))] < now or len(until) > _MOST_HOT_KEYS):
+            del until[first]
+
+
+class Contention:
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.turns = Turns(_GATHERING_SECONDS)
+        self.hot, self.shared = _Marks(), _Marks()
+
+
+class Contender:
+    """One transaction, through all its attempts. Keys are users' keys, without their space."""
+
+    def __init__(self, contention: Contention, *, is_retried: bool) -> None:
+        self._all = contention
+        self._is_retried = is_retried
+        self._age = self._restarts = 0
+        self._owner = b""
+        self.has_queued = False
+        """In this attempt, so the one before it has only just committed."""
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._held: dict[bytes, None] = {}
+        self._had: dict[bytes, None] = {}
+        """In the attempt that has ended."""
+        self._at_leaders: list[bytes] = []
+        self._wanted: dict[bytes, bool] = {}
+        """What the next attempt takes before it reads, and whether at the leaders too."""
+
+    def may_need_turn(self, keys: list[bytes]) -> bool:
+        is_calm = not self._wanted and self._all.hot.until.keys().isdisjoint(keys)
+        return self._is_retried and not is_calm
+
+    async def take(
+        self, keys: list[bytes], for_update: bool, has_read: bool, seconds: float
+    ) -> bool:
+        """Call before a read. Returns whether it has taken a turn."""
+        every, wanted = self._all, self._wanted
+        every.hot.mark(wanted)
+        every.shared.mark(key for key in wanted if wanted[key])
+        due = [*wanted, *(keys if for_update else every.hot.among(keys))]
+        due = [k for k in dict.fromkeys(due) if k not in self._held][: MOST_KEYS - len(self._held)]
+        self._wanted = {}
+        if not due:
+            return False
+        shared = due if for_update else every.shared.among(due)
+        is_contested = not every.turns.are_free(self._owner, due)
+        if (
+            has_read
+            and self._is_retried
+            and (is_contested or shared)
+            and self._restarts < _RESTARTS
+        ):
+            # Waiting now could deadlock, and what it has read would grow old.
+            self._restarts += 1
+            self._wanted = {k: k in shared or k in self._at_leaders for k in (*self._held, *due)}
+            raise Conflict("others are using the same keys; run the transaction again")
+        self.has_queued = is_contested or bool(shared)
+        if is_contested:
+            every.hot.mark(due)
+        self._owner = self._owner or every.session.random.randbytes(16)
+        self._age = self._age or every.session.pool.cluster_time()
+        self._loop = asyncio.get_running_loop()
+        deadline = self._loop.time() + seconds / 2
+        self._held.update(dict.fromkeys(due))
+        await every.turns.take(self._owner, due, self._age, seconds / 2)
+        if shared:
+            self._at_leaders += shared
+            turn = TurnRequest(owner=self._owner, keys=shared, age=self._age)
+            with suppress(Error):
+                await every.session.ask(min(shared), Request(turn=turn), deadline)
+        return True
+
+    def note_conflict(self, keys: list[bytes]) -> None:
+        """After `end`, with the keys that the attempt has read and meant to write."""
+        if not self._wanted:
+            self._wanted = {key: key in self._had for key in keys[:MOST_KEYS]}
+
+    def end(self) -> None:
+        """Of an attempt. Any thread may call this."""
+        if self._loop is not None:
+            self._had, self._held, self.has_queued = self._held, {}, False
+            with suppress(RuntimeError):  # the loop has closed
+                self._loop.call_soon_threadsafe(self._release, self._owner, self._at_leaders)
+            self._loop, self._owner, self._at_leaders = None, b"", []
+
+    def _release(self, owner: bytes, at_leaders: list[bytes]) -> None:
+        self._all.turns.release(owner)
+        if at_leaders:
+            self._all.session.spawn(
+                self._tell_leaders(TurnRequest(owner=owner, keys=at_leaders, end=True))
+            )
+
+    async def _tell_leaders(self, turn: TurnRequest) -> None:
+        session = self._all.session
+        with suppress(Error):
+            await session.ask(min(turn.keys), Request(turn=turn), session.deadline(LAPSE_SECONDS))

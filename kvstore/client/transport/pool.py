@@ -1,0 +1,149 @@
+"""A client's connections, and its guess at which node leads which keys."""
+
+import asyncio
+from bisect import bisect_right
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import count
+
+from kvstore.client.cluster_pin import Cluster, Pin
+from kvstore.client.transport.connection import Connection
+from kvstore.errors import InvalidRequest
+from kvstore.net.streams import Disconnected, Ended, Network
+from kvstore.protocol.keyspace import USER
+from kvstore.tasks import Signal, Tasks
+from kvstore.v1.kv_pb2 import BatchResponse, Topology
+from txn.clock import SECOND
+
+
+class Pool:
+    def __init__(self, endpoints: list[str], network: Network, pin: Pin) -> None:
+        self.endpoints = endpoints
+        self.pin = pin
+        self._network = network
+        self._tasks = Tasks(_report)
+        self._by_address: dict[str, Connection] = {}
+        self._by_node: dict[int, Connection] = {}
+        self._addresses: dict[int, str] = {}
+        self._starts = [b""]
+        self._user_starts = [b""]
+        self._leaders = [0]  # for each start
+        self._leader_of: dict[int, tuple[int, int]] = {}  # term and node, by range
+        self._roster_edition = 0
+        self._turn = count()
+        self._clock = 0, 0.0
+        self._news = Signal()
+
+    def range_number(self, key: bytes) -> int:
+        """Of a user's key."""
+        return bisect_right(self._user_starts, key)
+
+    def pick(self, key: bytes, avoid: Connection | None = None) -> Connection | None:
+        """The leader if it is connected, or else any node, since all of them forward.
+
+        `key` begins with the byte of its key space.
+        """
+        leader = self._leaders[bisect_right(self._starts, key) - 1]
+        best = self._by_node.get(leader)
+        if best is not None and best.is_ready and best is not avoid:
+            return best
+        ready = [c for c in self._by_address.values() if c.is_ready and c is not avoid]
+        if avoid is not None or not ready:
+            for address in *self.endpoints, *self._addresses.values():
+                self._dial(address)
+        elif leader in self._addresses:
+            self._dial(self._addresses[leader])
+        if ready:
+            return ready[next(self._turn) % len(ready)]
+        return avoid if avoid is not None and avoid.is_ready else None
+
+    @property
+    def denial(self) -> str:
+        """Why a node has refused this client, once no other is left that might accept it."""
+        endings = [connection.ending for connection in self._by_address.values()]
+        denials = [str(e) for e in endings if isinstance(e, Ended) and e.is_denial]
+        return denials[0] if denials and all(endings) else ""
+
+    @property
+    def silence(self) -> str:
+        endings = {address: c.ending for address, c in self._by_address.items()}
+        is_undecided = not self.pin.cluster and any(c.topology for c in self._by_address.values())
+        return no_answer(self.endpoints, endings, is_undecided=is_undecided)
+
+    async def wait_for_news(self, seconds: float) -> None:
+        """Raises InvalidRequest if the endpoints leave it open which cluster is meant."""
+        await self._news.wait(seconds)
+        self._admit()
+
+    def cluster_time(self) -> int:
+        """An estimate, good enough to date a request. This machine's wall clock plays no part."""
+        clock, heard_at = self._clock
+        return clock + int((asyncio.get_running_loop().time() - heard_at) * SECOND)
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        await self._network.close()
+
+    def _dial(self, address: str) -> None:
+        if address not in self._by_address:
+            self._by_address[address] = Connection(address, self._network, self._on_news)
+        connection = self._by_address[address]
+        if not connection.is_running:
+            connection.is_running = True
+            self._tasks.spawn(connection.run())
+
+    def _on_news(self, connection: Connection, batch: BatchResponse) -> None:
+        if not connection.is_ready:
+            if connection.topology and (
+                why := self.pin.objection_to(Cluster.of(connection.topology))
+            ):
+                raise Disconnected(why)
+            with suppress(InvalidRequest):  # each caller finds that out for itself
+                self._admit()
+            return
+        self._clock = connection.clock
+        if batch.HasField("topology"):
+            self._learn(connection, batch.topology)
+
+    def _admit(self) -> None:
+        """Begin to use the nodes that have spoken, as far as they are of this client's cluster."""
+        spoken = {c: c.topology for c in self._by_address.values() if c.topology and not c.is_ready}
+        answers = {c.address: Cluster.of(topology) for c, topology in spoken.items()}
+        failed = [address for address, c in self._by_address.items() if c.has_failed]
+        self.pin.choose(self.endpoints, answers, failed)
+        for connection, topology in spoken.items():
+            if self.pin.accepts(answers[connection.address]):
+                connection.is_ready = True
+                self._clock = connection.clock
+                self._learn(connection, topology)
+
+    def _learn(self, connection: Connection, topology: Topology) -> None:
+        self._by_node[topology.node] = connection
+        self._news.notify()
+        # A node that is cut off knows less than we may have heard from others.
+        if topology.roster_edition >= self._roster_edition:
+            self._roster_edition = topology.roster_edition
+            self._addresses = dict(sorted(topology.addresses.items()))
+        routes, known = topology.routes[:], self._leader_of
+        self._leader_of = {
+            r.range: max((r.term, r.leader), known.get(r.range, (0, 0))) for r in routes
+        }
+        self._starts = [route.start for route in routes]
+        self._user_starts = [start[1:] for start in self._starts if start.startswith(USER)]
+        self._leaders = [self._leader_of[route.range][1] for route in routes]
+
+
+def no_answer(
+    endpoints: list[str], endings: Mapping[str, Exception | None], *, is_undecided: bool
+) -> str:
+    if is_undecided:
+        return "too few endpoints have answered to tell which cluster is meant"
+    for address, ending in endings.items():
+        if trouble := str(ending or ""):
+            return f"cannot talk to the node at {address}: {trouble}"
+    return f"no node answered at {', '.join(endpoints)}"
+
+
+def _report(error: BaseException) -> None:
+    context = {"message": "a kvstore connection failed", "exception": error}
+    asyncio.get_running_loop().call_exception_handler(context)

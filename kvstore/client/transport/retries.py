@@ -1,0 +1,278 @@
+"""Sends each request until its outcome is known.
+
+A write keeps one identity through all its sendings, and the cluster applies it once. What a node
+says about one sending ("unavailable") is not what became of the request: once any sending has gone
+unanswered, only the remembered outcome may say "not applied".
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine
+from functools import partial
+from itertools import count
+from random import Random
+from typing import Any
+
+from kvstore import errors
+from kvstore.client import arguments
+from kvstore.client.cluster_pin import Pin
+from kvstore.client.transport.connection import Connection, NoResponse
+from kvstore.client.transport.pacer import Pacer
+from kvstore.client.transport.pool import Pool
+from kvstore.net.credentials import Credentials
+from kvstore.net.dialling import TcpNetwork
+from kvstore.net.streams import Network
+from kvstore.protocol.keyspace import USER
+from kvstore.v1.kv_pb2 import Request, Response
+from txn.plan import anchor_of
+from txn.v1.data_pb2 import Failure, Outcome, Write
+
+_ERRORS: dict[int, type[errors.Error]] = {
+    Failure.CONFLICT: errors.Conflict,
+    Failure.CONDITION_FAILED: errors.ConditionFailed,
+    Failure.INVALID_REQUEST: errors.InvalidRequest,
+    Failure.UNAVAILABLE: errors.Unavailable,
+    Failure.HISTORY_EXPIRED: errors.HistoryExpired,
+    Failure.IDENTITY_EXPIRED: errors.Unavailable,
+    Failure.WITHDRAWN: errors.Unavailable,
+    Failure.STORAGE_FULL: errors.StorageFull,
+    Failure.PERMISSION_DENIED: errors.PermissionDenied,
+}
+_PASSING = Failure.UNAVAILABLE, Failure.IDENTITY_EXPIRED
+_LEAST_USEFUL_SECONDS = 0.03
+_WATCH_SECONDS = 3
+"""Enough for a failover."""
+
+
+def error_of(failure: Failure) -> errors.Error:
+    error = _ERRORS.get(failure.code, errors.Error)(failure.message, failure.key or None)
+    if failure.space:
+        error.key, error.record = None, failure.space + failure.key
+    return error
+
+
+def seconds_until(deadline: float) -> float:
+    """As a timeout, so never quite zero."""
+    return max(deadline - asyncio.get_running_loop().time(), 0.001)
+
+
+class InDoubt(Exception):
+    """A write's deadline has passed. It may have carried the calls of several callers."""
+
+    def __init__(self, message: str, resolve: Callable[[float | None], Awaitable[Outcome]]) -> None:
+        super().__init__(message)
+        self._resolve = resolve
+
+    def for_caller(self, includes_theirs: Callable[[Outcome], bool]) -> errors.OutcomeUnknown:
+        async def resolve(timeout: float | None) -> bool:
+            try:
+                outcome = await self._resolve(timeout)
+            except InDoubt as still:
+                raise still.for_caller(includes_theirs) from None
+            return bool(outcome.version) and includes_theirs(outcome)
+
+        return errors.OutcomeUnknown(str(self), resolve)
+
+
+class _Journey:
+    """The sendings of one request."""
+
+    __slots__ = ("deadline", "in_doubt", "last", "problem", "sendings")
+
+    def __init__(self, deadline: float) -> None:
+        self.deadline = deadline
+        self.in_doubt = False
+        self.last: Connection | None = None
+        self.problem = ""
+        self.sendings = 0
+
+
+class Session:
+    def __init__(
+        self,
+        endpoints: list[str],
+        network: Network,
+        timeout: float,
+        random: Random | None = None,
+        user: str = "",
+        pin: Pin | None = None,
+    ) -> None:
+        self.pool = Pool(endpoints, network, pin or Pin())
+        self._network = network
+        self.user = user
+        self._timeout = arguments.seconds(timeout)
+        self.random = random or Random()
+        self._nonces = count(self.random.getrandbits(127))
+        self.pacer = Pacer()
+        self._closed = False
+        self._background: dict[asyncio.Task[None], None] = {}
+        self._ahead_of_writes: set[asyncio.Task[None]] = set()
+
+    @staticmethod
+    def over_tcp(endpoints: list[str], timeout: float, own: Credentials, pin: Pin) -> "Session":
+        return Session(endpoints, TcpNetwork(own), timeout, user=own.user, pin=pin)
+
+    def sibling(self) -> "Session":
+        """The same, with streams of its own."""
+        random = Random(self.random.getrandbits(128))
+        endpoints, pin = self.pool.endpoints, self.pool.pin
+        return Session(endpoints, self._network, self._timeout, random, self.user, pin)
+
+    def spawn(
+        self, work: Coroutine[Any, Any, None], *, ahead_of_writes: bool = False
+    ) -> asyncio.Task[None]:
+        """It is cancelled when the client closes, and can still make calls as it ends."""
+        task = asyncio.create_task(work)
+        self._background[task] = None
+        task.add_done_callback(self._background.pop)
+        if ahead_of_writes:
+            self._ahead_of_writes.add(task)
+            task.add_done_callback(self._ahead_of_writes.discard)
+        return task
+
+    def timeout(self, given: float | None) -> float:
+        return self._timeout if given is None else arguments.seconds(given)
+
+    def backoff(self, failures: int) -> float:
+        return self.random.uniform(0, min(0.1, 0.001 * 2 ** min(failures, 10)))
+
+    def deadline(self, timeout: float | None) -> float:
+        if self._closed:
+            raise errors.InvalidRequest("the client is closed")
+        return asyncio.get_running_loop().time() + self.timeout(timeout)
+
+    async def read(self, key: bytes, request: Request, timeout: float | None) -> Response:
+        """`key` only chooses the node."""
+        deadline, era = self.deadline(timeout), await self.pacer.depart()
+        try:
+            return await self.ask(key, request, deadline)
+        finally:
+            self.pacer.arrive(era)
+
+    async def commit(self, request: Request, timeout: float | None) -> Outcome:
+        if not request.commit.ops:
+            return (await self.read(b"", request, timeout)).outcome
+        deadline, era = self.deadline(timeout), await self.pacer.depart()
+        try:
+            return await self.settle(request, deadline)
+        except InDoubt as doubt:
+            raise doubt.for_caller(lambda outcome: True) from None
+        finally:
+            self.pacer.arrive(era)
+
+    async def ask(self, key: bytes, request: Request, deadline: float) -> Response:
+        journey, key = _Journey(deadline), (request.space or USER) + key
+        while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
+            response = await connection.send(request, deadline)
+            if isinstance(response, Response):
+                if not response.HasField("failure"):
+                    return response
+                if response.failure.code != Failure.UNAVAILABLE:
+                    raise error_of(response.failure)
+            if not await self._regroup(journey, connection, response):
+                break
+        raise errors.Unavailable(journey.problem)
+
+    async def settle(self, request: Request, deadline: float, *, persist: bool = True) -> Outcome:
+        """Unless it is to `persist`, it gives up at the first sending that surely had no effect."""
+        outcome = await self._settle(request, request.commit, _Journey(deadline), persist)
+        if not outcome.version:
+            raise error_of(outcome.failure)
+        return outcome
+
+    async def resolve(self, write: Write, timeout: float | None) -> Outcome:
+        request, journey = Request(resolve=write), _Journey(self.deadline(timeout))
+        journey.in_doubt = True
+        return await self._settle(request, request.resolve, journey, persist=True)
+
+    async def close(self) -> None:
+        for task in self._background:
+            task.cancel()
+        await asyncio.gather(*self._background, return_exceptions=True)
+        self._closed = True
+        await self.pool.close()
+
+    async def _settle(
+        self, request: Request, write: Write, journey: _Journey, persist: bool
+    ) -> Outcome:
+        key = anchor_of(write) if write.prefixed else USER + anchor_of(write)
+        if self._ahead_of_writes:
+            await self._let_watches_start(key, journey)
+        while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
+            if not journey.in_doubt:
+                write.issued_at = self.pool.cluster_time()
+                write.nonce = next(self._nonces).to_bytes(16)
+            response = await connection.send(request, journey.deadline)
+            if response is NoResponse.LOST:
+                journey.in_doubt = True
+            elif isinstance(response, Response):
+                if response.HasField("outcome"):
+                    if response.outcome.failure.code != Failure.IDENTITY_EXPIRED:
+                        return response.outcome
+                    if request.HasField("resolve"):
+                        raise errors.OutcomeUnknown(
+                            "the write is too old to be remembered; read its keys to find out"
+                        )
+                    # A node of the first release answers so even if it has sent a copy before.
+                    journey.in_doubt = True
+                    response = Response(failure=response.outcome.failure)
+                code = response.failure.code
+                journey.in_doubt |= code == Failure.OUTCOME_UNKNOWN
+                if journey.in_doubt and code == Failure.STORAGE_FULL and request.HasField("commit"):
+                    return await self._withdraw(write, journey, response.failure)
+                if not (journey.in_doubt or (persist and code in _PASSING)):
+                    raise error_of(response.failure)
+            if write.age == 0:
+                write.age = write.issued_at  # it keeps its place in line under a new identity
+            if not await self._regroup(journey, connection, response):
+                break
+        if journey.in_doubt:
+            message = f"{journey.problem}; the write may or may not have been applied"
+            raise InDoubt(message, partial(self.resolve, write))
+        raise errors.Unavailable(f"{journey.problem}; nothing was written")
+
+    async def _withdraw(self, write: Write, journey: _Journey, refusal: Failure) -> Outcome:
+        """A full range refuses every resend unread, but can still say what became of the first."""
+        request = Request(resolve=write)
+        outcome = await self._settle(request, request.resolve, journey, persist=True)
+        return Outcome(failure=refusal) if outcome.failure.code == Failure.WITHDRAWN else outcome
+
+    async def _let_watches_start(self, key: bytes, journey: _Journey) -> None:
+        """One that takes too long fails, so that a dead range stops no write to the others."""
+        starting = [*self._ahead_of_writes]
+        if not self.pool.pick(key):
+            await self._find(key, journey)
+        _, late = await asyncio.wait(starting, timeout=min(_left(journey) / 2, _WATCH_SECONDS))
+        for task in late:
+            task.cancel()
+
+    async def _find(self, key: bytes, journey: _Journey) -> Connection | None:
+        while not self._closed and (left := _left(journey)) > 0:
+            await self.pool.wait_for_news(min(left, 0.1))
+            if connection := self.pool.pick(key):
+                return connection
+            if (denial := self.pool.denial) and not journey.in_doubt:
+                raise errors.PermissionDenied(denial)
+        journey.problem = self.pool.denial or self.pool.silence
+        return None
+
+    async def _regroup(
+        self, journey: _Journey, connection: Connection, response: Response | NoResponse
+    ) -> bool:
+        """Note why a sending failed, and pause. False if there is no time for another."""
+        journey.last = connection
+        journey.sendings += 1
+        if isinstance(response, Response):
+            journey.problem = response.failure.message
+        elif trouble := str(connection.ending or ""):
+            journey.problem = f"cannot talk to the node at {connection.address}: {trouble}"
+        elif not journey.problem:
+            journey.problem = f"the node at {connection.address} did not answer in time"
+        pause = self.backoff(journey.sendings)
+        if self._closed or _left(journey) < pause + _LEAST_USEFUL_SECONDS:
+            return False
+        await asyncio.sleep(pause)
+        return True
+
+
+def _left(journey: _Journey) -> float:
+    return journey.deadline - asyncio.get_running_loop().time()

@@ -1,0 +1,255 @@
+"""What operators ask of a node. Changes to the roster are in `staffing.py`."""
+
+import asyncio
+from contextlib import suppress
+from random import Random
+
+from google.protobuf.message import Message
+
+from kvstore.protocol import keyspace, validation
+from kvstore.server.peers.clock import NodeClock
+from kvstore.server.peers.nodes import wanted_voters
+from kvstore.server.peers.peers import Peers
+from kvstore.server.peers.route_table import Route
+from kvstore.server.peers.router import Handler, Router
+from kvstore.server.ranges.replicas import Replicas
+from kvstore.v1.admin_pb2 import (
+    MergeRequest,
+    Progress,
+    RangeStatus,
+    ReplicaDigest,
+    SplitRequest,
+    SplitResponse,
+    StatusRequest,
+    StatusResponse,
+    TransactionsRequest,
+    TransactionsResponse,
+    TransactionStatus,
+    TransferRequest,
+    TransferResponse,
+    VerifyRequest,
+    VerifyResponse,
+)
+from kvstore.v1.peer_pb2 import Condemn, Describe, DigestRequest, HandOver, RangeNews, Split
+from kvstore.v1.stored_pb2 import Member, RangeDescriptor
+from txn.context import Errand
+from txn.coordinator import gather
+from txn.errors import Refused
+from txn.store.outcomes import issue_time
+from txn.v1.commands_pb2 import Audit, Done, Txn
+from txn.v1.data_pb2 import Failure
+
+_AUDIT_ARRIVAL_SECONDS = 3.0
+_STANDINGS = {
+    Member.ADDED: "joining",
+    Member.JOINING: "joining",
+    Member.ACTIVE: "active",
+    Member.DRAINING: "draining",
+}
+
+
+class Admin:
+    def __init__(
+        self,
+        replicas: Replicas,
+        peers: Peers,
+        router: Router,
+        clock: NodeClock,
+        random: Random,
+    ) -> None:
+        self._replicas = replicas
+        self._atlas = replicas.around.atlas
+        self._peers = peers
+        self._router = router
+        self._clock = clock
+        self._random = random
+
+    def handlers(self) -> dict[type[Message], Handler]:
+        return {
+            TransactionsRequest: self._own_transactions,
+            TransferRequest: self._take_lead,
+            DigestRequest: self._digest,
+        }
+
+    async def status(self, request: StatusRequest, errand: Errand) -> StatusResponse:
+        return self.describe()
+
+    def describe(self) -> StatusResponse:
+        peers = self._peers
+        response = StatusResponse(
+            cluster_id=peers.cluster_id,
+            cluster_name=peers.cluster_name,
+            version=peers.nodes.version,
+            restoring=peers.nodes.is_restoring,
+            node=peers.me,
+            clock=self._clock.now(),
+        )
+        for member in sorted(peers.nodes.roster.members, key=lambda member: member.id):
+            if (id := member.id) and member.standing != Member.REMOVED:
+                node = response.nodes.add(
+                    id=id,
+                    address=peers.nodes.addresses.get(id, member.address),
+                    up=peers.is_up(id),
+                    zone=member.zone,
+                    standing=_STANDINGS[member.standing],
+                    dead=peers.seconds_down(id) > self._replicas.around.config.dead_after,
+                    stranger=id in peers.links and peers.links[id].is_stranger,
+                )
+                if node.up:
+                    node.clock_offset_ns = 0 if id == peers.me else self._clock.offsets[id].estimate
+                    node.disk_is_full = peers.is_full(id)
+                    node.unheard.extend(peers.unheard_by(id))
+                    node.condition.CopyFrom(peers.condition_of(id))
+        for route in self._atlas.routes:
+            is_users = keyspace.USER_SPAN.covers(route.span)
+            status = self._status_of(route)
+            status.span.start, status.span.end = (
+                keyspace.outer_span(route.span) if is_users else route.span
+            )
+            (response.ranges if is_users else response.system_ranges).append(status)
+        return response
+
+    def _status_of(self, route: Route) -> RangeStatus:
+        peers, descriptor = self._peers, route.descriptor
+        present = sum(map(peers.takes_writes, descriptor.replicas))
+        return RangeStatus(
+            id=route.id,
+            leader=route.leader if peers.is_up(route.leader) else 0,
+            replicas=sorted(descriptor.replicas),
+            learners=sorted(descriptor.learners),
+            report=route.report,
+            under_replicated=present < wanted_voters(peers.nodes.roster, route.id),
+            kept=descriptor.boundary == RangeDescriptor.KEPT,
+        )
+
+    async def transactions(
+        self, request: TransactionsRequest, errand: Errand
+    ) -> TransactionsResponse:
+        merged: dict[bytes, TransactionStatus] = {}
+        for node in self._peers.nodes.holders:
+            with suppress(Refused):
+                answer = await self._router.call_node(node, request, TransactionsResponse, errand)
+                for seen in answer.transactions:
+                    known = merged.setdefault(seen.id, TransactionStatus())
+                    intents = known.intents + seen.intents
+                    known.MergeFrom(seen)
+                    known.intents = intents
+        return TransactionsResponse(transactions=[merged[id] for id in sorted(merged)])
+
+    async def transfer(self, request: TransferRequest, errand: Errand) -> TransferResponse:
+        validation.check_bounds(request.key, b"")
+        request.key = keyspace.USER + request.key
+        route = self._atlas.route_of(request.key)
+        if request.node not in route.descriptor.replicas:
+            choices = ", ".join(map(str, sorted(route.descriptor.replicas)))
+            raise validation.invalid(
+                f"node {request.node} has no replica of range {route.id}; choose from {choices}"
+            )
+        if self._peers.is_full(request.node):
+            raise Refused(Failure.CONDITION_FAILED, f"the disk of node {request.node} is full")
+        await self._router.call_node(request.node, request, Done, errand)
+        return TransferResponse()
+
+    async def split(self, request: SplitRequest, errand: Errand) -> SplitResponse:
+        validation.check_key(request.key)
+        key = keyspace.USER + request.key
+        self._atlas.learn(await self._router.call_owner(key, Split(), RangeNews, errand))
+        self._atlas.learn(await self._router.call_owner(key, Describe(), RangeNews, errand))
+        return SplitResponse()
+
+    async def merge(self, request: MergeRequest, errand: Errand) -> Progress:
+        validation.check_key(request.key)
+        key = keyspace.USER + request.key
+        pair = self._atlas.route_before(key), self._atlas.route_of(key)
+        for route in pair if pair[1].span.start == key else ():
+            for node in route.descriptor.replicas:
+                if not self._peers.is_up(node) or self._peers.is_full(node):
+                    state = "full" if self._peers.is_up(node) else "down"
+                    message = (
+                        f"a merge needs every replica of both ranges, and node {node} is {state}"
+                    )
+                    raise Refused(Failure.CONDITION_FAILED, message)
+        news = await self._router.call_owner(key, Condemn(), RangeNews, errand)
+        self._atlas.learn(news)
+        if news.range.span.start != key:
+            return Progress(done=True)
+        await self._atlas.changed.wait(0.2)
+        apart = len({*pair[0].descriptor.replicas} - {*pair[1].descriptor.replicas})
+        return Progress(replicas_left=apart, bytes_left=apart * pair[1].report.size)
+
+    async def verify(self, request: VerifyRequest, errand: Errand) -> VerifyResponse:
+        validation.check_bounds(request.key, b"")
+        key = min(request.key, keyspace.USER) if request.system else keyspace.USER + request.key
+        audit = Audit(id=self._random.randbytes(16))
+        await self._router.call_owner(key, audit, Done, errand)
+        route = self._atlas.route_of(key)
+        asking = DigestRequest(range=route.id, audit_id=audit.id)
+
+        async def digest_at(node: int) -> ReplicaDigest:
+            answer = ReplicaDigest()
+            try:
+                # Each call does some of the hashing, so that none of them takes long.
+                while not answer.digest:
+                    patience = Errand.lasting(_AUDIT_ARRIVAL_SECONDS)
+                    answer = await self._router.call_node(node, asking, ReplicaDigest, patience)
+            except Refused as refusal:
+                return ReplicaDigest(node=node, problem=str(refusal))
+            return answer
+
+        answers = await gather([*map(digest_at, sorted(route.descriptor.replicas))])
+        # The audit may be in the log twice, and a replica that restarted knows only the second.
+        point = min((answer.at for answer in answers if answer.digest), default=0)
+        for answer in answers:
+            if answer.at > point:
+                answer.digest, answer.problem = b"", f"node {answer.node} restarted meanwhile"
+        return VerifyResponse(replicas=answers)
+
+    async def _digest(self, key: bytes, request: DigestRequest, errand: Errand) -> ReplicaDigest:
+        me, replica = self._peers.me, self._replicas.get(request.range)
+        while replica is not None and not replica.is_retired and errand.seconds_left > 0:
+            digest = None if replica.installing else replica.machine.digests.get(request.audit_id)
+            if digest is None:
+                await asyncio.sleep(0.02)
+                continue
+            if digest.at < replica.machine.history_horizon:
+                raise Refused(
+                    Failure.UNAVAILABLE, f"node {me} needed longer than `history` to hash"
+                )
+            if (result := digest.advance()) or errand.seconds_left < _AUDIT_ARRIVAL_SECONDS / 2:
+                return ReplicaDigest(node=me, digest=result, keys=digest.keys, at=digest.at)
+            await asyncio.sleep(0)
+        raise Refused(Failure.UNAVAILABLE, f"node {me} is catching up, or the range has changed")
+
+    async def _take_lead(self, key: bytes, request: TransferRequest, errand: Errand) -> Done:
+        me = self._peers.me
+        while (replica := self._replicas.at(request.key)) is None or replica.leadership is None:
+            if errand.seconds_left <= 0:
+                id = self._atlas.route_of(request.key).id
+                message = f"node {me} did not become the leader of range {id} in time"
+                raise Refused(Failure.UNAVAILABLE, message)
+            await self._router.call(request.key, HandOver(node=me), RangeNews, errand)
+            await asyncio.sleep(0.02)
+        replica.leadership.pinned = True
+        self._replicas.around.on_news(replica)
+        return Done()
+
+    async def _own_transactions(self, key: bytes, request: Message, errand: Errand) -> Message:
+        response = TransactionsResponse()
+
+        def add(txn: Txn) -> TransactionStatus:
+            age_ns = max(0, self._clock.now() - issue_time(txn.id))
+            return response.transactions.add(
+                id=txn.id,
+                anchor=txn.anchor[1:],
+                age_ns=age_ns,
+                gid=txn.anchor[1:] if txn.is_external else b"",
+            )
+
+        for replica, _ in self._replicas.led():
+            for part in replica.machine.locks:
+                status = add(part.txn)
+                status.ranges.append(replica.id)
+                status.intents = len(part.intents)
+            for record in replica.machine.records.values():
+                add(record.txn).committed = bool(record.version)
+        return response

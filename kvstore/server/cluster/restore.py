@@ -1,0 +1,111 @@
+"""The cluster's side of a restore. The data comes as ordinary writes, marked `restoring`.
+
+Meanwhile nothing else is served, so nobody sees half of it. Afterwards no version from before the
+end can be read, so nothing that began in the old cluster goes on as if nothing had happened.
+"""
+
+from kvstore.protocol import keyspace
+from kvstore.protocol.validation import invalid
+from kvstore.server.cluster.users import put_user
+from kvstore.server.peers.clock import NodeClock
+from kvstore.server.peers.metadata_store import Registry
+from kvstore.server.requests.gateway import Gateway
+from kvstore.server.requests.timestamps import Timestamps
+from kvstore.text import format_time, quote
+from kvstore.v1.admin_pb2 import (
+    BeginRestoreRequest,
+    BeginRestoreResponse,
+    EndRestoreRequest,
+    EndRestoreResponse,
+)
+from kvstore.v1.kv_pb2 import PreparedRequest, ScanRequest
+from kvstore.v1.stored_pb2 import Restoration, Roster
+from txn.context import Errand
+from txn.errors import Refused
+from txn.v1.data_pb2 import Failure
+
+_LONGEST_SOURCE = 200
+
+
+class Restoring:
+    def __init__(
+        self, registry: Registry, gateway: Gateway, timestamps: Timestamps, clock: NodeClock
+    ) -> None:
+        self._registry = registry
+        self._gateway = gateway
+        self._timestamps = timestamps
+        self._clock = clock
+
+    async def begin(self, request: BeginRestoreRequest, errand: Errand) -> BeginRestoreResponse:
+        if not 0 < len(request.source) <= _LONGEST_SOURCE:
+            raise invalid(f"a restore's source is 1 to {_LONGEST_SOURCE} characters")
+        # The bound counts in a jump of the wall clock that versions have not followed yet.
+        reachable = min(self._clock.upper_bound(), self._clock.now() + self._clock.max_offset_ns)
+        if request.last_version > reachable:
+            raise _refusal(
+                f"the backup is from {format_time(request.last_version)}, which is the future by "
+                "this cluster's clocks, so versions would go back; set the clocks right"
+            )
+        last = (await self._registry.change_roster(lambda roster: None, errand)).restoration
+        closed = last
+        if not last.began or last.ended:
+            # It looks before as well as after, so that a cluster in use is not closed at all.
+            if obstacle := await self._obstacle(errand):
+                is_repeat = last.source == request.source
+                raise _refusal("that restore has finished already" if is_repeat else obstacle)
+            closed = Restoration(source=request.source, began=self._clock.now())
+            await self._replace(last, closed, errand)
+        elif last.source != request.source:
+            raise _refusal(f"a restore of {last.source} is unfinished here; repeat that one")
+        await self._registry.spread(errand)
+        if not closed.is_cleared:
+            if obstacle := await self._obstacle(errand):
+                await self._replace(closed, last if last.ended else Restoration(), errand)
+                raise _refusal(obstacle)
+            cleared = Restoration(source=closed.source, began=closed.began, is_cleared=True)
+            await self._replace(closed, cleared, errand)
+            await self._registry.spread(errand)
+        # The old cluster's clocks may have been ahead of these, until its last moment.
+        await self._clock.wait_until_past(max(request.last_version, self._clock.now()))
+        return BeginRestoreResponse()
+
+    async def end(self, request: EndRestoreRequest, errand: Errand) -> EndRestoreResponse:
+        version = await self._timestamps.fresh()
+
+        def reopen(roster: Roster) -> None:
+            if not roster.restoration.is_cleared or roster.restoration.source != request.source:
+                raise _refusal("that restore has not begun here")
+            if not roster.restoration.ended:
+                roster.restoration.ended = version
+                for user in request.users:
+                    put_user(roster, user.name, user)
+
+        roster = await self._registry.change_roster(reopen, errand)
+        await self._registry.spread(errand)
+        return EndRestoreResponse(version=roster.restoration.ended)
+
+    async def _replace(self, old: Restoration, new: Restoration, errand: Errand) -> None:
+        def edit(roster: Roster) -> None:
+            if roster.restoration != old:
+                raise Refused(Failure.UNAVAILABLE, "another call is beginning a restore")
+            roster.restoration.CopyFrom(new)
+
+        await self._registry.change_roster(edit, errand)
+
+    async def _obstacle(self, errand: Errand) -> str | None:
+        advice = "restore into a new cluster, before any program uses it"
+        if (await self._gateway.run("prepared", PreparedRequest(), errand)).transactions:
+            return f"the cluster holds a prepared transaction; {advice}"
+        for space in reversed(keyspace.CLIENT_SPACES):
+            request: ScanRequest | None = ScanRequest(limit=1)
+            while request is not None:
+                page = await self._gateway.run("scan", request, errand, space)
+                for key in page.columns.keys:
+                    what = f"{'key' if space == keyspace.USER else 'record'} {quote(key)}"
+                    return f"the cluster is not empty: it has the {what}; {advice}"
+                request = ScanRequest(span=page.rest, limit=1) if page.HasField("rest") else None
+        return None
+
+
+def _refusal(message: str) -> Refused:
+    return Refused(Failure.CONDITION_FAILED, message)

@@ -1,0 +1,92 @@
+"""The cluster's nodes, by the newest roster that this one has seen.
+
+    ADDED ---> JOINING ---> ACTIVE <---> DRAINING ---> REMOVED
+
+Rosters spread with the envelopes between nodes, and a node takes no message from a sender whose
+roster is newer than its own. It stores a roster before it speaks under it.
+"""
+
+from collections.abc import Callable
+
+from kvstore.config import Config
+from kvstore.protocol import protos
+from kvstore.protocol.keyspace import ROOT_RANGE
+from kvstore.server import audit_log
+from kvstore.storage.log import LogStore
+from kvstore.v1.stored_pb2 import Member, Roster
+from txn.errors import Refused
+from txn.v1.data_pb2 import Failure
+
+RELAYING_VERSION = WATCH_START_VERSION = 2
+"""The cluster versions from which `Relayed` and `ReadChanges.find_start` may be sent."""
+
+_ROOT_REPLICAS = 3
+
+
+def member_of(roster: Roster, id: int) -> Member | None:
+    return next((member for member in roster.members if member.id == id), None)
+
+
+def ids_of(roster: Roster, *standings: Member.Standing) -> list[int]:
+    return [member.id for member in roster.members if member.standing in standings]
+
+
+def zone_of(member: Member) -> str:
+    """A node that names none is in a zone of its own."""
+    return member.zone or f"\0{member.id}"
+
+
+def wanted_voters(roster: Roster, range_id: int | None = None) -> int:
+    """A node that is down still counts: only an operator makes ranges do with fewer."""
+    least = _ROOT_REPLICAS if range_id == ROOT_RANGE else 1
+    return min(max(roster.replicas, least), len(ids_of(roster, Member.ACTIVE)))
+
+
+class Nodes:
+    def __init__(self, me: int, config: Config, log: LogStore) -> None:
+        self.me = me
+        self._configured = {node.id: node.address for node in config.nodes}
+        self._log = log
+        self.on_change: Callable[[], None] = lambda: None
+        self._read()
+
+    @property
+    def roster(self) -> Roster:
+        return self._log.roster
+
+    @property
+    def is_saved(self) -> bool:
+        return not self._log.has_unsaved_roster
+
+    def check_open(self, *, to_restoring: bool) -> None:
+        """During a restore the cluster takes its writes and nothing else."""
+        if self.is_restoring and not to_restoring:
+            message = "a restore is under way; if `kvctl restore` has stopped, run it again"
+            raise Refused(Failure.UNAVAILABLE, message)
+        if to_restoring and not (self.is_restoring and self.roster.restoration.is_cleared):
+            raise Refused(Failure.UNAVAILABLE, "no restore is under way")
+
+    def adopt(self, roster: Roster) -> None:
+        if roster.edition > self.roster.edition:
+            audit_log.changed(self.roster.users, roster.users)
+            self._log.roster = protos.copy(roster)
+            self._read()
+            self.on_change()
+
+    def _read(self) -> None:
+        roster = self.roster
+        began, ended = roster.restoration.began, roster.restoration.ended
+        self.is_restoring = bool(began and not ended)
+        self.restored_from, self.restored_at = (began, ended) if ended else (0, 0)
+        self.version = max(1, roster.version)
+        """Every member knows the commands, messages and formats of this cluster version."""
+        self.is_removed = self.me in ids_of(roster, Member.REMOVED)
+        self.holders = ids_of(roster, Member.ACTIVE, Member.DRAINING)
+        """Those that may have replicas."""
+        self.other_holders = [id for id in self.holders if id != self.me]
+        # The configuration comes first, so that even a cluster that has moved whole finds itself.
+        self.addresses = {
+            member.id: self._configured.get(member.id, member.address)
+            for member in roster.members
+            if member.standing not in (Member.ADDED, Member.REMOVED)
+        }

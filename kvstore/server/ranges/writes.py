@@ -1,0 +1,108 @@
+"""What a node does with a write, or a step of a commit, for a range that it leads."""
+
+from collections.abc import Awaitable
+from contextlib import suppress
+
+from google.protobuf.message import Message
+
+from kvstore.protocol.keyspace import NODES, ROSTER
+from kvstore.server.peers.peers import Peers
+from kvstore.server.peers.router import Handler, NotLeader
+from kvstore.server.ranges.leader.leadership import Leadership
+from kvstore.server.ranges.replica import Replica
+from kvstore.server.ranges.replicas import Replicas
+from kvstore.v1.kv_pb2 import PreparedRequest, PreparedResponse
+from kvstore.v1.peer_pb2 import AwaitRelease, Coordinate, Recover
+from txn.context import Errand
+from txn.coordinator import Coordinator
+from txn.errors import Refused
+from txn.machine.records import is_held
+from txn.spans import Span
+from txn.store.outcomes import issue_time
+from txn.v1.commands_pb2 import Audit, Decide, Done, Forget, Prepare, Probe, Resolve, Settle
+from txn.v1.data_pb2 import Failure, Outcome, Write
+
+
+class RangeService:
+    def __init__(self, replicas: Replicas, peers: Peers, coordinator: Coordinator) -> None:
+        self._peers = peers
+        self._nodes = peers.nodes
+        self._replicas = replicas
+        self._clock = replicas.around.clock
+        self._coordinator = coordinator
+
+    def handlers(self) -> dict[type[Message], Handler]:
+        return {
+            Write: self._write,
+            Prepare: self._submit_data,
+            PreparedRequest: self._list_prepared,
+            **dict.fromkeys((Probe, Decide, Resolve, Forget, Settle, Audit), self._submit),
+            Coordinate: self._coordinate,
+            Recover: self._recover,
+            AwaitRelease: self._await_release,
+        }
+
+    def _leadership(self, key: bytes) -> Leadership:
+        return self._replicas.leading(key)[1]
+
+    def _submit(self, key: bytes, command: Message, errand: Errand) -> Awaitable[Message]:
+        return self._leadership(key).submit(command, errand)
+
+    def _write(self, key: bytes, write: Write, errand: Errand) -> Awaitable[Message]:
+        return (self._conclude if write.phase else self._submit_data)(key, write, errand)
+
+    async def _conclude(self, key: bytes, write: Write, errand: Errand) -> Message:
+        leadership = self._leadership(key)
+        outcome: Outcome = await leadership.submit(write, errand)
+        for record in list(leadership.machine.records.external_at(key)):
+            if record.version or record.rolled_back:
+                with suppress(Refused):  # then the sweeper does it
+                    await self._coordinator.recover(
+                        record.txn, Span.around(key), Errand.lasting(0.2)
+                    )
+        return outcome
+
+    async def _list_prepared(self, key: bytes, request: PreparedRequest, errand: Errand) -> Message:
+        leadership, response = self._leadership(key), PreparedResponse()
+        await leadership.confirm_read()
+        for record in leadership.machine.records.held():
+            age_ns = max(0, self._clock.now() - record.held_at)
+            gid, began = record.txn.anchor[1:], issue_time(record.txn.id)
+            response.transactions.add(gid=gid, version=record.held_at, age_ns=age_ns, began=began)
+        return response
+
+    def _submit_data(
+        self, key: bytes, command: Write | Prepare, errand: Errand
+    ) -> Awaitable[Message]:
+        replica, leadership = self._replicas.leading(key)
+        if not key.startswith(NODES):
+            write = command.write if isinstance(command, Prepare) else command
+            self._nodes.check_open(to_restoring=write.restoring)
+        # The roster is small, and adding a node is a way to make room.
+        if key != ROSTER or self._peers.disk_is_full:
+            self._check_room(replica)
+        return leadership.submit(command, errand)
+
+    def _check_room(self, replica: Replica) -> None:
+        """What room a full disk has left is for elections and reads, so no write may need it."""
+        peers, members = self._peers, replica.raft.log.members
+        if not (full := [id for id in members.voters if peers.is_full(id) and peers.is_up(id)]):
+            return
+        if not members.is_quorum([*filter(peers.takes_writes, members.voters)]):
+            raise Refused(Failure.STORAGE_FULL, f"the disk of node {min(full)} is full; make room")
+        if peers.disk_is_full:
+            raise NotLeader  # it is handing over
+
+    async def _coordinate(self, key: bytes, request: Coordinate, errand: Errand) -> Outcome:
+        self._leadership(key)
+        return await self._coordinator.commit(request.write, errand)
+
+    async def _recover(self, key: bytes, request: Recover, errand: Errand) -> Done:
+        record = self._leadership(key).machine.records.get(request.txn.id)
+        if record is None or not is_held(record):
+            await self._coordinator.recover(request.txn, Span.of(request.span), errand)
+        return Done()
+
+    async def _await_release(self, key: bytes, request: AwaitRelease, errand: Errand) -> Done:
+        await self._leadership(key).await_release(request.txn_id, errand)
+        return Done()

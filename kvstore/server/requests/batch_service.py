@@ -1,0 +1,150 @@
+"""The stream of batches that the Python client uses.
+
+A client that sends faster than it is served, or does not read its responses, is simply not read
+from any more. It waits in its own memory and not in the node's.
+"""
+
+import asyncio
+from contextlib import suppress
+from typing import Any
+
+from google.protobuf.message import DecodeError, Message
+
+from kvstore.net.send_queue import Outbox
+from kvstore.net.streams import Disconnected, Stream
+from kvstore.protocol import protos
+from kvstore.protocol.keyspace import USER
+from kvstore.server.peers.clock import NodeClock
+from kvstore.server.peers.peers import Peers
+from kvstore.server.peers.route_table import Atlas
+from kvstore.server.requests.admission import Admission, weight_of
+from kvstore.server.requests.gateway import Gateway
+from kvstore.server.requests.permissions import Caller, trusted
+from kvstore.tasks import Signal, Tasks, until_first_ends
+from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response, Topology
+from txn.context import Errand
+from txn.errors import Refused
+from txn.v1.data_pb2 import Failure, Outcome
+
+_RESPONSE_FIELDS = protos.fields_by_type(Response)
+_MAX_PATIENCE_MS = 1000
+_KEEPALIVE_SECONDS = 0.4
+_WEIGHT_PER_STREAM = 1024
+_MAX_UNSENT_BYTES = 8 << 20
+
+
+class BatchDoor:
+    def __init__(
+        self,
+        gateway: Gateway,
+        admission: Admission,
+        atlas: Atlas,
+        peers: Peers,
+        clock: NodeClock,
+        tasks: Tasks,
+    ) -> None:
+        self.gateway = gateway
+        self.admission = admission
+        self.tasks = tasks
+        self._atlas = atlas
+        self._peers = peers
+        self._clock = clock
+        self._topology = (0, b"")  # an edition of the atlas, encoded
+
+    async def serve(self, stream: Stream, caller: Caller = trusted) -> None:
+        with suppress(Disconnected, DecodeError, Refused):
+            await _Conversation(self, stream, caller).run()
+
+    def header(self, known_edition: int) -> tuple[bytes, int]:
+        """The start of a response, and the edition of the atlas that the client then has."""
+        header, edition = BatchResponse(clock=self._clock.now()), self._atlas.edition
+        if known_edition == edition:
+            return header.SerializeToString(), edition
+        if self._topology[0] != edition:
+            self._topology = edition, BatchResponse(topology=self._describe()).SerializeToString()
+        return header.SerializeToString() + self._topology[1], edition
+
+    def _describe(self) -> Topology:
+        nodes = self._peers.nodes
+        # A client of the first release would write to whichever cluster answers there.
+        strangers = {id for id, link in self._peers.links.items() if link.is_stranger}
+        topology = Topology(
+            cluster_id=self._peers.cluster_id,
+            node=nodes.me,
+            cluster_name=self._peers.cluster_name,
+            addresses={id: at for id, at in nodes.addresses.items() if id not in strangers},
+            roster_edition=nodes.roster.edition,
+        )
+        for route in self._atlas.routes:
+            start = route.span.start
+            topology.routes.add(start=start, leader=route.leader, term=route.term, range=route.id)
+        return topology
+
+
+class _Conversation:
+    def __init__(self, door: BatchDoor, stream: Stream, caller: Caller) -> None:
+        self._door = door
+        self._caller = caller
+        self._stream = stream
+        self._outbox = Outbox()
+        self._unanswered = 0
+        self._sent = Signal()
+
+    async def run(self) -> None:
+        await until_first_ends(self._read(), self._write(), self._keep_alive())
+
+    async def _read(self) -> None:
+        door = self._door
+        while True:
+            data = await self._stream.receive()
+            batch = BatchRequest.FromString(data)
+            batch.DiscardUnknownFields()  # or they would reach the log, for a later release to obey
+            share = len(data) // max(1, len(batch.requests))
+            for request in batch.requests:
+                weight = weight_of(protos.content(request))
+                while self._is_backed_up:
+                    await self._sent.wait(_KEEPALIVE_SECONDS)
+                await door.admission.enter(weight, share, alone=not self._unanswered)
+                self._unanswered += weight
+                door.tasks.spawn(self._answer(request, weight, share))
+
+    @property
+    def _is_backed_up(self) -> bool:
+        return self._unanswered >= _WEIGHT_PER_STREAM or self._outbox.size >= _MAX_UNSENT_BYTES
+
+    async def _answer(self, request: Request, weight: int, size: int) -> None:
+        door, kind = self._door, request.WhichOneof("kind")
+        result: Message
+        if kind is None:
+            result = Failure(
+                code=Failure.INVALID_REQUEST, message="the request is of no known kind"
+            )
+        elif door.admission.closed:
+            result = Failure(code=Failure.UNAVAILABLE, message="the node is stopping")
+        else:
+            errand = Errand.lasting(min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
+            content, space = getattr(request, kind), request.space or USER
+            result = await door.gateway.serve(kind, content, errand, space, self._caller)
+        if self._outbox.size >= _MAX_UNSENT_BYTES and not isinstance(result, Failure):
+            code = Failure.OUTCOME_UNKNOWN if isinstance(result, Outcome) else Failure.UNAVAILABLE
+            result = Failure(code=code, message="the client has too many responses left to read")
+        field: dict[str, Any] = {_RESPONSE_FIELDS[type(result)]: result}
+        response = Response(id=request.id, **field)
+        self._outbox.add(BatchResponse.RESPONSES_FIELD_NUMBER, response.SerializeToString())
+        self._unanswered -= weight
+        door.admission.leave(weight, size)
+
+    async def _write(self) -> None:
+        edition = 0
+        while True:
+            responses = await self._outbox.take()
+            header, edition = self._door.header(edition)
+            await self._stream.send(header + responses)
+            self._sent.notify()
+
+    async def _keep_alive(self) -> None:
+        while True:
+            if not (self._unanswered or self._outbox.size):
+                self._caller()  # ends the stream of a user who is no more
+            self._outbox.poke()
+            await asyncio.sleep(_KEEPALIVE_SECONDS)

@@ -1,0 +1,76 @@
+"""Collects this node's garbage, and has entries made in idle ranges where time alone must act."""
+
+import asyncio
+from collections.abc import Callable
+from itertools import count
+
+from kvstore.server.ranges.checkpoints import Checkpoints
+from kvstore.server.ranges.lifecycle import Custody
+from kvstore.server.ranges.replicas import Replicas
+from txn.clock import END_OF_TIME, SECOND
+from txn.machine.range_machine import RangeMachine
+from txn.store.garbage import Sweep
+
+_INTERVAL_SECONDS = 0.5
+_EXPIRY_SECONDS = 0.1
+_PAUSE_SECONDS = 0.01
+_LEISURELY_PAGES = 60
+"""It pauses between pages, to leave the loop to requests, unless there are more than this."""
+_STEPS = 8
+"""An idle range's horizon moves in this many steps for each retention time."""
+_MARGIN_NS = 3 * SECOND // 2
+
+
+class Collector:
+    def __init__(self, replicas: Replicas, custody: Custody, checkpoints: Checkpoints) -> None:
+        self._replicas = replicas
+        self._around = replicas.around
+        self._custody = custody
+        self._checkpoints = checkpoints
+
+    async def expire_keys(self) -> None:
+        while True:
+            await asyncio.sleep(_EXPIRY_SECONDS)
+            now = self._around.clock.now()
+            for replica, leadership in self._replicas.led():
+                if replica.machine.expiries.first_due(now) is not None and leadership.is_idle:
+                    leadership.mark_time()
+
+    async def collect_history(self) -> None:
+        sweep, kept = Sweep.of_history(self._around.directory.state.tables), self._around.retention
+        await self._run(sweep, kept.history_ns, kept.history_horizon, lambda m: m.history_horizon)
+
+    async def collect_memory(self) -> None:
+        sweep, kept = Sweep.of_memory(self._around.directory.state.tables), self._around.retention
+        await self._run(sweep, kept.memory_ns, kept.memory_horizon, lambda m: m.memory_horizon)
+
+    async def _run(
+        self,
+        sweep: Sweep,
+        retention_ns: int,
+        horizon_at: Callable[[int], int],
+        horizon: Callable[[RangeMachine], int],
+    ) -> None:
+        def horizon_of(key: bytes) -> int:
+            replica = self._replicas.at(key)
+            return END_OF_TIME if replica is None else horizon(replica.machine)
+
+        clock = self._around.clock
+        started_over = clock.now()
+        while True:
+            await asyncio.sleep(_INTERVAL_SECONDS)
+            if clock.now() - started_over > retention_ns:
+                started_over = clock.now()
+                sweep.start_over()
+            overdue = horizon_at(clock.now()) - retention_ns // _STEPS
+            for replica, leadership in self._replicas.led():
+                if horizon(replica.machine) < min(overdue, replica.machine.busy_until):
+                    leadership.mark_time()
+            # By then the horizon of every healthy range has passed.
+            until, has_more = max(0, overdue - _MARGIN_NS), True
+            pages = count()
+            while has_more and not self._around.directory.disk.is_full():
+                async with self._custody.lock:
+                    has_more = sweep.advance(until, horizon_of)
+                await self._checkpoints.relieve()
+                await asyncio.sleep(_PAUSE_SECONDS * (next(pages) < _LEISURELY_PAGES))

@@ -1,0 +1,63 @@
+"""Finds transactions that linger in the ranges this node leads, and has them recovered."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import suppress
+
+from kvstore.server.peers.router import Router
+from kvstore.server.ranges.replicas import Replicas
+from kvstore.tasks import Tasks
+from kvstore.v1.peer_pb2 import Recover
+from txn.context import Errand
+from txn.coordinator import Coordinator
+from txn.errors import Refused
+from txn.spans import Span
+from txn.v1.commands_pb2 import Done, Txn
+
+_INTERVAL_SECONDS = 0.2
+_RECOVERY_SECONDS = 1.0
+_MAX_RECOVERIES = 1024
+_EXTERNAL_SWEEPS = 4
+
+
+class Sweeper:
+    """It can afford to be hasty: recovery leaves alone a transaction whose coordinator lives."""
+
+    def __init__(
+        self, replicas: Replicas, router: Router, coordinator: Coordinator, tasks: Tasks
+    ) -> None:
+        self._replicas = replicas
+        self._router = router
+        self._coordinator = coordinator
+        self._tasks = tasks
+        self._recovering: set[bytes] = set()
+
+    async def run(self) -> None:
+        sightings: dict[bytes, int] = {}
+        while True:
+            await asyncio.sleep(_INTERVAL_SECONDS)
+            self._coordinator.drop_finished_records()
+            present = list(self._transactions())
+            sightings = {txn.id: sightings.get(txn.id, 0) + 1 for txn, _, _ in present}
+            for txn, span, patience in present:
+                is_due = sightings[txn.id] > patience and txn.id not in self._recovering
+                if txn.is_external:  # it may well stay for hours
+                    is_due = is_due and sightings[txn.id] % _EXTERNAL_SWEEPS == 0
+                if is_due and len(self._recovering) < _MAX_RECOVERIES:
+                    self._recovering.add(txn.id)
+                    self._tasks.spawn(self._recover(txn, span))
+
+    def _transactions(self) -> Iterator[tuple[Txn, Span, int]]:
+        """Each with a span that it holds, and how many sweeps it may last."""
+        for replica, _ in self._replicas.led():
+            if replica.machine.locks.holders:
+                for part in replica.machine.locks:
+                    yield part.txn, part.span, 1
+            for record in replica.machine.records.values():
+                yield record.txn, Span.around(record.txn.anchor), 4
+
+    async def _recover(self, txn: Txn, span: Span) -> None:
+        request = Recover(txn=txn, span=span.message())
+        with suppress(Refused):
+            await self._router.call(txn.anchor, request, Done, Errand.lasting(_RECOVERY_SECONDS))
+        self._recovering.discard(txn.id)
