@@ -15,7 +15,7 @@ _ROWS = {
     "hot": throughput.hot,
     "add": throughput.add,
     "ycsb": ycsb.ycsb,
-    "doors": throughput.doors,
+    "interfaces": throughput.interfaces,
     "alone": latency.alone,
     "steady": latency.steady,
     "failover": latency.failover,

@@ -75,8 +75,8 @@ async def add(bench: Bench) -> None:
         await bench.contest("add on one key", {"kvstore": adding, "kvstore, put": beside})
 
 
-async def doors(bench: Bench) -> None:
-    """The other ways in."""
+async def interfaces(bench: Bench) -> None:
+    """The other ways to call the store."""
     async with run_kvstore() as ours, run_kvstore(tls=True) as secure:
         plain = Plain(ours.local.endpoints[0])
         with kvstore.connect(ours.local.endpoints) as db:
@@ -90,7 +90,7 @@ async def doors(bench: Bench) -> None:
                     "blocking, 64 threads": threads(ours, 64, blocking),
                     "unary gRPC": callers(ours.pids, 256, call(plain)),
                 }
-                await bench.contest(f"{row}, by door", field)
+                await bench.contest(f"{row}, by interface", field)
         await plain.channel.close()
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 
 @dataclass(slots=True)
-class Errand:
+class RequestContext:
     """One sending of a request, on its way through the cluster."""
 
     deadline: float
@@ -14,8 +14,8 @@ class Errand:
     """Something was proposed on its behalf, and nobody has learned what became of it."""
 
     @staticmethod
-    def lasting(seconds: float) -> "Errand":
-        return Errand(asyncio.get_running_loop().time() + seconds)
+    def lasting(seconds: float) -> "RequestContext":
+        return RequestContext(asyncio.get_running_loop().time() + seconds)
 
     @property
     def seconds_left(self) -> float:

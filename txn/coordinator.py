@@ -24,7 +24,7 @@ from typing import Any, Protocol, TypeVar
 from google.protobuf.message import Message
 
 from txn import bundles
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import RangeChanged, Refused
 from txn.evaluate import check_totals
 from txn.machine.records import is_undecided
@@ -53,17 +53,19 @@ _CLEANUP_SECONDS = 1.0
 
 
 class Ranges(Protocol):
-    """The way to any range's leader. Calls raise Refused when the errand's time is up."""
+    """The way to any range's leader. Calls raise Refused once the request's deadline has passed."""
 
     def range_of(self, key: bytes) -> Span: ...
 
-    async def call(self, key: bytes, request: Message, answer: type[M], errand: Errand) -> M:
+    async def call(self, key: bytes, request: Message, answer: type[M], ctx: RequestContext) -> M:
         """May deliver `request` more than once. Raises RangeChanged if `range_of` was wrong."""
 
-    async def call_owner(self, key: bytes, request: Message, answer: type[M], errand: Errand) -> M:
+    async def call_owner(
+        self, key: bytes, request: Message, answer: type[M], ctx: RequestContext
+    ) -> M:
         """For a request about `key` alone, which suits whichever range owns it."""
 
-    async def await_release(self, key: bytes, txn_id: bytes, errand: Errand) -> None: ...
+    async def await_release(self, key: bytes, txn_id: bytes, ctx: RequestContext) -> None: ...
 
 
 class Coordinator:
@@ -80,36 +82,36 @@ class Coordinator:
         """The attempts that this node is running, cleaning up or recovering."""
         self._resolved: list[tuple[bytes, bytes]] = []  # anchors and ids of records to drop
 
-    async def commit(self, write: Write, errand: Errand) -> Outcome:
-        """The outcome is final. An exception is about this errand only."""
+    async def commit(self, write: Write, ctx: RequestContext) -> Outcome:
+        """The outcome is final. An exception is about this sending of the request only."""
         anchor = anchor_of(write)
         while True:
             with suppress(RangeChanged):
                 if write.phase != Write.PREPARE and is_within(write, self._ranges.range_of(anchor)):
-                    return await self._ranges.call(anchor, write, Outcome, errand)
-                if outcome := await self._attempt(write, anchor, errand):
+                    return await self._ranges.call(anchor, write, Outcome, ctx)
+                if outcome := await self._attempt(write, anchor, ctx):
                     return outcome
-            if errand.seconds_left <= 0:
+            if ctx.seconds_left <= 0:
                 raise Refused(Failure.UNAVAILABLE, "other transactions kept its keys locked")
 
-    async def recover(self, txn: Txn, locked: Span, errand: Errand) -> None:
+    async def recover(self, txn: Txn, locked: Span, ctx: RequestContext) -> None:
         """Finish a transaction that has held locks in `locked` for too long."""
         if txn.id in self._at_work:
             return
         self._at_work.add(txn.id)
         try:
-            anchor_vote = await self._probe(txn, txn.anchor, errand)
+            anchor_vote = await self._probe(txn, txn.anchor, ctx)
             if not anchor_vote.HasField("record"):
                 # It can no longer commit. If it once did, it has left no lock for this to drop.
-                await self._resolve(txn, locked, Verdict(), errand)
+                await self._resolve(txn, locked, Verdict(), ctx)
                 return
             record = anchor_vote.record
             outcome = Outcome(version=record.version)
             if is_undecided(record):
-                probes = [self._probe(txn, p.key, errand) for p in record.participants[1:]]
+                probes = [self._probe(txn, p.key, ctx) for p in record.participants[1:]]
                 outcome = tally([anchor_vote, *await gather(probes)])
-            verdict = await self._decide(txn, outcome, errand)
-            await self._spread(txn, record.participants, verdict, errand)
+            verdict = await self._decide(txn, outcome, ctx)
+            await self._spread(txn, record.participants, verdict, ctx)
         finally:
             self._at_work.discard(txn.id)
 
@@ -124,10 +126,10 @@ class Coordinator:
 
     async def _forget(self, key: bytes, txn_ids: list[bytes]) -> None:
         with suppress(Refused):
-            errand = Errand.lasting(_CLEANUP_SECONDS)
-            await self._ranges.call_owner(key, Forget(txn_ids=txn_ids), Done, errand)
+            ctx = RequestContext.lasting(_CLEANUP_SECONDS)
+            await self._ranges.call_owner(key, Forget(txn_ids=txn_ids), Done, ctx)
 
-    async def _attempt(self, write: Write, anchor: bytes, errand: Errand) -> Outcome | None:
+    async def _attempt(self, write: Write, anchor: bytes, ctx: RequestContext) -> Outcome | None:
         """None means that the attempt was aborted, and another may do better."""
         request = identity_of(write)
         txn = Txn(id=self._new_id(), anchor=anchor, age=write.age or write.issued_at)
@@ -135,82 +137,84 @@ class Coordinator:
         prepares = cut_write(write, txn, request, self._ranges.range_of)
         participants = prepares[0].record.participants[:]
         self._at_work.add(txn.id)
-        votes = await gather([self._prepare(prepare, errand.deadline) for prepare in prepares])
+        votes = await gather([self._prepare(prepare, ctx.deadline) for prepare in prepares])
         outcome = tally(votes)
         if outcome.version and txn.is_external:
-            return await self._hold(txn, outcome, errand)
+            return await self._hold(txn, outcome, ctx)
         if outcome.version:
             self._spawn(self._finish(txn, participants, outcome))
             return outcome
 
-        await self._abort(txn, participants, errand)
+        await self._abort(txn, participants, ctx)
         if outcome.failure.code in (Failure.UNAVAILABLE, Failure.STORAGE_FULL):
             raise Refused.of(outcome.failure)
         if outcome.HasField("failure"):
             settle = Settle(request=request, anchor=anchor, failure=outcome.failure)
-            return await self._ranges.call(anchor, settle, Outcome, errand)
+            return await self._ranges.call(anchor, settle, Outcome, ctx)
         for participant, vote in zip(participants, votes, strict=True):
             if vote.yielded_to:
-                await self._ranges.await_release(participant.key, vote.yielded_to, errand)
+                await self._ranges.await_release(participant.key, vote.yielded_to, ctx)
         return None
 
     async def _prepare(self, prepare: Prepare, deadline: float) -> Vote:
         try:
-            return await self._ranges.call(prepare.participant.key, prepare, Vote, Errand(deadline))
+            return await self._ranges.call(
+                prepare.participant.key, prepare, Vote, RequestContext(deadline)
+            )
         except RangeChanged:
             return Vote()
         except Refused as refusal:
             return Vote(failure=refusal.failure)
 
     async def _finish(self, txn: Txn, parts: Sequence[Participant], outcome: Outcome) -> None:
-        errand = Errand.lasting(_CLEANUP_SECONDS)
+        ctx = RequestContext.lasting(_CLEANUP_SECONDS)
         with suppress(Refused):
-            verdict = await self._decide(txn, outcome, errand)
+            verdict = await self._decide(txn, outcome, ctx)
             assert verdict.forgotten or verdict.version == outcome.version, "a commit was undone"
-            await self._spread(txn, parts, verdict, errand)
+            await self._spread(txn, parts, verdict, ctx)
         self._at_work.discard(txn.id)
 
-    async def _hold(self, txn: Txn, outcome: Outcome, errand: Errand) -> Outcome:
+    async def _hold(self, txn: Txn, outcome: Outcome, ctx: RequestContext) -> Outcome:
         """Before the reply, so that the client's decision finds the record ready for it."""
-        errand.in_doubt = True
+        ctx.in_doubt = True
         try:
-            await self._decide(txn, outcome, Errand(errand.deadline))
+            await self._decide(txn, outcome, RequestContext(ctx.deadline))
         finally:
             self._at_work.discard(txn.id)
         return outcome
 
-    async def _abort(self, txn: Txn, parts: Sequence[Participant], errand: Errand) -> None:
+    async def _abort(self, txn: Txn, parts: Sequence[Participant], ctx: RequestContext) -> None:
         """A prepare that went unanswered may have succeeded, and recovery may have committed."""
-        was_in_doubt, errand.in_doubt = errand.in_doubt, True
+        was_in_doubt, ctx.in_doubt = ctx.in_doubt, True
         try:
-            verdict = await self._decide(txn, Outcome(), Errand(errand.deadline))
+            verdict = await self._decide(txn, Outcome(), RequestContext(ctx.deadline))
             if not (verdict.version or verdict.forgotten or verdict.held):
-                errand.in_doubt = was_in_doubt
+                ctx.in_doubt = was_in_doubt
             with suppress(Refused):
-                await self._spread(txn, parts, verdict, Errand(errand.deadline))
+                await self._spread(txn, parts, verdict, RequestContext(ctx.deadline))
         finally:
             self._at_work.discard(txn.id)
 
-    async def _probe(self, txn: Txn, key: bytes, errand: Errand) -> Vote:
-        return await self._ranges.call_owner(key, Probe(txn_id=txn.id, key=key), Vote, errand)
+    async def _probe(self, txn: Txn, key: bytes, ctx: RequestContext) -> Vote:
+        return await self._ranges.call_owner(key, Probe(txn_id=txn.id, key=key), Vote, ctx)
 
-    async def _decide(self, txn: Txn, outcome: Outcome, errand: Errand) -> Verdict:
+    async def _decide(self, txn: Txn, outcome: Outcome, ctx: RequestContext) -> Verdict:
         return await self._ranges.call_owner(
-            txn.anchor, Decide(txn=txn, outcome=outcome), Verdict, errand
+            txn.anchor, Decide(txn=txn, outcome=outcome), Verdict, ctx
         )
 
     async def _spread(
-        self, txn: Txn, parts: Iterable[Participant], verdict: Verdict, errand: Errand
+        self, txn: Txn, parts: Iterable[Participant], verdict: Verdict, ctx: RequestContext
     ) -> None:
         if verdict.held:
             return
         resolved = Span.of(verdict.resolved)
         spans = [span for part in parts if not resolved.covers(span := Span.of(part.span))]
-        await gather([self._resolve(txn, span, verdict, errand) for span in spans])
+        await gather([self._resolve(txn, span, verdict, ctx) for span in spans])
         if verdict.version or txn.is_external:
             self._resolved.append((txn.anchor, txn.id))
 
-    async def _resolve(self, txn: Txn, span: Span, verdict: Verdict, errand: Errand) -> None:
+    async def _resolve(self, txn: Txn, span: Span, verdict: Verdict, ctx: RequestContext) -> None:
         """Goes to every range that owns some of `span` now, which may be more than prepared it."""
         while not span.is_empty:
             piece = span.clip(self._ranges.range_of(span.start))
@@ -221,7 +225,7 @@ class Coordinator:
                 versions=verdict.versions,
             )
             with suppress(RangeChanged):
-                await self._ranges.call(piece.start, resolve, Done, errand)
+                await self._ranges.call(piece.start, resolve, Done, ctx)
                 span = Span(piece.end, span.end)
 
 

@@ -25,7 +25,7 @@ async def write_state(
 
     def rows() -> Iterator[loading.Row]:
         for row in archive.state_at(version):
-            if row.key == keyspace.ROSTER:
+            if row.key == keyspace.METADATA:
                 users.MergeFromString(row.value)
             else:
                 value = _dated_saga(row) if row.key.startswith(RECORDS) else row.value

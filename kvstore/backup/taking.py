@@ -24,12 +24,12 @@ from kvstore.text import quote
 from kvstore.v1.admin_pb2 import UserList
 from kvstore.v1.kv_pb2 import Request, WatchRequest
 from kvstore.v1.records_pb2 import FeedPosition
-from kvstore.v1.stored_pb2 import Roster
+from kvstore.v1.stored_pb2 import ClusterMetadata
 from txn.clock import SECOND
 from txn.spans import Span
 
 _SPANS = [
-    Span.around(keyspace.ROSTER),
+    Span.around(keyspace.METADATA),
     keyspace.NAMED_FEEDS,
     *(keyspace.inner_span(b"", b"", s) for s in (keyspace.QUEUES, keyspace.SYSTEM, keyspace.USER)),
 ]
@@ -146,8 +146,8 @@ async def _changes(session: Session, after: int, until: int, on_rows: OnRows) ->
 
 
 def _kept(row: Row) -> Row | None:
-    if row.key == keyspace.ROSTER:
-        users = UserList(users=Roster.FromString(row.value).users)
+    if row.key == keyspace.METADATA:
+        users = UserList(users=ClusterMetadata.FromString(row.value).users)
         return row._replace(value=users.SerializeToString())
     return None if _LEASE.match(row.key) else row
 

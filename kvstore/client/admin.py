@@ -179,7 +179,7 @@ class Admin:
         answers: dict[str, StatusResponse | PermissionDenied] = {}
         clusters: dict[str, Cluster] = {}
         failures: dict[str, Exception | None] = {}
-        news, now = Signal(), asyncio.get_running_loop().time
+        heard, now = Signal(), asyncio.get_running_loop().time
 
         async def ask(address: str) -> None:
             while address not in answers:
@@ -190,13 +190,13 @@ class Admin:
                     clusters[address], answers[address] = cluster, status
                 except (Disconnected, DecodeError) as error:
                     failures[address] = error
-                news.notify()
+                heard.notify()
                 await asyncio.sleep(0.1)
 
         began, asking = now(), [asyncio.create_task(ask(address)) for address in addresses]
         try:
             while (left := began + self._timeout - now()) > 0:
-                await news.wait(min(left, 0.1))
+                await heard.wait(min(left, 0.1))
                 self._pin.choose(self._endpoints, clusters, failures)
                 ours = [at for at in addresses if at in answers and self._pin.accepts(clusters[at])]
                 silent = [at for at in addresses if at not in answers and at not in failures]

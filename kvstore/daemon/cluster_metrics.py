@@ -16,7 +16,7 @@ from kvstore.server.node import Node
 from kvstore.tasks import Tasks
 from kvstore.v1.kv_pb2 import ScanRequest
 from kvstore.v1.records_pb2 import FeedPosition
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.spans import Span
 
@@ -59,7 +59,7 @@ class Recurring(Generic[T]):
         self._task = None
 
 
-class Census:
+class ClusterMetrics:
     def __init__(self, node: Node) -> None:
         self._node = node
         self.feeds = Recurring(node.tasks, self._feeds, 1)
@@ -85,7 +85,9 @@ class Census:
     async def _scan(self, span: Span) -> AsyncIterator[scan_pages.Row]:
         request = ScanRequest(span=keyspace.outer_span(span).message(), limit=_PAGE_ROWS)
         while True:
-            page = await self._node.gateway.run("scan", request, Errand.lasting(1), span.start[:1])
+            page = await self._node.gateway.run(
+                "scan", request, RequestContext.lasting(1), span.start[:1]
+            )
             for row in scan_pages.rows_of(page):
                 yield row
             if not page.HasField("rest"):

@@ -9,7 +9,7 @@ from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from kvstore.daemon.cluster_metrics import Census
+from kvstore.daemon.cluster_metrics import ClusterMetrics
 from kvstore.net.authority import expiry_of
 from kvstore.net.credentials import Certificates
 from kvstore.protocol import health
@@ -33,13 +33,15 @@ class _Gathered(Collector):
         return self._metrics
 
 
-async def render(node: Node, census: Census, certificates: Certificates | None) -> bytes:
+async def render(
+    node: Node, cluster_metrics: ClusterMetrics, certificates: Certificates | None
+) -> bytes:
     found = [*_of_work(node), *_of_cluster(node, node.admin.describe())]
-    if (feeds := await census.feeds.get()) is not None:
+    if (feeds := await cluster_metrics.feeds.get()) is not None:
         now = node.clock.now()
         lags = {(escape(name),): max(0, now - p.version) / SECOND for name, p in feeds.items()}
         found.append(_gauges("feed_lag_seconds", "How far a feed is behind.", ["feed"], lags))
-    if (sagas := await census.sagas.get()) is not None:
+    if (sagas := await cluster_metrics.sagas.get()) is not None:
         counts = {(type, state): sagas[type][state] for type in sagas for state in State}
         found.append(_gauges("sagas", "Stored sagas.", ["type", "state"], counts))
     if certificates is not None:
@@ -49,19 +51,19 @@ async def render(node: Node, census: Census, certificates: Certificates | None) 
 
 
 def _of_work(node: Node) -> Iterator[Metric]:
-    vitals = node.vitals
-    calls = {(kind,): histogram for kind, histogram in sorted(vitals.calls.items())}
+    metrics = node.metrics
+    calls = {(kind,): histogram for kind, histogram in sorted(metrics.calls.items())}
     yield _histograms("call_seconds", "Clients' calls that came in here.", ["kind"], calls)
-    yield _histograms("sync_seconds", "Writing and syncing the log.", [], {(): vitals.syncs})
+    yield _histograms("sync_seconds", "Writing and syncing the log.", [], {(): metrics.syncs})
     failures = CounterMetricFamily("kvstore_failures", "Failed requests.", labels=["code"])
     for name, code in Failure.Code.items()[1:]:
-        failures.add_metric([name.lower()], vitals.failures[code])
+        failures.add_metric([name.lower()], metrics.failures[code])
     yield failures
-    yield CounterMetricFamily("kvstore_conflicts", "Commits that met another.", vitals.conflicts)
+    yield CounterMetricFamily("kvstore_conflicts", "Commits that met another.", metrics.conflicts)
     yield CounterMetricFamily(
-        "kvstore_uncertainty_restarts", "Reads that moved up.", vitals.uncertainty_restarts
+        "kvstore_uncertainty_restarts", "Reads that moved up.", metrics.uncertainty_restarts
     )
-    yield CounterMetricFamily("kvstore_elections", "Elections won here.", vitals.elections_won)
+    yield CounterMetricFamily("kvstore_elections", "Elections won here.", metrics.elections_won)
 
     now, led = node.clock.now(), [replica for replica, _ in node.replicas.led()]
     oldest = min((issue_time(part.id) for r in led for part in r.machine.locks), default=now)

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 from typing import Any
 
-from kvstore.daemon.cluster_metrics import Census
+from kvstore.daemon.cluster_metrics import ClusterMetrics
 from kvstore.protocol import health
 from kvstore.protocol.status_json import describe_node, describe_range, describe_transaction
 from kvstore.server.metrics import BUCKET_SECONDS
@@ -13,19 +13,19 @@ from kvstore.text import escape
 from kvstore.v1.admin_pb2 import TransactionsRequest
 from kvstore.v1.peer_pb2 import ReadTraffic, Traffic
 from txn.clock import SECOND
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 
 _MOST_TRANSACTIONS = 20
 
 
-async def overview(node: Node, census: Census) -> dict[str, Any]:
+async def overview(node: Node, cluster_metrics: ClusterMetrics) -> dict[str, Any]:
     now = node.clock.now()
     traffic, txns, feeds, sagas = await asyncio.gather(
         asyncio.gather(*(_traffic_of(node, id) for id in node.peers.nodes.addresses)),
-        node.admin.transactions(TransactionsRequest(), Errand.lasting(0)),
-        census.feeds.get(0.2),
-        census.sagas.get(0.2),
+        node.admin.transactions(TransactionsRequest(), RequestContext.lasting(0)),
+        cluster_metrics.feeds.get(0.2),
+        cluster_metrics.sagas.get(0.2),
     )
     status, oldest_first = node.admin.describe(), txns.transactions[:]
     shown = [[t for t in oldest_first if bool(t.gid) is is_xa] for is_xa in (False, True)]
@@ -54,7 +54,7 @@ async def overview(node: Node, census: Census) -> dict[str, Any]:
 
 async def _traffic_of(node: Node, id: int) -> dict[int, dict[str, list[int]]]:
     with suppress(Refused):
-        traffic = await node.router.call_node(id, ReadTraffic(), Traffic, Errand.lasting(0))
+        traffic = await node.router.call_node(id, ReadTraffic(), Traffic, RequestContext.lasting(0))
         return {id: {"reads": traffic.reads[:], "writes": traffic.writes[:]}}
     return {}
 

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from kvstore.config import Config
 from kvstore.daemon import metrics
-from kvstore.daemon.cluster_metrics import Census, Recurring
+from kvstore.daemon.cluster_metrics import ClusterMetrics, Recurring
 from kvstore.daemon.http import Response, problem
 from kvstore.daemon.overview import overview
 from kvstore.net.credentials import Certificates
@@ -31,8 +31,8 @@ class Pages:
         self._certificates = certificates
         self._is_local = certificates is None and not config.insecure
         self._host = host_of(config.node(node.id).http or "")
-        self._census = census = Census(node)
-        self._overview = Recurring(node.tasks, partial(overview, node, census), 0.5)
+        self._cluster_metrics = cluster_metrics = ClusterMetrics(node)
+        self._overview = Recurring(node.tasks, partial(overview, node, cluster_metrics), 0.5)
         self.routes: dict[str, Callable[[], Awaitable[Response]]] = {
             "/": partial(_file, "index.html", "text/html"),
             "/dashboard.css": partial(_file, "dashboard.css", "text/css"),
@@ -74,7 +74,8 @@ class Pages:
 
     async def _metrics(self) -> Response:
         return Response(
-            await metrics.render(self._node, self._census, self._certificates), metrics.TYPE
+            await metrics.render(self._node, self._cluster_metrics, self._certificates),
+            metrics.TYPE,
         )
 
 

@@ -9,7 +9,7 @@ import grpc
 
 from kvstore.daemon import standard_services
 from kvstore.daemon.guard import Context, Guard
-from kvstore.daemon.unary_service import UnaryDoor
+from kvstore.daemon.unary_service import UnaryService
 from kvstore.net import streams
 from kvstore.net.streams import Disconnected, Stream
 from kvstore.server.node import Node
@@ -26,7 +26,9 @@ class Routes(grpc.GenericRpcHandler):
     def __init__(self, node: Node, has_tls: bool) -> None:
         self._node = node
         self._guard = guard = Guard(node, has_tls)
-        self._handlers = UnaryDoor(node, guard).handlers() | standard_services.handlers(node, guard)
+        self._handlers = UnaryService(node, guard).handlers() | standard_services.handlers(
+            node, guard
+        )
         self._handlers[streams.BATCH] = grpc.stream_stream_rpc_method_handler(self._batches)
         for route in streams.MEET, streams.TALK, streams.SNAPSHOT:
             self._handlers[route] = self._for_peers(node.handlers[route])
@@ -37,7 +39,9 @@ class Routes(grpc.GenericRpcHandler):
     async def _batches(self, _: object, context: Context) -> None:
         caller = await self._guard.admit_client(context)
         with suppress(Disconnected):
-            await self._node.run_to_end(self._node.door.serve(await _open(context), caller))
+            await self._node.run_to_end(
+                self._node.batch_service.serve(await _open(context), caller)
+            )
 
     def _for_peers(self, serve: Callable[[Stream], Awaitable[None]]) -> Any:
         async def handle(_: object, context: Context) -> None:

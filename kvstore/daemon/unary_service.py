@@ -20,7 +20,7 @@ from kvstore.server.requests.admission import weight_of
 from kvstore.server.requests.permissions import Caller
 from kvstore.v1 import admin_pb2, kv_pb2
 from kvstore.v1.kv_pb2 import GetResponse, HistoryRequest, ScanRequest, WatchRequest
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure, Outcome
 
@@ -43,9 +43,9 @@ _ADMIN_CALLS = {
     "Verify": "admin.verify",
     "Split": "admin.split",
     "Merge": "admin.merge",
-    "AddNode": "staffing.add_node",
-    "DrainNode": "staffing.drain_node",
-    "RemoveNode": "staffing.remove_node",
+    "AddNode": "membership.add_node",
+    "DrainNode": "membership.drain_node",
+    "RemoveNode": "membership.remove_node",
     "Users": "users.list",
     "ChangeUser": "users.change",
     "BeginRestore": "restoring.begin",
@@ -55,10 +55,10 @@ _ADMIN_CALLS = {
 _MAX_PATIENCE_SECONDS = 10.0
 _MAX_WAITING_BYTES = 64 << 20
 
-_Serve = Callable[[Any, Errand, Caller], Awaitable[Message]]
+_Serve = Callable[[Any, RequestContext, Caller], Awaitable[Message]]
 
 
-class UnaryDoor:
+class UnaryService:
     def __init__(self, node: Node, guard: Guard) -> None:
         self._node = node
         self._guard = guard
@@ -77,17 +77,17 @@ class UnaryDoor:
         return handlers
 
     def _gateway(self, kind: str) -> _Serve:
-        def serve(request: Message, errand: Errand, caller: Caller) -> Awaitable[Message]:
-            return self._node.gateway.serve(kind, request, errand, caller=caller)
+        def serve(request: Message, ctx: RequestContext, caller: Caller) -> Awaitable[Message]:
+            return self._node.gateway.serve(kind, request, ctx, caller=caller)
 
         return serve
 
     def _admin(self, name: str) -> _Serve:
         part_of = attrgetter(_ADMIN_CALLS[name])
 
-        def serve(request: Message, errand: Errand, caller: Caller) -> Any:
+        def serve(request: Message, ctx: RequestContext, caller: Caller) -> Any:
             permissions.check_admin_call(caller(), name, request)
-            return part_of(self._node)(request, errand)
+            return part_of(self._node)(request, ctx)
 
         return serve
 
@@ -153,7 +153,7 @@ class UnaryDoor:
         await self._guard.check_serving(context)
         # Give up a little before the caller does, so that it learns why.
         patience = min(0.9 * (context.time_remaining() or 1e9), _MAX_PATIENCE_SECONDS)
-        errand = Errand.lasting(patience)
+        ctx = RequestContext.lasting(patience)
 
         if node.admission.waiting_bytes > _MAX_WAITING_BYTES:
             await context.abort(StatusCode.UNAVAILABLE, f"node {node.id} is overloaded")
@@ -162,7 +162,7 @@ class UnaryDoor:
 
         async def admitted() -> Message:
             try:
-                return await serve(request, errand, caller)
+                return await serve(request, ctx, caller)
             except Refused as refusal:
                 return refusal.failure
             finally:

@@ -17,7 +17,7 @@ def encode_field(field_number: int, message: bytes) -> bytes:
     return bytes(head) + message
 
 
-class Outbox:
+class SendQueue:
     """Holds encoded protobuf fields. Joined in any order, they are an encoded message."""
 
     def __init__(self, on_first: Callable[[], None] | None = None) -> None:

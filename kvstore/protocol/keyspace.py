@@ -2,7 +2,7 @@
 
 So any byte string can be a user's key, and a user's scan can never reach the store's own records.
 
-    0x00   the roster and the last range id, which only nodes write
+    0x00   the metadata and the last range id, which only nodes write
     "e"    the anchors of XA transactions, which are never written
     "f"    the positions of named change feeds
     "q"    queues: the messages of topics, and those who hold or wait for locks
@@ -28,7 +28,7 @@ ROOT_RANGE = 0
 """The id of the first range, whose leader places all replicas."""
 ROOT_SPAN = Span(b"", b"g")
 """It always holds these keys."""
-ROSTER = b"\0"
+METADATA = b"\0"
 LAST_RANGE_ID = b"\0range"
 
 

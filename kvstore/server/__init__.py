@@ -4,7 +4,7 @@
     users, permissions       who is calling, and whether they may
     gateway                  checks a request, picks its timestamp, cuts it along ranges
     intake, feeds            its share of that for writes, and for watches
-    router, atlas, peers     carry each piece to its range's leader, here or elsewhere
+    router, route table, peers     carry each piece to its range's leader, here or elsewhere
     range_service            what the leader does with a write
     range_reads              and with a read, which at a closed timestamp any replica can serve
     turn_service             queues for hot keys

@@ -8,7 +8,7 @@ from google.protobuf.message import Message
 from kvstore.v1.kv_pb2 import GetEachResponse
 from kvstore.v1.peer_pb2 import ReadTraffic, Traffic
 from txn.clock import SECOND
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.v1.data_pb2 import Failure, Outcome, Write
 
 BUCKET_SECONDS = [0.00025 * 2**power for power in range(16)]
@@ -26,7 +26,7 @@ class Histogram:
         self.total_ns += ns * times
 
 
-class Vitals:
+class NodeMetrics:
     def __init__(self) -> None:
         self.calls: defaultdict[str, Histogram] = defaultdict(Histogram)
         """By kind. Each member of a bundle counts as a call."""
@@ -50,6 +50,8 @@ class Vitals:
             self.conflicts += failure.code == Failure.CONFLICT
         self.calls["get" if kind == "get_each" else kind].observe(ns, calls)
 
-    async def on_read_traffic(self, key: bytes, request: ReadTraffic, errand: Errand) -> Traffic:
+    async def on_read_traffic(
+        self, key: bytes, request: ReadTraffic, ctx: RequestContext
+    ) -> Traffic:
         reads = zip(self.calls["get"].counts, self.calls["scan"].counts, strict=True)
         return Traffic(reads=map(sum, reads), writes=self.calls["commit"].counts)

@@ -4,7 +4,7 @@ disk       the seam: ordered tables with atomic, durable commits
 lmdb_disk  the real disk
 address_space  how much of it can be mapped
 checksum   every row carries one
-log        entries and hard state, synced every turn
+log        entries and hard state, synced every cycle
 state      applied writes, gathered in memory and checkpointed in bulk
 directory  whose directory this is, and in which format
 """

@@ -58,7 +58,7 @@ class DataDirectory:
         row = seal(b"identity", self.identity.SerializeToString())
         try:
             await self.state.checkpoint()
-            await self.log.write([], clock_ceiling=0)  # the roster
+            await self.log.write([], clock_ceiling=0)  # the metadata
             await self._log_database.commit([[Changes("meta", [row])]])
         except DiskFull:
             raise NodeError(f"the disk of {self.disk.name} is full; make room") from None

@@ -3,7 +3,7 @@
 entries   range, index  ->  term, data
 hard      range         ->  HardState
 meta      "ceiling"     ->  a timestamp above any that this node has acted on
-          "roster"      ->  the newest Roster that it has acted on
+          "roster"      ->  the newest ClusterMetadata that it has acted on
 """
 
 import asyncio
@@ -31,14 +31,14 @@ class LogStore:
             checksum.get(database.current(), "meta", b"ceiling") or b""
         )
         row = checksum.get(database.current(), "meta", b"roster")
-        self.roster = stored_pb2.Roster.FromString(row or b"")
+        self.metadata = stored_pb2.ClusterMetadata.FromString(row or b"")
         """Replace it to have the next write store it."""
-        self._stored_edition = self.roster.edition
+        self._stored_edition = self.metadata.edition
         self._unsaved: list[tuple[tuple[bytes, bytes], asyncio.Event]] = []
 
     @property
-    def has_unsaved_roster(self) -> bool:
-        return self.roster.edition > self._stored_edition
+    def has_unsaved_metadata(self) -> bool:
+        return self.metadata.edition > self._stored_edition
 
     async def save_with_next_write(self, key: bytes, value: bytes) -> None:
         """A row of `meta`. A running node writes several times a second, to lift its ceiling."""
@@ -75,9 +75,9 @@ class LogStore:
         changes = [Changes("entries", entries, dropped), Changes("hard", states)]
         if clock_ceiling > self.clock_ceiling:
             changes.append(Changes("meta", [seal(b"ceiling", clock_ceiling.to_bytes(8))]))
-        edition = self.roster.edition
-        if self.has_unsaved_roster:
-            changes.append(Changes("meta", [seal(b"roster", self.roster.SerializeToString())]))
+        edition = self.metadata.edition
+        if self.has_unsaved_metadata:
+            changes.append(Changes("meta", [seal(b"roster", self.metadata.SerializeToString())]))
         riders = self._unsaved[:]
         changes += [Changes("meta", [row]) for row, _ in riders]
         await self._database.commit([changes])

@@ -12,15 +12,15 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
-class Introduction(_message.Message):
-    __slots__ = ("identity", "proposal", "roster")
+class Handshake(_message.Message):
+    __slots__ = ("identity", "proposal", "metadata")
     IDENTITY_FIELD_NUMBER: _ClassVar[int]
     PROPOSAL_FIELD_NUMBER: _ClassVar[int]
-    ROSTER_FIELD_NUMBER: _ClassVar[int]
+    METADATA_FIELD_NUMBER: _ClassVar[int]
     identity: _stored_pb2.Identity
-    proposal: _stored_pb2.Charter
-    roster: _stored_pb2.Roster
-    def __init__(self, identity: _Optional[_Union[_stored_pb2.Identity, _Mapping]] = ..., proposal: _Optional[_Union[_stored_pb2.Charter, _Mapping]] = ..., roster: _Optional[_Union[_stored_pb2.Roster, _Mapping]] = ...) -> None: ...
+    proposal: _stored_pb2.InitialConfig
+    metadata: _stored_pb2.ClusterMetadata
+    def __init__(self, identity: _Optional[_Union[_stored_pb2.Identity, _Mapping]] = ..., proposal: _Optional[_Union[_stored_pb2.InitialConfig, _Mapping]] = ..., metadata: _Optional[_Union[_stored_pb2.ClusterMetadata, _Mapping]] = ...) -> None: ...
 
 class SnapshotPiece(_message.Message):
     __slots__ = ("cluster_id", "chunk")
@@ -31,7 +31,7 @@ class SnapshotPiece(_message.Message):
     def __init__(self, cluster_id: _Optional[bytes] = ..., chunk: _Optional[_Union[_stored_pb2.SnapshotChunk, _Mapping]] = ...) -> None: ...
 
 class Envelope(_message.Message):
-    __slots__ = ("cluster_id", "sender", "sequence", "clock", "wall", "ping", "pong", "raft", "calls", "answers", "news", "lacking", "roster_edition", "roster", "closings", "disk_is_full", "clock_jump", "unheard", "condition", "relayed")
+    __slots__ = ("cluster_id", "sender", "sequence", "clock", "wall", "ping", "pong", "raft", "calls", "answers", "range_infos", "missing", "metadata_edition", "metadata", "closed_times", "disk_is_full", "clock_jump", "unheard", "condition", "relayed")
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     SENDER_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -42,11 +42,11 @@ class Envelope(_message.Message):
     RAFT_FIELD_NUMBER: _ClassVar[int]
     CALLS_FIELD_NUMBER: _ClassVar[int]
     ANSWERS_FIELD_NUMBER: _ClassVar[int]
-    NEWS_FIELD_NUMBER: _ClassVar[int]
-    LACKING_FIELD_NUMBER: _ClassVar[int]
-    ROSTER_EDITION_FIELD_NUMBER: _ClassVar[int]
-    ROSTER_FIELD_NUMBER: _ClassVar[int]
-    CLOSINGS_FIELD_NUMBER: _ClassVar[int]
+    RANGE_INFOS_FIELD_NUMBER: _ClassVar[int]
+    MISSING_FIELD_NUMBER: _ClassVar[int]
+    METADATA_EDITION_FIELD_NUMBER: _ClassVar[int]
+    METADATA_FIELD_NUMBER: _ClassVar[int]
+    CLOSED_TIMES_FIELD_NUMBER: _ClassVar[int]
     DISK_IS_FULL_FIELD_NUMBER: _ClassVar[int]
     CLOCK_JUMP_FIELD_NUMBER: _ClassVar[int]
     UNHEARD_FIELD_NUMBER: _ClassVar[int]
@@ -62,17 +62,17 @@ class Envelope(_message.Message):
     raft: _containers.RepeatedCompositeFieldContainer[RaftMessage]
     calls: _containers.RepeatedCompositeFieldContainer[Call]
     answers: _containers.RepeatedCompositeFieldContainer[Answer]
-    news: _containers.RepeatedCompositeFieldContainer[RangeNews]
-    lacking: _containers.RepeatedCompositeFieldContainer[Lacking]
-    roster_edition: int
-    roster: _stored_pb2.Roster
-    closings: _containers.RepeatedCompositeFieldContainer[Closing]
+    range_infos: _containers.RepeatedCompositeFieldContainer[RangeInfo]
+    missing: _containers.RepeatedCompositeFieldContainer[MissingReplica]
+    metadata_edition: int
+    metadata: _stored_pb2.ClusterMetadata
+    closed_times: _containers.RepeatedCompositeFieldContainer[ClosedTimeUpdate]
     disk_is_full: bool
     clock_jump: int
     unheard: _containers.RepeatedScalarFieldContainer[int]
     condition: _admin_pb2.Condition
     relayed: _containers.RepeatedCompositeFieldContainer[Relayed]
-    def __init__(self, cluster_id: _Optional[bytes] = ..., sender: _Optional[int] = ..., sequence: _Optional[int] = ..., clock: _Optional[int] = ..., wall: _Optional[int] = ..., ping: _Optional[int] = ..., pong: _Optional[int] = ..., raft: _Optional[_Iterable[_Union[RaftMessage, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ..., answers: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., news: _Optional[_Iterable[_Union[RangeNews, _Mapping]]] = ..., lacking: _Optional[_Iterable[_Union[Lacking, _Mapping]]] = ..., roster_edition: _Optional[int] = ..., roster: _Optional[_Union[_stored_pb2.Roster, _Mapping]] = ..., closings: _Optional[_Iterable[_Union[Closing, _Mapping]]] = ..., disk_is_full: _Optional[bool] = ..., clock_jump: _Optional[int] = ..., unheard: _Optional[_Iterable[int]] = ..., condition: _Optional[_Union[_admin_pb2.Condition, _Mapping]] = ..., relayed: _Optional[_Iterable[_Union[Relayed, _Mapping]]] = ...) -> None: ...
+    def __init__(self, cluster_id: _Optional[bytes] = ..., sender: _Optional[int] = ..., sequence: _Optional[int] = ..., clock: _Optional[int] = ..., wall: _Optional[int] = ..., ping: _Optional[int] = ..., pong: _Optional[int] = ..., raft: _Optional[_Iterable[_Union[RaftMessage, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Call, _Mapping]]] = ..., answers: _Optional[_Iterable[_Union[Answer, _Mapping]]] = ..., range_infos: _Optional[_Iterable[_Union[RangeInfo, _Mapping]]] = ..., missing: _Optional[_Iterable[_Union[MissingReplica, _Mapping]]] = ..., metadata_edition: _Optional[int] = ..., metadata: _Optional[_Union[_stored_pb2.ClusterMetadata, _Mapping]] = ..., closed_times: _Optional[_Iterable[_Union[ClosedTimeUpdate, _Mapping]]] = ..., disk_is_full: _Optional[bool] = ..., clock_jump: _Optional[int] = ..., unheard: _Optional[_Iterable[int]] = ..., condition: _Optional[_Union[_admin_pb2.Condition, _Mapping]] = ..., relayed: _Optional[_Iterable[_Union[Relayed, _Mapping]]] = ...) -> None: ...
 
 class Relayed(_message.Message):
     __slots__ = ("to", "envelope")
@@ -82,7 +82,7 @@ class Relayed(_message.Message):
     envelope: bytes
     def __init__(self, to: _Optional[int] = ..., envelope: _Optional[bytes] = ...) -> None: ...
 
-class Closing(_message.Message):
+class ClosedTimeUpdate(_message.Message):
     __slots__ = ("clock", "ranges", "terms", "lasts", "feed_floor")
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     RANGES_FIELD_NUMBER: _ClassVar[int]
@@ -96,13 +96,13 @@ class Closing(_message.Message):
     feed_floor: int
     def __init__(self, clock: _Optional[int] = ..., ranges: _Optional[_Iterable[int]] = ..., terms: _Optional[_Iterable[int]] = ..., lasts: _Optional[_Iterable[int]] = ..., feed_floor: _Optional[int] = ...) -> None: ...
 
-class Lacking(_message.Message):
+class MissingReplica(_message.Message):
     __slots__ = ("range",)
     RANGE_FIELD_NUMBER: _ClassVar[int]
     range: int
     def __init__(self, range: _Optional[int] = ...) -> None: ...
 
-class RangeNews(_message.Message):
+class RangeInfo(_message.Message):
     __slots__ = ("range", "applied", "leader", "term", "report")
     RANGE_FIELD_NUMBER: _ClassVar[int]
     APPLIED_FIELD_NUMBER: _ClassVar[int]
@@ -198,14 +198,14 @@ class HandOver(_message.Message):
     def __init__(self, node: _Optional[int] = ...) -> None: ...
 
 class DigestRequest(_message.Message):
-    __slots__ = ("range", "audit_id")
+    __slots__ = ("range", "digest_id")
     RANGE_FIELD_NUMBER: _ClassVar[int]
-    AUDIT_ID_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_ID_FIELD_NUMBER: _ClassVar[int]
     range: int
-    audit_id: bytes
-    def __init__(self, range: _Optional[int] = ..., audit_id: _Optional[bytes] = ...) -> None: ...
+    digest_id: bytes
+    def __init__(self, range: _Optional[int] = ..., digest_id: _Optional[bytes] = ...) -> None: ...
 
-class Touch(_message.Message):
+class ReadClock(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
@@ -231,7 +231,7 @@ class Changes(_message.Message):
     more: bool
     def __init__(self, changes: _Optional[_Iterable[_Union[_data_pb2.Change, _Mapping]]] = ..., end: _Optional[bytes] = ..., more: _Optional[bool] = ...) -> None: ...
 
-class Inquire(_message.Message):
+class LookUpRange(_message.Message):
     __slots__ = ("key",)
     KEY_FIELD_NUMBER: _ClassVar[int]
     key: bytes
@@ -245,7 +245,7 @@ class Split(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
-class Condemn(_message.Message):
+class RemoveBoundary(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
@@ -267,11 +267,11 @@ class ChangeReplicas(_message.Message):
     node: int
     def __init__(self, generation: _Optional[int] = ..., change: _Optional[_Union[ChangeReplicas.Change, str]] = ..., node: _Optional[int] = ...) -> None: ...
 
-class Vacate(_message.Message):
-    __slots__ = ("news",)
-    NEWS_FIELD_NUMBER: _ClassVar[int]
-    news: RangeNews
-    def __init__(self, news: _Optional[_Union[RangeNews, _Mapping]] = ...) -> None: ...
+class DropReplica(_message.Message):
+    __slots__ = ("info",)
+    INFO_FIELD_NUMBER: _ClassVar[int]
+    info: RangeInfo
+    def __init__(self, info: _Optional[_Union[RangeInfo, _Mapping]] = ...) -> None: ...
 
 class Merge(_message.Message):
     __slots__ = ("generation", "left")
@@ -308,7 +308,7 @@ class Traffic(_message.Message):
     def __init__(self, reads: _Optional[_Iterable[int]] = ..., writes: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "touch", "transactions", "transfer", "get_each", "audit", "digest", "inquire", "describe", "split", "condemn", "change_replicas", "vacate", "merge", "await_frozen", "absorb", "read_changes", "prepared", "read_traffic", "turn")
+    __slots__ = ("id", "key", "patience_ms", "coordinate", "write", "prepare", "probe", "decide", "resolve", "forget", "settle", "recover", "await_release", "get", "scan", "history", "recheck", "hand_over", "read_clock", "transactions", "transfer", "get_each", "compute_digest", "digest", "look_up", "describe", "split", "remove_boundary", "change_replicas", "drop_replica", "merge", "await_frozen", "absorb", "read_changes", "prepared", "read_traffic", "turn")
     ID_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
@@ -327,18 +327,18 @@ class Call(_message.Message):
     HISTORY_FIELD_NUMBER: _ClassVar[int]
     RECHECK_FIELD_NUMBER: _ClassVar[int]
     HAND_OVER_FIELD_NUMBER: _ClassVar[int]
-    TOUCH_FIELD_NUMBER: _ClassVar[int]
+    READ_CLOCK_FIELD_NUMBER: _ClassVar[int]
     TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
     TRANSFER_FIELD_NUMBER: _ClassVar[int]
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
-    AUDIT_FIELD_NUMBER: _ClassVar[int]
+    COMPUTE_DIGEST_FIELD_NUMBER: _ClassVar[int]
     DIGEST_FIELD_NUMBER: _ClassVar[int]
-    INQUIRE_FIELD_NUMBER: _ClassVar[int]
+    LOOK_UP_FIELD_NUMBER: _ClassVar[int]
     DESCRIBE_FIELD_NUMBER: _ClassVar[int]
     SPLIT_FIELD_NUMBER: _ClassVar[int]
-    CONDEMN_FIELD_NUMBER: _ClassVar[int]
+    REMOVE_BOUNDARY_FIELD_NUMBER: _ClassVar[int]
     CHANGE_REPLICAS_FIELD_NUMBER: _ClassVar[int]
-    VACATE_FIELD_NUMBER: _ClassVar[int]
+    DROP_REPLICA_FIELD_NUMBER: _ClassVar[int]
     MERGE_FIELD_NUMBER: _ClassVar[int]
     AWAIT_FROZEN_FIELD_NUMBER: _ClassVar[int]
     ABSORB_FIELD_NUMBER: _ClassVar[int]
@@ -364,18 +364,18 @@ class Call(_message.Message):
     history: _kv_pb2.HistoryRequest
     recheck: _kv_pb2.RecheckRequest
     hand_over: HandOver
-    touch: Touch
+    read_clock: ReadClock
     transactions: _admin_pb2.TransactionsRequest
     transfer: _admin_pb2.TransferRequest
     get_each: _kv_pb2.GetEachRequest
-    audit: _commands_pb2.Audit
+    compute_digest: _commands_pb2.ComputeDigest
     digest: DigestRequest
-    inquire: Inquire
+    look_up: LookUpRange
     describe: Describe
     split: Split
-    condemn: Condemn
+    remove_boundary: RemoveBoundary
     change_replicas: ChangeReplicas
-    vacate: Vacate
+    drop_replica: DropReplica
     merge: Merge
     await_frozen: AwaitFrozen
     absorb: Absorb
@@ -383,7 +383,7 @@ class Call(_message.Message):
     prepared: _kv_pb2.PreparedRequest
     read_traffic: ReadTraffic
     turn: _kv_pb2.TurnRequest
-    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., touch: _Optional[_Union[Touch, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ..., audit: _Optional[_Union[_commands_pb2.Audit, _Mapping]] = ..., digest: _Optional[_Union[DigestRequest, _Mapping]] = ..., inquire: _Optional[_Union[Inquire, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., split: _Optional[_Union[Split, _Mapping]] = ..., condemn: _Optional[_Union[Condemn, _Mapping]] = ..., change_replicas: _Optional[_Union[ChangeReplicas, _Mapping]] = ..., vacate: _Optional[_Union[Vacate, _Mapping]] = ..., merge: _Optional[_Union[Merge, _Mapping]] = ..., await_frozen: _Optional[_Union[AwaitFrozen, _Mapping]] = ..., absorb: _Optional[_Union[Absorb, _Mapping]] = ..., read_changes: _Optional[_Union[ReadChanges, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedRequest, _Mapping]] = ..., read_traffic: _Optional[_Union[ReadTraffic, _Mapping]] = ..., turn: _Optional[_Union[_kv_pb2.TurnRequest, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., key: _Optional[bytes] = ..., patience_ms: _Optional[int] = ..., coordinate: _Optional[_Union[Coordinate, _Mapping]] = ..., write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[_commands_pb2.Prepare, _Mapping]] = ..., probe: _Optional[_Union[_commands_pb2.Probe, _Mapping]] = ..., decide: _Optional[_Union[_commands_pb2.Decide, _Mapping]] = ..., resolve: _Optional[_Union[_commands_pb2.Resolve, _Mapping]] = ..., forget: _Optional[_Union[_commands_pb2.Forget, _Mapping]] = ..., settle: _Optional[_Union[_commands_pb2.Settle, _Mapping]] = ..., recover: _Optional[_Union[Recover, _Mapping]] = ..., await_release: _Optional[_Union[AwaitRelease, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetRequest, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanRequest, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[_kv_pb2.RecheckRequest, _Mapping]] = ..., hand_over: _Optional[_Union[HandOver, _Mapping]] = ..., read_clock: _Optional[_Union[ReadClock, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsRequest, _Mapping]] = ..., transfer: _Optional[_Union[_admin_pb2.TransferRequest, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachRequest, _Mapping]] = ..., compute_digest: _Optional[_Union[_commands_pb2.ComputeDigest, _Mapping]] = ..., digest: _Optional[_Union[DigestRequest, _Mapping]] = ..., look_up: _Optional[_Union[LookUpRange, _Mapping]] = ..., describe: _Optional[_Union[Describe, _Mapping]] = ..., split: _Optional[_Union[Split, _Mapping]] = ..., remove_boundary: _Optional[_Union[RemoveBoundary, _Mapping]] = ..., change_replicas: _Optional[_Union[ChangeReplicas, _Mapping]] = ..., drop_replica: _Optional[_Union[DropReplica, _Mapping]] = ..., merge: _Optional[_Union[Merge, _Mapping]] = ..., await_frozen: _Optional[_Union[AwaitFrozen, _Mapping]] = ..., absorb: _Optional[_Union[Absorb, _Mapping]] = ..., read_changes: _Optional[_Union[ReadChanges, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedRequest, _Mapping]] = ..., read_traffic: _Optional[_Union[ReadTraffic, _Mapping]] = ..., turn: _Optional[_Union[_kv_pb2.TurnRequest, _Mapping]] = ...) -> None: ...
 
 class NotLeader(_message.Message):
     __slots__ = ()
@@ -394,7 +394,7 @@ class RangeChanged(_message.Message):
     def __init__(self) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest", "news", "changes", "prepared", "traffic", "turn")
+    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest", "info", "changes", "prepared", "traffic", "turn")
     ID_FIELD_NUMBER: _ClassVar[int]
     IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
@@ -410,7 +410,7 @@ class Answer(_message.Message):
     TRANSACTIONS_FIELD_NUMBER: _ClassVar[int]
     GET_EACH_FIELD_NUMBER: _ClassVar[int]
     DIGEST_FIELD_NUMBER: _ClassVar[int]
-    NEWS_FIELD_NUMBER: _ClassVar[int]
+    INFO_FIELD_NUMBER: _ClassVar[int]
     CHANGES_FIELD_NUMBER: _ClassVar[int]
     PREPARED_FIELD_NUMBER: _ClassVar[int]
     TRAFFIC_FIELD_NUMBER: _ClassVar[int]
@@ -430,9 +430,9 @@ class Answer(_message.Message):
     transactions: _admin_pb2.TransactionsResponse
     get_each: _kv_pb2.GetEachResponse
     digest: _admin_pb2.ReplicaDigest
-    news: RangeNews
+    info: RangeInfo
     changes: Changes
     prepared: _kv_pb2.PreparedResponse
     traffic: Traffic
     turn: _kv_pb2.TurnResponse
-    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ..., news: _Optional[_Union[RangeNews, _Mapping]] = ..., changes: _Optional[_Union[Changes, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedResponse, _Mapping]] = ..., traffic: _Optional[_Union[Traffic, _Mapping]] = ..., turn: _Optional[_Union[_kv_pb2.TurnResponse, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ..., info: _Optional[_Union[RangeInfo, _Mapping]] = ..., changes: _Optional[_Union[Changes, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedResponse, _Mapping]] = ..., traffic: _Optional[_Union[Traffic, _Mapping]] = ..., turn: _Optional[_Union[_kv_pb2.TurnResponse, _Mapping]] = ...) -> None: ...

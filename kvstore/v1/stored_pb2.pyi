@@ -48,7 +48,7 @@ class Restoration(_message.Message):
     is_cleared: bool
     def __init__(self, source: _Optional[str] = ..., began: _Optional[int] = ..., ended: _Optional[int] = ..., is_cleared: _Optional[bool] = ...) -> None: ...
 
-class Roster(_message.Message):
+class ClusterMetadata(_message.Message):
     __slots__ = ("edition", "members", "replicas", "least_voters", "users", "restoration", "version")
     EDITION_FIELD_NUMBER: _ClassVar[int]
     MEMBERS_FIELD_NUMBER: _ClassVar[int]
@@ -115,29 +115,29 @@ class Reshape(_message.Message):
     absorbed: RangeDescriptor
     def __init__(self, stamp: _Optional[int] = ..., range: _Optional[_Union[RangeDescriptor, _Mapping]] = ..., split_off: _Optional[_Union[RangeDescriptor, _Mapping]] = ..., left_size: _Optional[int] = ..., absorbed: _Optional[_Union[RangeDescriptor, _Mapping]] = ...) -> None: ...
 
-class Charter(_message.Message):
-    __slots__ = ("name", "roster", "ranges", "max_clock_offset_ns")
+class InitialConfig(_message.Message):
+    __slots__ = ("name", "metadata", "ranges", "max_clock_offset_ns")
     NAME_FIELD_NUMBER: _ClassVar[int]
-    ROSTER_FIELD_NUMBER: _ClassVar[int]
+    METADATA_FIELD_NUMBER: _ClassVar[int]
     RANGES_FIELD_NUMBER: _ClassVar[int]
     MAX_CLOCK_OFFSET_NS_FIELD_NUMBER: _ClassVar[int]
     name: str
-    roster: Roster
+    metadata: ClusterMetadata
     ranges: _containers.RepeatedCompositeFieldContainer[RangeDescriptor]
     max_clock_offset_ns: int
-    def __init__(self, name: _Optional[str] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., ranges: _Optional[_Iterable[_Union[RangeDescriptor, _Mapping]]] = ..., max_clock_offset_ns: _Optional[int] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., metadata: _Optional[_Union[ClusterMetadata, _Mapping]] = ..., ranges: _Optional[_Iterable[_Union[RangeDescriptor, _Mapping]]] = ..., max_clock_offset_ns: _Optional[int] = ...) -> None: ...
 
 class Identity(_message.Message):
-    __slots__ = ("format", "node", "cluster_name", "charter")
+    __slots__ = ("format", "node", "cluster_name", "initial_config")
     FORMAT_FIELD_NUMBER: _ClassVar[int]
     NODE_FIELD_NUMBER: _ClassVar[int]
     CLUSTER_NAME_FIELD_NUMBER: _ClassVar[int]
-    CHARTER_FIELD_NUMBER: _ClassVar[int]
+    INITIAL_CONFIG_FIELD_NUMBER: _ClassVar[int]
     format: int
     node: Member
     cluster_name: str
-    charter: Charter
-    def __init__(self, format: _Optional[int] = ..., node: _Optional[_Union[Member, _Mapping]] = ..., cluster_name: _Optional[str] = ..., charter: _Optional[_Union[Charter, _Mapping]] = ...) -> None: ...
+    initial_config: InitialConfig
+    def __init__(self, format: _Optional[int] = ..., node: _Optional[_Union[Member, _Mapping]] = ..., cluster_name: _Optional[str] = ..., initial_config: _Optional[_Union[InitialConfig, _Mapping]] = ...) -> None: ...
 
 class EntryId(_message.Message):
     __slots__ = ("term", "position")

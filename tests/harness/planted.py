@@ -56,8 +56,8 @@ BUGS = {
         "Window(at, at, at)",
     ),
     "reads-not-validated": Edit(RangeMachine, "_evaluate", 'write.HasField("reads")', "False"),
-    "retry-memory-forgotten": Edit(
-        RangeMachine, "_outcome_of", "self._memory.recall(request, anchor)", "None"
+    "outcomes-forgotten": Edit(
+        RangeMachine, "_outcome_of", "self._outcomes.recall(request, anchor)", "None"
     ),
     "recovery-aborts-prepared": Edit(
         Coordinator,

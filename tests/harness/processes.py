@@ -58,10 +58,10 @@ class Cluster(LocalCluster):
         self.quirks = {}
         """By node: arguments for tests/harness/quirky_node.py."""
         self._clients = []
-        self._founders = set(self.ids)
+        self._first_nodes = set(self.ids)
 
     def command(self, id):
-        join = [] if id in self._founders else ["--join"]
+        join = [] if id in self._first_nodes else ["--join"]
         if id not in self.quirks:
             return [*super().command(id), *join]
         script = ROOT / "tests/harness/quirky_node.py"

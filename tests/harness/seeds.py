@@ -46,11 +46,11 @@ _HIGHEST_FORMAT = directory.FORMAT
 RARE_PATHS = {
     "recovery": (coordinator.Coordinator, "_probe"),
     "abort": (coordinator.Coordinator, "_abort"),
-    "snapshot": (lifecycle.Custody, "install"),
+    "snapshot": (lifecycle.ReplicaLifecycle, "install"),
     "split": (reshape, "split"),
     "merge": (reshape, "merge"),
     "merge called off": (merger.Merger, "_thaw"),
-    "dropped replica": (lifecycle.Custody, "_drop"),
+    "dropped replica": (lifecycle.ReplicaLifecycle, "_drop"),
     "collected version": (mvcc.Versions, "discard"),
     "uncertainty": (reads.Uncertain, "__init__"),
     "read of an overdue key": (leadership.Leadership, "await_entry"),
@@ -172,7 +172,7 @@ def _variations(random):
         patch.object(lifecycle, "_PAGE_ROWS", 2),
         patch.object(range_load, "SUSTAINED_SECONDS", 1),
         patch.object(range_load, "COLD_SECONDS", 1),
-        patch.object(retention, "_LEAST_MEMORY_SECONDS", 4),
+        patch.object(retention, "_LEAST_OUTCOME_SECONDS", 4),
         patch.object(placer, "_INTERVAL_SECONDS", 0.05),
     ]
     # Such a cluster uses only what the first release knows, unless its nodes are upgraded.
@@ -259,7 +259,9 @@ async def _recover(sim, wild_clocks):
             stopped.start()
         # One whose addition was cut short waits to join, and is no part of the cluster.
         members = [
-            m for m in sim.present() if not m.node or m.node._directory.identity.HasField("charter")
+            m
+            for m in sim.present()
+            if not m.node or m.node._directory.identity.HasField("initial_config")
         ]
         return all(machine in sim.serving() for machine in members)
 

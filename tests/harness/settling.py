@@ -27,34 +27,34 @@ def awaits_recovery(sim):
 def unrest(sim):
     """The first thing that is not yet as it should be."""
     nodes = {machine.id: machine.node for machine in sim.serving()}
-    roster = max((node.peers.nodes.roster for node in nodes.values()), key=lambda r: r.edition)
+    metadata = max((node.peers.nodes.metadata for node in nodes.values()), key=lambda r: r.edition)
     ranges = sim.ranges()
     bounds = [b"", *(key for r in ranges for key in (r.span.start, r.span.end)), USER_SPAN.end]
     if bounds[::2] != bounds[1::2]:
         return f"the ranges do not cover the keys: {bounds}"
     assert all(left.right_id == right.id for left, right in pairwise(ranges))
     for range in ranges:
-        if problem := _unrest_in(range, roster, nodes):
+        if problem := _unrest_in(range, metadata, nodes):
             return f"range {range.id} {problem}"
     for id, node in nodes.items():
         if set(node.replicas) != {range.id for range in ranges if id in range.replicas}:
             return f"node {id} has replicas that it should not"
-        if [route.descriptor for route in node.atlas.routes] != ranges:
+        if [route.descriptor for route in node.route_table.routes] != ranges:
             return f"node {id} has stale routes"
-        for key, _ in node.replicas.around.directory.state["latest"].scan(b"", b"\xff"):
+        for key, _ in node.replicas.env.directory.state["latest"].scan(b"", b"\xff"):
             if node.replicas.at(key) is None:
                 return f"node {id} keeps {key} without a replica"
     return None
 
 
-def _unrest_in(range, roster, nodes):
-    assert len(range.replicas) >= roster.least_voters
-    assert not {*range.replicas, *range.learners} & {*ids_of(roster, Member.REMOVED)}
+def _unrest_in(range, metadata, nodes):
+    assert len(range.replicas) >= metadata.least_voters
+    assert not {*range.replicas, *range.learners} & {*ids_of(metadata, Member.REMOVED)}
     if range.learners or range.HasField("freeze") or range.boundary == RangeDescriptor.UNWANTED:
         return "is still changing"
-    if len(range.replicas) != wanted_voters(roster, range.id):
+    if len(range.replicas) != wanted_voters(metadata, range.id):
         return f"has the voters {range.replicas}"
-    if not {*range.replicas} <= {*ids_of(roster, Member.ACTIVE)} & {*nodes}:
+    if not {*range.replicas} <= {*ids_of(metadata, Member.ACTIVE)} & {*nodes}:
         return f"is on a node that is leaving: {range.replicas}"
     replicas = [nodes[id].replicas.get(range.id) for id in range.replicas]
     if None in replicas or len({replica.applied for replica in replicas}) > 1:

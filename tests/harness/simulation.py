@@ -26,7 +26,7 @@ from kvstore.v1.admin_pb2 import (
 from tests.harness.fake_disk import FakeDisk
 from tests.harness.fake_network import Fabric
 from tests.harness.virtual_loop import Process, VirtualLoop, current_process
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.spans import Span
 from txn.v1.data_pb2 import Failure
@@ -211,10 +211,10 @@ class Simulation:
     async def ask(self, id, call, request):
         """Make an admin call at a node."""
         machine = self.machines[id]
-        parts = machine.node.admin, machine.node.staffing, machine.node.restoring
+        parts = machine.node.admin, machine.node.membership, machine.node.restoring
         method = next(getattr(part, call) for part in parts if hasattr(part, call))
         process = machine.process
-        task = process.spawn(method(request, Errand.lasting(5)))
+        task = process.spawn(method(request, RequestContext.lasting(5)))
         task.add_done_callback(lambda _: task.cancelled() or task.exception())  # it may be left
         while not task.done() and process.alive:
             await asyncio.wait([task], timeout=1)

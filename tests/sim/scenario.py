@@ -7,7 +7,7 @@ import inspect
 from kvstore.net.streams import TALK
 from kvstore.v1.peer_pb2 import Envelope
 from tests.harness.simulation import Simulation
-from txn.context import Errand
+from txn.context import RequestContext
 
 
 def scenario(**settings):
@@ -25,9 +25,11 @@ def scenario(**settings):
 
 
 def serve(sim, node, kind, request, seconds=1):
-    """Hand a request straight to a node's gateway, as a door would."""
+    """Hand a request straight to a node's gateway, as a gRPC service would."""
     machine, copy = sim.machines[node], type(request).FromString(request.SerializeToString())
-    return machine.process.spawn(machine.node.gateway.serve(kind, copy, Errand.lasting(seconds)))
+    return machine.process.spawn(
+        machine.node.gateway.serve(kind, copy, RequestContext.lasting(seconds))
+    )
 
 
 async def restart(sim, *ids, downtime=0.001):

@@ -25,7 +25,7 @@ def archive(tmp_path):
 
 
 def in_cluster(story, starting_at=0, **settings):
-    """Runs in a cluster of its own, which is founded that many seconds into the story."""
+    """Runs in a cluster of its own, which is bootstrapped that many seconds into the story."""
     sim = Simulation(seed=starting_at, **settings)
     for machine in sim.machines.values():
         machine.clock_offset = starting_at
@@ -218,10 +218,10 @@ async def test_a_slow_first_call_to_begin_a_restore_does_not_call_off_its_repeat
     slow, go_on = sim.machines[2].node.restoring, asyncio.Event()
     look, looks = slow._obstacle, []
 
-    async def look_late(errand):
+    async def look_late(ctx):
         looks.append(None)
         await (go_on.wait() if len(looks) == 2 else asyncio.sleep(0))
-        return await look(errand)
+        return await look(ctx)
 
     slow._obstacle = look_late
     first = asyncio.create_task(sim.ask(2, "begin", BeginRestoreRequest(source="s")))

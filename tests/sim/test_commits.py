@@ -7,7 +7,7 @@ from kvstore import Add, Put
 from kvstore.protocol.keyspace import USER
 from kvstore.v1.kv_pb2 import GetRequest, RecheckRequest
 from tests.sim.scenario import cut, leader_state, record_calls, restart, scenario, serve
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.v1.data_pb2 import Failure, Op, Reads, Span, Write
 
 
@@ -48,7 +48,7 @@ async def test_a_half_prepared_transfer_aborts_and_its_late_prepare_cannot_reviv
 
     leadership = sim.replicas_of(b"zoe")[sim.leader_of(b"zoe")].leadership
     late = await sim.machines[2].process.spawn(
-        leadership.submit(prepares[0].prepare, Errand.lasting(1))
+        leadership.submit(prepares[0].prepare, RequestContext.lasting(1))
     )
     assert late.prepared_at == 0
     assert await sim.connect(2).get_many(["ann", "zoe"]) == [None, None]
@@ -61,7 +61,9 @@ async def test_a_repeated_prepare_does_not_apply_a_finished_transaction_again(si
     await db.atomic(Add("ann", -30), Add("zoe", 30))
     await sim.until(lambda: is_clean(sim))
     leadership = sim.replicas_of(b"zoe")[2].leadership
-    await sim.machines[2].process.spawn(leadership.submit(prepares[0].prepare, Errand.lasting(1)))
+    await sim.machines[2].process.spawn(
+        leadership.submit(prepares[0].prepare, RequestContext.lasting(1))
+    )
     assert is_clean(sim)
     assert await db.get("zoe") == b"30"
 

@@ -71,9 +71,9 @@ async def test_a_corrupt_row_stops_the_node_and_is_not_served(sim, database, tab
 
 @scenario(log_retention=0)
 async def test_a_crash_in_the_middle_of_a_snapshot_leaves_a_whole_replica(sim, monkeypatch):
-    monkeypatch.setattr("kvstore.server.snapshots._CHUNK_ROWS", 10)
-    monkeypatch.setattr("kvstore.server.checkpoints._DUE_BYTES", 100)
-    monkeypatch.setattr("kvstore.server.checkpoints._MAX_BUFFERED_BYTES", 100)
+    monkeypatch.setattr("kvstore.server.ranges.snapshots._CHUNK_ROWS", 10)
+    monkeypatch.setattr("kvstore.server.ranges.checkpoints._DUE_BYTES", 100)
+    monkeypatch.setattr("kvstore.server.ranges.checkpoints._MAX_BUFFERED_BYTES", 100)
     db = sim.connect()
     await db.put("a/gone", "")
     sim.machines[3].crash()
@@ -120,12 +120,14 @@ async def test_a_node_starts_with_half_a_snapshot_on_a_full_disk(sim, monkeypatc
     await db.put("ann", "missed")
     await asyncio.sleep(3)
 
-    async def checkpoint_and_fill(custody):
-        await custody._checkpoints.attempt()
+    async def checkpoint_and_fill(lifecycle):
+        await lifecycle._checkpoints.attempt()
         victim.disk.nearly_full = True
 
     with monkeypatch.context() as patches:
-        patches.setattr("kvstore.server.custody.Custody._pause", checkpoint_and_fill)
+        patches.setattr(
+            "kvstore.server.ranges.lifecycle.ReplicaLifecycle._pause", checkpoint_and_fill
+        )
         victim.start()
         await sim.until(lambda: victim.disk.nearly_full)
     await restart(sim, 3)

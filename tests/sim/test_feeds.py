@@ -138,7 +138,7 @@ async def test_a_key_expires_at_its_time_for_every_kind_of_reader(sim):
 
 @scenario()
 async def test_keys_that_expired_while_no_node_ran_are_all_gone_at_once(sim, monkeypatch):
-    monkeypatch.setattr("txn.machine._EXPIRIES_PER_BATCH", 3)
+    monkeypatch.setattr("txn.machine.range_machine._EXPIRIES_PER_BATCH", 3)
     db = sim.connect()
     await db.atomic(*(Put(f"a/{n:02}", "", ttl=1 + n / 100) for n in range(40)))
     for machine in sim.machines.values():

@@ -50,7 +50,7 @@ async def test_a_removal_that_would_lose_a_quorum_is_refused_and_changes_nothing
     with pytest.raises(Refused, match="would lack a majority while node 3 is down"):
         await sim.remove(2)
     await asyncio.sleep(3)
-    assert homes(sim) == [[1, 2, 3]] * 4 and sim.machines[1].node.peers.nodes.roster.edition == 1
+    assert homes(sim) == [[1, 2, 3]] * 4 and sim.machines[1].node.peers.nodes.metadata.edition == 1
 
 
 @scenario(nodes=4, dead_after=30)
@@ -123,7 +123,7 @@ async def test_a_node_never_takes_back_a_replica_from_before_its_removal(sim):
     await sim.until(lambda: not node.replicas)
     await asyncio.sleep(2)
     await restart(sim, node.id)
-    assert not sim.machines[node.id].node._custody.would_take(stale)
+    assert not sim.machines[node.id].node._lifecycle.would_take(stale)
 
 
 @scenario(nodes=1)
@@ -161,7 +161,7 @@ async def test_a_drained_node_still_knows_who_leads(sim):
     await sim.change("drain_node", NodeRequest(id=1))
     node = sim.machines[1].node
     await sim.until(lambda: not node.replicas)
-    assert all(route.leader for route in node.atlas.routes)
+    assert all(route.leader for route in node.route_table.routes)
 
 
 def bystander(sim, *busy):
@@ -184,7 +184,7 @@ async def test_a_node_that_stood_in_vain_and_lost_its_replica_still_finds_the_le
     assert sim.replicas_of(b"ann")[loser].raft.term > replica.raft.term
     await sim.until(lambda: loser not in sim.ranges()[1].replicas)
     sim.network.cut.clear()
-    route_of = sim.machines[loser].node.atlas.route_of
+    route_of = sim.machines[loser].node.route_table.route_of
     await sim.until(lambda: route_of(b"uann").leader == leader, seconds=1)
 
 
@@ -201,7 +201,7 @@ async def test_a_learner_whose_disk_fills_holds_up_no_repair(sim):
     full = sim.new_machine()
 
     def fill(sender, receiver, data):
-        if any(full.id in news.range.learners for news in Envelope.FromString(data).news):
+        if any(full.id in info.range.learners for info in Envelope.FromString(data).range_infos):
             full.disk.nearly_full = True
 
     sim.network.taps.append(fill)
@@ -217,7 +217,7 @@ async def test_the_last_node_starts_although_only_its_log_knows_that_the_other_h
     db, survivor = sim.connect(), sim.machines[1]
     await db.put("ann", "1")
     await sim.change("drain_node", NodeRequest(id=2))
-    sim.network.extra_latency = {("node 2", "node 1"): 0.1}  # so the new roster does not reach it
+    sim.network.extra_latency = {("node 2", "node 1"): 0.1}  # so the new metadata does not reach it
     removing = asyncio.create_task(sim.ask(2, "remove_node", NodeRequest(id=2)))
     await sim.until(lambda: sim.machines[2].node.peers.nodes.is_removed)
     survivor.crash(power_cut=True)

@@ -10,7 +10,7 @@ from kvstore.v1.peer_pb2 import Absorb, Envelope
 from kvstore.v1.stored_pb2 import RangeDescriptor
 from tests.harness.settling import check_settles
 from tests.sim.scenario import leader_state, record_calls, restart, scenario, serve
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.v1.commands_pb2 import Forget
 from txn.v1.data_pb2 import Failure, Op, Write
 
@@ -147,7 +147,9 @@ async def test_a_merge_is_called_off_when_a_replica_dies_and_a_late_request_cann
 
     router = sim.machines[1].node.router
     late = Absorb(range=frozen, ready=True)
-    await sim.machines[1].process.spawn(router.handlers[Absorb](b"u", late, Errand.lasting(1)))
+    await sim.machines[1].process.spawn(
+        router.handlers[Absorb](b"u", late, RequestContext.lasting(1))
+    )
     assert starts(sim) == [b"", b"m"]
 
     sim.machines[3].disk.sync_seconds = 0.001
@@ -184,7 +186,7 @@ async def test_ranges_split_as_they_grow_and_merge_when_they_are_empty_and_cold(
     for hundred in range(10):
         await db.atomic(*(Put(f"k/{hundred:02}{n:02}", bytes(94)) for n in range(100)))
     await asyncio.sleep(10)
-    sizes = [route.report.size for route in sim.machines[1].node.atlas.routes[1:]]
+    sizes = [route.report.size for route in sim.machines[1].node.route_table.routes[1:]]
     assert (
         sum(sizes) == 1000 * (len(b"uk/0000") + 94) and 2_500 <= min(sizes) <= max(sizes) <= 10_000
     )
@@ -243,7 +245,7 @@ async def test_a_command_that_may_wait_for_a_tick_does_not_wait_for_one_in_a_res
     await asyncio.sleep(3)
     replica = sim.replicas_of(b"ann")[1]
     assert replica.is_asleep
-    forgetting = replica.leadership.submit(Forget(), Errand.lasting(1))
+    forgetting = replica.leadership.submit(Forget(), RequestContext.lasting(1))
     await asyncio.wait_for(sim.machines[1].process.spawn(forgetting), 1)
 
 

@@ -31,5 +31,5 @@ def test_each_planted_bug_still_fits_the_code(name):
 
 
 def test_a_planted_bug_is_caught():
-    report, _ = planted.first_catch("retry-memory-forgotten", range(100))
+    report, _ = planted.first_catch("outcomes-forgotten", range(100))
     assert report is not None and run_seed(report.seed).failure is None

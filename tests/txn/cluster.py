@@ -7,7 +7,7 @@ from collections import Counter
 from tests.harness.virtual_loop import VirtualLoop
 from tests.txn.commands import new_id
 from tests.txn.ranges import Range
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.coordinator import Coordinator
 from txn.errors import Blocked, RangeChanged, Refused
 from txn.spans import Span
@@ -113,11 +113,11 @@ class Node:
         self._learn_routes()
 
     async def commit(self, write, seconds=1):
-        self.errand = Errand.lasting(seconds)
-        return await self.coordinator.commit(write, self.errand)
+        self.ctx = RequestContext.lasting(seconds)
+        return await self.coordinator.commit(write, self.ctx)
 
     async def recover(self, part, seconds=1):
-        await self.coordinator.recover(part.txn, part.span, Errand.lasting(seconds))
+        await self.coordinator.recover(part.txn, part.span, RequestContext.lasting(seconds))
 
     async def clean_up(self):
         await self.cluster.idle()
@@ -132,41 +132,41 @@ class Node:
     def range_of(self, key):
         return next(span for span in self._routes if span.holds(key))
 
-    async def call(self, key, request, answer, errand):
+    async def call(self, key, request, answer, ctx):
         self.sent.append(request)
-        deliver = functools.partial(self._deliver, key, request, errand)
+        deliver = functools.partial(self._deliver, key, request, ctx)
         while True:
             await asyncio.sleep(CALL_SECONDS)
             fault = self.faults.get((type(request), key)) or self.faults.get((type(request), None))
             try:
                 return await (fault(deliver) if fault else deliver())
             except NoAnswer:
-                errand.in_doubt = True
-                _check_time(errand, "no leader")
+                ctx.in_doubt = True
+                _check_time(ctx, "no leader")
             except RangeChanged:
                 self._learn_routes()
-                _check_time(errand, "being split or merged")
+                _check_time(ctx, "being split or merged")
                 raise
 
-    async def call_owner(self, key, request, answer, errand):
+    async def call_owner(self, key, request, answer, ctx):
         while True:
             try:
-                return await self.call(key, request, answer, errand)
+                return await self.call(key, request, answer, ctx)
             except RangeChanged:
                 pass
 
-    async def await_release(self, key, txn_id, errand):
+    async def await_release(self, key, txn_id, ctx):
         while txn_id in self.cluster.at(key).machine.locks.holders:
-            _check_time(errand, "a transaction holds a lock")
+            _check_time(ctx, "a transaction holds a lock")
             await asyncio.sleep(CALL_SECONDS)
 
-    async def _deliver(self, key, request, errand):
+    async def _deliver(self, key, request, ctx):
         """A prepare yields to an older transaction. Everything else waits."""
         while isinstance(answer := self.cluster.at(key).do(request), Blocked):
             holder = answer.age, answer.holder
             if isinstance(request, Prepare) and holder < (request.txn.age, request.txn.id):
                 return Vote(yielded_to=answer.holder)
-            await self.await_release(key, answer.holder, errand)
+            await self.await_release(key, answer.holder, ctx)
         if isinstance(answer, Exception):
             raise answer
         return answer
@@ -175,6 +175,6 @@ class Node:
         self._routes = [range_.machine.span for range_ in self.cluster.ranges]
 
 
-def _check_time(errand, message):
-    if errand.seconds_left <= 0:
+def _check_time(ctx, message):
+    if ctx.seconds_left <= 0:
         raise Refused(Failure.UNAVAILABLE, message)

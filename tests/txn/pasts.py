@@ -134,7 +134,8 @@ def collect(range_, horizon):
 
 
 def contents(range_):
-    return [(name, *row) for name in TABLES for row in range_.store[name].scan(b"", b"\xff")]
+    tables = vars(range_.store.tables).items()
+    return [(name, *row) for name, table in tables for row in table.scan(b"", b"\xff")]
 
 
 def failure_of(call, *arguments):
@@ -149,7 +150,7 @@ def failure_of(call, *arguments):
 @contextmanager
 def work_in(range_):
     """Counts the rows that are read and written meanwhile, under names like "read latest"."""
-    work = Counter()
+    work, tables = Counter(), range_.store.tables
 
     def counted(name, call):
         return lambda *arguments: work.update([name]) or call(*arguments)
@@ -159,7 +160,7 @@ def work_in(range_):
 
     with pytest.MonkeyPatch.context() as patch:
         for name in TABLES:
-            table = range_.store[name]
+            table = getattr(tables, name)
             patch.setattr(table, "get", counted(f"read {name}", table.get))
             patch.setattr(table, "scan", scanned(f"read {name}", table.scan))
             patch.setattr(table, "put", counted(f"write {name}", table.put))

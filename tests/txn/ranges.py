@@ -4,6 +4,7 @@ import copy
 from itertools import count
 from random import Random
 
+from kvstore.protocol import protos
 from kvstore.storage import state
 from tests.harness.fake_disk import FakeDisk
 from txn import reads
@@ -17,6 +18,8 @@ from txn.v1.data_pb2 import Op, Write
 
 WHOLE = Span(b"a", b"n")
 
+_FIELDS = protos.fields_by_type(Command)
+
 
 class Range:
     def __init__(self, span=WHOLE):
@@ -25,7 +28,7 @@ class Range:
         self._nonces = count()
 
     def apply(self, stamp, *commands, **horizons):
-        wrapped = [Command(**{type(command).__name__.lower(): command}) for command in commands]
+        wrapped = [Command(**{_FIELDS[type(command)]: command}) for command in commands]
         return self.machine.apply(Batch(stamp=stamp, commands=wrapped, **horizons))
 
     def write(self, *ops, **fields):

@@ -21,7 +21,7 @@ from tests.txn.commands import (
     write,
 )
 from txn import limits
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.coordinator import gather, tally
 from txn.errors import Refused
 from txn.v1.commands_pb2 import Decide, Forget, Prepare, Probe, Resolve, Settle, Vote
@@ -47,14 +47,14 @@ async def test_a_commit_is_answered_after_one_round_at_the_highest_prepare_time(
     ranges.at(b"k").put(49, b"k", b"read")
     outcome = await node.commit(write(add(b"x", 1), add(b"b", -1), get(b"k"), add(b"x", 0)))
     assert node.take_counts() == {Prepare: 3}
-    assert node.errand.seconds_left == pytest.approx(1 - CALL_SECONDS, abs=CALL_SECONDS / 2)
+    assert node.ctx.seconds_left == pytest.approx(1 - CALL_SECONDS, abs=CALL_SECONDS / 2)
     assert outcome.version == 50
     assert list(values(outcome).items()) == [(0, b"1"), (1, b"-1"), (2, b"read"), (3, b"1")]
 
     await node.clean_up()
     assert node.take_counts() == {Decide: 1, Resolve: 2, Forget: 1}
     assert [ranges.at(key).stored(key) for key in MOVED] == [(b"-1", 50, 0), (b"1", 50, 0)]
-    assert (ranges.locked(), ranges.records(), node.errand.in_doubt) == ("", [], False)
+    assert (ranges.locked(), ranges.records(), node.ctx.in_doubt) == ("", [], False)
 
 
 @in_virtual_time
@@ -90,7 +90,7 @@ async def test_one_no_aborts_everywhere_and_is_the_outcome_for_good(ranges, node
     request = write(put(b"b"), put(b"k"), check(b"x", alive=True))
     outcome = await node.commit(request)
     assert (outcome.failure.code, outcome.failure.key) == (Failure.CONDITION_FAILED, b"x")
-    assert (ranges.locked(), ranges.records(), node.errand.in_doubt) == ("", [], False)
+    assert (ranges.locked(), ranges.records(), node.ctx.in_doubt) == ("", [], False)
     await node.clean_up()
     assert node.take_counts() == {Prepare: 3, Decide: 1, Resolve: 2, Settle: 1}
 
@@ -179,7 +179,7 @@ async def test_an_older_commit_keeps_its_locks_while_it_waits(ranges, node, age)
 async def test_a_commit_waits_only_at_the_ranges_where_it_yielded(ranges, node, monkeypatch):
     unlock, waits = lock(ranges, b"x", age=0), []
 
-    async def await_release(key, txn_id, errand):
+    async def await_release(key, txn_id, ctx):
         waits.append(key)
         unlock()
 
@@ -197,8 +197,8 @@ async def test_a_commit_that_keeps_being_turned_away_gives_up_at_its_deadline(ra
     node.faults[Prepare, b"x"] = turned_away
     with pytest.raises(Refused, match="kept its keys locked") as refused:
         await node.commit(transfer(), seconds=0.2)
-    assert -4 * CALL_SECONDS < node.errand.seconds_left <= 0
-    assert (refused.value.failure.code, node.errand.in_doubt) == (Failure.UNAVAILABLE, False)
+    assert -4 * CALL_SECONDS < node.ctx.seconds_left <= 0
+    assert (refused.value.failure.code, node.ctx.in_doubt) == (Failure.UNAVAILABLE, False)
     assert (ranges.contents(), ranges.locked()) == ({}, "")
 
 
@@ -222,11 +222,11 @@ async def test_a_passing_trouble_is_no_outcome_so_the_request_can_be_sent_again(
 @in_virtual_time
 async def test_an_abort_ends_the_doubt_about_its_own_attempt_only(ranges, node, was_in_doubt):
     node.faults[Prepare, b"x"] = node.faults[Resolve, b"x"] = lost
-    errand = Errand.lasting(0.1)
-    errand.in_doubt = was_in_doubt
+    ctx = RequestContext.lasting(0.1)
+    ctx.in_doubt = was_in_doubt
     with pytest.raises(Refused, match="no leader"):
-        await node.coordinator.commit(transfer(), errand)
-    assert (errand.in_doubt, ranges.locked(), ranges.records()) == (was_in_doubt, "", [])
+        await node.coordinator.commit(transfer(), ctx)
+    assert (ctx.in_doubt, ranges.locked(), ranges.records()) == (was_in_doubt, "", [])
 
 
 @in_virtual_time
@@ -234,7 +234,7 @@ async def test_an_abort_that_cannot_reach_the_record_leaves_doubt(node):
     node.faults[Prepare, b"x"] = node.faults[Decide, None] = lost
     with pytest.raises(Refused):
         await node.commit(transfer(), seconds=0.1)
-    assert node.errand.in_doubt
+    assert node.ctx.in_doubt
 
 
 @in_virtual_time
@@ -254,7 +254,7 @@ async def test_an_xa_prepare_whose_record_cannot_be_held_leaves_doubt(ranges, no
     node.faults[Decide, None] = lost
     with pytest.raises(Refused):
         await node.commit(external(Write.PREPARE, add(b"x")), seconds=0.1)
-    assert node.errand.in_doubt
+    assert node.ctx.in_doubt
     node.faults.clear()
     await node.recover(ranges.parts()[0])
     assert (node.take_counts()[Probe], len(ranges.at(b"e").machine.records.held())) == (2, 1)

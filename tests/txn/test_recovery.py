@@ -17,7 +17,7 @@ from tests.txn.cluster import (
     unanswered,
 )
 from tests.txn.commands import PUT, Attempt, add, bundle, external, row, values, write
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import RangeChanged, Refused
 from txn.spans import Span
 from txn.v1.commands_pb2 import Decide, Forget, Prepare, Probe, Resolve, Settle
@@ -152,7 +152,7 @@ async def test_a_record_that_could_not_be_dropped_is_dropped_after_recovery(rang
     await node.clean_up()
     node.faults.clear()
     (record,) = ranges.records()
-    await node.coordinator.recover(record.txn, Span.around(b"b"), Errand.lasting(1))
+    await node.coordinator.recover(record.txn, Span.around(b"b"), RequestContext.lasting(1))
     await node.clean_up()
     assert (ranges.contents(), ranges.records()) == (ADDED, [])
 
@@ -164,7 +164,7 @@ async def _recover_elsewhere(ranges, *, and_forget):
     if and_forget:
         rescuer.coordinator.drop_finished_records()
         await asyncio.sleep(0.05)
-        ranges.ranges[0].apply(100, memory_horizon=50)
+        ranges.ranges[0].apply(100, outcome_horizon=50)
 
 
 @pytest.mark.parametrize("fate", ["committed", "forgotten", "held"])
@@ -183,7 +183,7 @@ async def test_a_coordinator_that_missed_a_yes_never_says_that_nothing_was_appli
     with pytest.raises(Refused):
         await node.commit(request, seconds=0.3)
     await ranges.idle()
-    assert node.errand.in_doubt
+    assert node.ctx.in_doubt
     assert (ranges.contents(), ranges.locked()) == (({}, "bkx") if fate == "held" else (ADDED, ""))
 
 
@@ -260,7 +260,9 @@ class Storm:
         await asyncio.sleep(0.05)
         if found:
             with suppress(Refused):
-                await node.coordinator.recover(*self.random.choice(found), Errand.lasting(0.2))
+                await node.coordinator.recover(
+                    *self.random.choice(found), RequestContext.lasting(0.2)
+                )
         node.coordinator.drop_finished_records()
 
 

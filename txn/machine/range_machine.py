@@ -21,12 +21,12 @@ from txn.spans import Span
 from txn.store.digest import Digest
 from txn.store.expiry import Expiries
 from txn.store.mvcc import INLINE_BYTES, Versions
-from txn.store.outcomes import Memory, identity_of, issue_time
+from txn.store.outcomes import Outcomes, identity_of, issue_time
 from txn.store.tables import Tables
 from txn.store.unchanged import check_unchanged
 from txn.v1.commands_pb2 import (
-    Audit,
     Batch,
+    ComputeDigest,
     Decide,
     Done,
     Forget,
@@ -45,7 +45,7 @@ _BATCH_BUDGET_BYTES = 32 * limits.MIB
 """A small command can have a big effect. This bounds the memory that one log entry can claim."""
 
 _EXPIRIES_PER_BATCH = 2000
-_AUDITS_KEPT = 4
+_DIGESTS_KEPT = 4
 _EXPIRED = Failure(
     code=Failure.IDENTITY_EXPIRED, message="the request is too old for its outcome to be known"
 )
@@ -55,7 +55,7 @@ class RangeMachine:
     def __init__(self, tables: Tables, state: MachineState) -> None:
         self.versions = Versions(tables)
         self._tables = tables
-        self._memory = Memory(tables.memory)
+        self._outcomes = Outcomes(tables.outcomes)
         self._load(state)
         self._released: list[bytes] = []
         self._budget_bytes = 0
@@ -67,7 +67,7 @@ class RangeMachine:
             "resolve": self._resolve,
             "forget": self._forget,
             "settle": self._settle,
-            "audit": self._audit,
+            "compute_digest": self._compute_digest,
         }
 
     def become(self, state: MachineState) -> None:
@@ -84,13 +84,13 @@ class RangeMachine:
         self.busy_until = state.busy_until
         self.expiries = Expiries(self._tables.expiries, self.span, state.last_expiry)
         self.history_horizon = state.history_horizon
-        self.memory_horizon = state.memory_horizon
+        self.outcome_horizon = state.outcome_horizon
         self.locks: LockTable[Part] = LockTable()
         for part in state.parts:
             self.locks.acquire(Part.load(part))
         self.records = Records(state.records)
         self.digests: dict[bytes, Digest] = {}
-        """For the latest audits, by id. They are no part of the replicated state."""
+        """The latest ones, by id. They are no part of the replicated state."""
 
     def save(self) -> MachineState:
         """All that is not in the tables."""
@@ -98,7 +98,7 @@ class RangeMachine:
             span=self.span.message(),
             clock=self.clock,
             history_horizon=self.history_horizon,
-            memory_horizon=self.memory_horizon,
+            outcome_horizon=self.outcome_horizon,
             parts=[part.save() for part in self.locks],
             records=self.records.values(),
             size=self.versions.size,
@@ -110,7 +110,7 @@ class RangeMachine:
     def rows(self) -> Iterator[tuple[str, bytes, bytes] | None]:
         """All that is in the tables. A None stands for work that found nothing, to allow pauses."""
         yield from self.versions.rows(self.span)
-        yield from self._memory.rows(self.span, self.memory_horizon)
+        yield from self._outcomes.rows(self.span, self.outcome_horizon)
 
     def apply(self, batch: Batch) -> list[Message | Exception]:
         if self.frozen:
@@ -118,7 +118,7 @@ class RangeMachine:
         if not self._expire(batch.stamp - 1):
             return [Postponed() for _ in batch.commands]
         self.history_horizon = max(self.history_horizon, batch.history_horizon)
-        self.memory_horizon = max(self.memory_horizon, batch.memory_horizon)
+        self.outcome_horizon = max(self.outcome_horizon, batch.outcome_horizon)
         self._budget_bytes = _BATCH_BUDGET_BYTES
         answers: list[Message | Exception] = []
         self.clock = max(self.clock, batch.stamp - 1)
@@ -176,7 +176,7 @@ class RangeMachine:
         else:
             outcome = self._conclude(anchor, write.phase) if write.phase else self._atomic(write)
         # Failures too: a late copy of the request must not succeed after the client was told no.
-        self._budget_bytes -= self._memory.remember(request, anchor, outcome)
+        self._budget_bytes -= self._outcomes.remember(request, anchor, outcome)
         return outcome
 
     def _atomic(self, write: Write) -> Outcome:
@@ -221,7 +221,7 @@ class RangeMachine:
             raise RangeChanged
         if part := self._part_at(txn.id, key):
             return part.vote
-        if self._is_forgotten(txn.id) or self._memory.recall(txn.id, key) is not None:
+        if self._is_forgotten(txn.id) or self._outcomes.recall(txn.id, key) is not None:
             return Vote()
         is_anchor = prepare.HasField("record")
         if is_anchor and self._outcome_of(prepare.record.request, key) is not None:
@@ -292,7 +292,7 @@ class RangeMachine:
             verdict.versions.extend(record.versions)
         elif self._is_forgotten(txn.id):
             verdict.forgotten = True
-        elif earlier := self._memory.recall(txn.id, txn.anchor):
+        elif earlier := self._outcomes.recall(txn.id, txn.anchor):
             verdict.version = earlier.version
         self._finish(txn.id, txn.anchor, verdict.version, verdict.versions)
         return verdict
@@ -313,15 +313,17 @@ class RangeMachine:
         outcome = self._outcome_of(settle.request, settle.anchor)
         if outcome is None:
             outcome = Outcome(failure=settle.failure)
-            self._memory.remember(settle.request, settle.anchor, outcome)
+            self._outcomes.remember(settle.request, settle.anchor, outcome)
         return outcome
 
-    def _audit(self, audit: Audit) -> Done:
+    def _compute_digest(self, compute_digest: ComputeDigest) -> Done:
         state = self.save().SerializeToString(deterministic=True)
         locked = [key for part in self.locks for key in part.intents]
-        self.digests = dict(list(self.digests.items())[-_AUDITS_KEPT:])
-        if audit.id not in self.digests:
-            self.digests[audit.id] = Digest(self.versions, self.span, self.clock, state, locked)
+        self.digests = dict(list(self.digests.items())[-_DIGESTS_KEPT:])
+        if compute_digest.id not in self.digests:
+            self.digests[compute_digest.id] = Digest(
+                self.versions, self.span, self.clock, state, locked
+            )
         return Done()
 
     def _outcome_of(self, request: bytes, anchor: bytes) -> Outcome | None:
@@ -329,7 +331,7 @@ class RangeMachine:
             raise Blocked(attempt.id, attempt.age)
         if self._is_forgotten(request):
             return Outcome(failure=_EXPIRED)
-        return self._memory.recall(request, anchor)
+        return self._outcomes.recall(request, anchor)
 
     def _evaluate(self, write: Write, ops: Iterable[tuple[int, Op]]) -> Evaluation:
         if write.HasField("reads"):
@@ -370,11 +372,11 @@ class RangeMachine:
         del self.records.undecided[record.request]
         if outcome.version and record.txn.is_external:
             record.held_at = outcome.version
-            self._memory.remember(record.request, record.txn.anchor, outcome)
+            self._outcomes.remember(record.request, record.txn.anchor, outcome)
         elif outcome.version:
             record.version = outcome.version
             record.versions.extend(outcome.versions)
-            self._memory.remember(record.request, record.txn.anchor, outcome)
+            self._outcomes.remember(record.request, record.txn.anchor, outcome)
             if record.has_receipt and (part := self._part_at(record.txn.id, record.txn.anchor)):
                 _add_to_receipt(part.intents, record.txn.anchor, outcome.results)
         else:
@@ -394,13 +396,13 @@ class RangeMachine:
                 self._install(part.intents, part.expiries, version, part.prepared_at)
         outcome = Outcome(version=version)
         for place in {key, *[part.span.start for part in parts]}:
-            self._memory.remember(txn_id, place, outcome)
+            self._outcomes.remember(txn_id, place, outcome)
         self._released.append(txn_id)
 
     def _shut_out(self, txn_id: bytes, key: bytes, version: int) -> None:
         """Make sure that no prepare still on its way succeeds here."""
-        if self._memory.recall(txn_id, key) is None:
-            self._memory.remember(txn_id, key, Outcome(version=version))
+        if self._outcomes.recall(txn_id, key) is None:
+            self._outcomes.remember(txn_id, key, Outcome(version=version))
 
     def _part_at(self, txn_id: bytes, key: bytes) -> Part | None:
         for part in self.locks.holders.get(txn_id, ()):
@@ -409,7 +411,7 @@ class RangeMachine:
         return None
 
     def _is_forgotten(self, identity: bytes) -> bool:
-        return issue_time(identity) < self.memory_horizon
+        return issue_time(identity) < self.outcome_horizon
 
     def _check_holds(self, key: bytes) -> None:
         if not self.span.holds(key):

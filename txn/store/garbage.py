@@ -33,8 +33,8 @@ class Sweep:
         return Sweep(tables.history, 8, Versions(tables).discard)
 
     @staticmethod
-    def of_memory(tables: Tables) -> "Sweep":
-        return Sweep(tables.memory, IDENTITY_BYTES, lambda key, _: tables.memory.delete(key))
+    def of_outcomes(tables: Tables) -> "Sweep":
+        return Sweep(tables.outcomes, IDENTITY_BYTES, lambda key, _: tables.outcomes.delete(key))
 
     def advance(self, until: int, horizon_of: Horizon) -> bool:
         """Go through a page of the rows before `until`. Returns whether there may be more."""

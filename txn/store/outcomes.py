@@ -27,7 +27,7 @@ def issue_time(identity: bytes) -> int:
     return int.from_bytes(identity[:8])
 
 
-class Memory:
+class Outcomes:
     def __init__(self, table: Table) -> None:
         self._table = table
 

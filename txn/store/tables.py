@@ -23,5 +23,5 @@ class Tables:
     latest: Table
     history: Table
     blobs: Table
-    memory: Table
+    outcomes: Table
     expiries: Table

@@ -137,7 +137,7 @@ class Settle(_message.Message):
     failure: _data_pb2.Failure
     def __init__(self, request: _Optional[bytes] = ..., anchor: _Optional[bytes] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ...) -> None: ...
 
-class Audit(_message.Message):
+class ComputeDigest(_message.Message):
     __slots__ = ("id",)
     ID_FIELD_NUMBER: _ClassVar[int]
     id: bytes
@@ -148,7 +148,7 @@ class Done(_message.Message):
     def __init__(self) -> None: ...
 
 class Command(_message.Message):
-    __slots__ = ("write", "prepare", "probe", "decide", "resolve", "forget", "settle", "audit")
+    __slots__ = ("write", "prepare", "probe", "decide", "resolve", "forget", "settle", "compute_digest")
     WRITE_FIELD_NUMBER: _ClassVar[int]
     PREPARE_FIELD_NUMBER: _ClassVar[int]
     PROBE_FIELD_NUMBER: _ClassVar[int]
@@ -156,7 +156,7 @@ class Command(_message.Message):
     RESOLVE_FIELD_NUMBER: _ClassVar[int]
     FORGET_FIELD_NUMBER: _ClassVar[int]
     SETTLE_FIELD_NUMBER: _ClassVar[int]
-    AUDIT_FIELD_NUMBER: _ClassVar[int]
+    COMPUTE_DIGEST_FIELD_NUMBER: _ClassVar[int]
     write: _data_pb2.Write
     prepare: Prepare
     probe: Probe
@@ -164,20 +164,20 @@ class Command(_message.Message):
     resolve: Resolve
     forget: Forget
     settle: Settle
-    audit: Audit
-    def __init__(self, write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., decide: _Optional[_Union[Decide, _Mapping]] = ..., resolve: _Optional[_Union[Resolve, _Mapping]] = ..., forget: _Optional[_Union[Forget, _Mapping]] = ..., settle: _Optional[_Union[Settle, _Mapping]] = ..., audit: _Optional[_Union[Audit, _Mapping]] = ...) -> None: ...
+    compute_digest: ComputeDigest
+    def __init__(self, write: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., decide: _Optional[_Union[Decide, _Mapping]] = ..., resolve: _Optional[_Union[Resolve, _Mapping]] = ..., forget: _Optional[_Union[Forget, _Mapping]] = ..., settle: _Optional[_Union[Settle, _Mapping]] = ..., compute_digest: _Optional[_Union[ComputeDigest, _Mapping]] = ...) -> None: ...
 
 class Batch(_message.Message):
-    __slots__ = ("stamp", "history_horizon", "memory_horizon", "commands")
+    __slots__ = ("stamp", "history_horizon", "outcome_horizon", "commands")
     STAMP_FIELD_NUMBER: _ClassVar[int]
     HISTORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
-    MEMORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
+    OUTCOME_HORIZON_FIELD_NUMBER: _ClassVar[int]
     COMMANDS_FIELD_NUMBER: _ClassVar[int]
     stamp: int
     history_horizon: int
-    memory_horizon: int
+    outcome_horizon: int
     commands: _containers.RepeatedCompositeFieldContainer[Command]
-    def __init__(self, stamp: _Optional[int] = ..., history_horizon: _Optional[int] = ..., memory_horizon: _Optional[int] = ..., commands: _Optional[_Iterable[_Union[Command, _Mapping]]] = ...) -> None: ...
+    def __init__(self, stamp: _Optional[int] = ..., history_horizon: _Optional[int] = ..., outcome_horizon: _Optional[int] = ..., commands: _Optional[_Iterable[_Union[Command, _Mapping]]] = ...) -> None: ...
 
 class PreparedPart(_message.Message):
     __slots__ = ("txn", "span", "vote", "intents", "reads", "members")
@@ -196,11 +196,11 @@ class PreparedPart(_message.Message):
     def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., vote: _Optional[_Union[Vote, _Mapping]] = ..., intents: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., reads: _Optional[_Union[_data_pb2.Reads, _Mapping]] = ..., members: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class MachineState(_message.Message):
-    __slots__ = ("span", "clock", "history_horizon", "memory_horizon", "parts", "records", "size", "busy_until", "frozen", "last_expiry")
+    __slots__ = ("span", "clock", "history_horizon", "outcome_horizon", "parts", "records", "size", "busy_until", "frozen", "last_expiry")
     SPAN_FIELD_NUMBER: _ClassVar[int]
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     HISTORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
-    MEMORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
+    OUTCOME_HORIZON_FIELD_NUMBER: _ClassVar[int]
     PARTS_FIELD_NUMBER: _ClassVar[int]
     RECORDS_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
@@ -210,11 +210,11 @@ class MachineState(_message.Message):
     span: _data_pb2.Span
     clock: int
     history_horizon: int
-    memory_horizon: int
+    outcome_horizon: int
     parts: _containers.RepeatedCompositeFieldContainer[PreparedPart]
     records: _containers.RepeatedCompositeFieldContainer[Record]
     size: int
     busy_until: int
     frozen: bool
     last_expiry: int
-    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., clock: _Optional[int] = ..., history_horizon: _Optional[int] = ..., memory_horizon: _Optional[int] = ..., parts: _Optional[_Iterable[_Union[PreparedPart, _Mapping]]] = ..., records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ..., size: _Optional[int] = ..., busy_until: _Optional[int] = ..., frozen: _Optional[bool] = ..., last_expiry: _Optional[int] = ...) -> None: ...
+    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., clock: _Optional[int] = ..., history_horizon: _Optional[int] = ..., outcome_horizon: _Optional[int] = ..., parts: _Optional[_Iterable[_Union[PreparedPart, _Mapping]]] = ..., records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ..., size: _Optional[int] = ..., busy_until: _Optional[int] = ..., frozen: _Optional[bool] = ..., last_expiry: _Optional[int] = ...) -> None: ...

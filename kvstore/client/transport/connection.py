@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
 
-from kvstore.net.send_queue import Outbox
+from kvstore.net.send_queue import SendQueue
 from kvstore.net.streams import BATCH, Dialled, Disconnected, Network, Stream
 from kvstore.protocol import protos
 from kvstore.tasks import until_first_ends
@@ -40,7 +40,10 @@ class _Waiting(NamedTuple):
 
 class Connection:
     def __init__(
-        self, address: str, network: Network, on_news: Callable[["Connection", BatchResponse], None]
+        self,
+        address: str,
+        network: Network,
+        on_range_info: Callable[["Connection", BatchResponse], None],
     ) -> None:
         self.address = address
         self.is_ready = False
@@ -55,9 +58,9 @@ class Connection:
         self.ending: Exception | None = None
         """Why the last stream ended, unless a later one has worked."""
         self._network = network
-        self._on_news = on_news
+        self._on_range_info = on_range_info
         self._loop = asyncio.get_running_loop()
-        self._outbox = Outbox()
+        self._send_queue = SendQueue()
         self._waiting: deque[_Waiting] = deque()
         self._sent: dict[int, tuple[Reply, float, int]] = {}  # by id, with deadline and size
         self._sent_bytes = self._last_id = self._silent_watches = 0
@@ -88,7 +91,7 @@ class Connection:
                 if id > self._last_written_id and not reply.done():
                     reply.set_result(NoResponse.NOT_SENT)  # a node ignores a part of a batch
             self._expire(float("inf"))
-            self._outbox.clear()
+            self._send_queue.clear()
             self._sent.clear()
             self._sent_bytes = 0
         await asyncio.sleep(_REDIAL_SECONDS)
@@ -104,14 +107,14 @@ class Connection:
         left = deadline - self._loop.time()
         request.patience_ms = 1000 if left > 1.25 else max(0, int(left * 800))
         data = request.SerializeToString()
-        self._outbox.add(BatchRequest.REQUESTS_FIELD_NUMBER, data)
+        self._send_queue.add(BatchRequest.REQUESTS_FIELD_NUMBER, data)
         self._sent[self._last_id] = reply, deadline, len(data)
         self._sent_bytes += len(data)
 
     async def _write(self, stream: Stream) -> None:
         while True:
-            batch = await self._outbox.take()
-            last_id = self._last_id - self._outbox.count
+            batch = await self._send_queue.take()
+            last_id = self._last_id - self._send_queue.count
             await stream.send(batch)
             self._last_written_id = last_id
 
@@ -122,7 +125,7 @@ class Connection:
             self.clock = batch.clock, self._loop.time()
             if batch.HasField("topology"):
                 self.topology = protos.copy(batch.topology)
-            self._on_news(self, batch)
+            self._on_range_info(self, batch)
             for response in batch.responses:
                 if sent := self._sent.pop(response.id, None):
                     self._sent_bytes -= sent[2]

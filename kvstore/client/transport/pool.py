@@ -29,7 +29,7 @@ class Pool:
         self._user_starts = [b""]
         self._leaders = [0]  # for each start
         self._leader_of: dict[int, tuple[int, int]] = {}  # term and node, by range
-        self._roster_edition = 0
+        self._metadata_edition = 0
         self._turn = count()
         self._clock = 0, 0.0
         self._news = Signal()
@@ -86,13 +86,13 @@ class Pool:
 
     def _dial(self, address: str) -> None:
         if address not in self._by_address:
-            self._by_address[address] = Connection(address, self._network, self._on_news)
+            self._by_address[address] = Connection(address, self._network, self._on_range_info)
         connection = self._by_address[address]
         if not connection.is_running:
             connection.is_running = True
             self._tasks.spawn(connection.run())
 
-    def _on_news(self, connection: Connection, batch: BatchResponse) -> None:
+    def _on_range_info(self, connection: Connection, batch: BatchResponse) -> None:
         if not connection.is_ready:
             if connection.topology and (
                 why := self.pin.objection_to(Cluster.of(connection.topology))
@@ -121,8 +121,8 @@ class Pool:
         self._by_node[topology.node] = connection
         self._news.notify()
         # A node that is cut off knows less than we may have heard from others.
-        if topology.roster_edition >= self._roster_edition:
-            self._roster_edition = topology.roster_edition
+        if topology.roster_edition >= self._metadata_edition:
+            self._metadata_edition = topology.roster_edition
             self._addresses = dict(sorted(topology.addresses.items()))
         routes, known = topology.routes[:], self._leader_of
         self._leader_of = {

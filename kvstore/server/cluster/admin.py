@@ -1,4 +1,4 @@
-"""What operators ask of a node. Changes to the roster are in `staffing.py`."""
+"""What operators ask of a node. Changes to the metadata are in `membership.py`."""
 
 import asyncio
 from contextlib import suppress
@@ -30,16 +30,16 @@ from kvstore.v1.admin_pb2 import (
     VerifyRequest,
     VerifyResponse,
 )
-from kvstore.v1.peer_pb2 import Condemn, Describe, DigestRequest, HandOver, RangeNews, Split
+from kvstore.v1.peer_pb2 import Describe, DigestRequest, HandOver, RangeInfo, RemoveBoundary, Split
 from kvstore.v1.stored_pb2 import Member, RangeDescriptor
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.coordinator import gather
 from txn.errors import Refused
 from txn.store.outcomes import issue_time
-from txn.v1.commands_pb2 import Audit, Done, Txn
+from txn.v1.commands_pb2 import ComputeDigest, Done, Txn
 from txn.v1.data_pb2 import Failure
 
-_AUDIT_ARRIVAL_SECONDS = 3.0
+_DIGEST_SECONDS = 3.0
 _STANDINGS = {
     Member.ADDED: "joining",
     Member.JOINING: "joining",
@@ -58,7 +58,7 @@ class Admin:
         random: Random,
     ) -> None:
         self._replicas = replicas
-        self._atlas = replicas.around.atlas
+        self._route_table = replicas.env.route_table
         self._peers = peers
         self._router = router
         self._clock = clock
@@ -71,7 +71,7 @@ class Admin:
             DigestRequest: self._digest,
         }
 
-    async def status(self, request: StatusRequest, errand: Errand) -> StatusResponse:
+    async def status(self, request: StatusRequest, ctx: RequestContext) -> StatusResponse:
         return self.describe()
 
     def describe(self) -> StatusResponse:
@@ -84,7 +84,7 @@ class Admin:
             node=peers.me,
             clock=self._clock.now(),
         )
-        for member in sorted(peers.nodes.roster.members, key=lambda member: member.id):
+        for member in sorted(peers.nodes.metadata.members, key=lambda member: member.id):
             if (id := member.id) and member.standing != Member.REMOVED:
                 node = response.nodes.add(
                     id=id,
@@ -92,7 +92,7 @@ class Admin:
                     up=peers.is_up(id),
                     zone=member.zone,
                     standing=_STANDINGS[member.standing],
-                    dead=peers.seconds_down(id) > self._replicas.around.config.dead_after,
+                    dead=peers.seconds_down(id) > self._replicas.env.config.dead_after,
                     stranger=id in peers.links and peers.links[id].is_stranger,
                 )
                 if node.up:
@@ -100,7 +100,7 @@ class Admin:
                     node.disk_is_full = peers.is_full(id)
                     node.unheard.extend(peers.unheard_by(id))
                     node.condition.CopyFrom(peers.condition_of(id))
-        for route in self._atlas.routes:
+        for route in self._route_table.routes:
             is_users = keyspace.USER_SPAN.covers(route.span)
             status = self._status_of(route)
             status.span.start, status.span.end = (
@@ -118,17 +118,17 @@ class Admin:
             replicas=sorted(descriptor.replicas),
             learners=sorted(descriptor.learners),
             report=route.report,
-            under_replicated=present < wanted_voters(peers.nodes.roster, route.id),
+            under_replicated=present < wanted_voters(peers.nodes.metadata, route.id),
             kept=descriptor.boundary == RangeDescriptor.KEPT,
         )
 
     async def transactions(
-        self, request: TransactionsRequest, errand: Errand
+        self, request: TransactionsRequest, ctx: RequestContext
     ) -> TransactionsResponse:
         merged: dict[bytes, TransactionStatus] = {}
         for node in self._peers.nodes.holders:
             with suppress(Refused):
-                answer = await self._router.call_node(node, request, TransactionsResponse, errand)
+                answer = await self._router.call_node(node, request, TransactionsResponse, ctx)
                 for seen in answer.transactions:
                     known = merged.setdefault(seen.id, TransactionStatus())
                     intents = known.intents + seen.intents
@@ -136,10 +136,10 @@ class Admin:
                     known.intents = intents
         return TransactionsResponse(transactions=[merged[id] for id in sorted(merged)])
 
-    async def transfer(self, request: TransferRequest, errand: Errand) -> TransferResponse:
+    async def transfer(self, request: TransferRequest, ctx: RequestContext) -> TransferResponse:
         validation.check_bounds(request.key, b"")
         request.key = keyspace.USER + request.key
-        route = self._atlas.route_of(request.key)
+        route = self._route_table.route_of(request.key)
         if request.node not in route.descriptor.replicas:
             choices = ", ".join(map(str, sorted(route.descriptor.replicas)))
             raise validation.invalid(
@@ -147,20 +147,20 @@ class Admin:
             )
         if self._peers.is_full(request.node):
             raise Refused(Failure.CONDITION_FAILED, f"the disk of node {request.node} is full")
-        await self._router.call_node(request.node, request, Done, errand)
+        await self._router.call_node(request.node, request, Done, ctx)
         return TransferResponse()
 
-    async def split(self, request: SplitRequest, errand: Errand) -> SplitResponse:
+    async def split(self, request: SplitRequest, ctx: RequestContext) -> SplitResponse:
         validation.check_key(request.key)
         key = keyspace.USER + request.key
-        self._atlas.learn(await self._router.call_owner(key, Split(), RangeNews, errand))
-        self._atlas.learn(await self._router.call_owner(key, Describe(), RangeNews, errand))
+        self._route_table.learn(await self._router.call_owner(key, Split(), RangeInfo, ctx))
+        self._route_table.learn(await self._router.call_owner(key, Describe(), RangeInfo, ctx))
         return SplitResponse()
 
-    async def merge(self, request: MergeRequest, errand: Errand) -> Progress:
+    async def merge(self, request: MergeRequest, ctx: RequestContext) -> Progress:
         validation.check_key(request.key)
         key = keyspace.USER + request.key
-        pair = self._atlas.route_before(key), self._atlas.route_of(key)
+        pair = self._route_table.route_before(key), self._route_table.route_of(key)
         for route in pair if pair[1].span.start == key else ():
             for node in route.descriptor.replicas:
                 if not self._peers.is_up(node) or self._peers.is_full(node):
@@ -169,45 +169,47 @@ class Admin:
                         f"a merge needs every replica of both ranges, and node {node} is {state}"
                     )
                     raise Refused(Failure.CONDITION_FAILED, message)
-        news = await self._router.call_owner(key, Condemn(), RangeNews, errand)
-        self._atlas.learn(news)
-        if news.range.span.start != key:
+        info = await self._router.call_owner(key, RemoveBoundary(), RangeInfo, ctx)
+        self._route_table.learn(info)
+        if info.range.span.start != key:
             return Progress(done=True)
-        await self._atlas.changed.wait(0.2)
+        await self._route_table.changed.wait(0.2)
         apart = len({*pair[0].descriptor.replicas} - {*pair[1].descriptor.replicas})
         return Progress(replicas_left=apart, bytes_left=apart * pair[1].report.size)
 
-    async def verify(self, request: VerifyRequest, errand: Errand) -> VerifyResponse:
+    async def verify(self, request: VerifyRequest, ctx: RequestContext) -> VerifyResponse:
         validation.check_bounds(request.key, b"")
         key = min(request.key, keyspace.USER) if request.system else keyspace.USER + request.key
-        audit = Audit(id=self._random.randbytes(16))
-        await self._router.call_owner(key, audit, Done, errand)
-        route = self._atlas.route_of(key)
-        asking = DigestRequest(range=route.id, audit_id=audit.id)
+        compute_digest = ComputeDigest(id=self._random.randbytes(16))
+        await self._router.call_owner(key, compute_digest, Done, ctx)
+        route = self._route_table.route_of(key)
+        asking = DigestRequest(range=route.id, digest_id=compute_digest.id)
 
         async def digest_at(node: int) -> ReplicaDigest:
             answer = ReplicaDigest()
             try:
                 # Each call does some of the hashing, so that none of them takes long.
                 while not answer.digest:
-                    patience = Errand.lasting(_AUDIT_ARRIVAL_SECONDS)
+                    patience = RequestContext.lasting(_DIGEST_SECONDS)
                     answer = await self._router.call_node(node, asking, ReplicaDigest, patience)
             except Refused as refusal:
                 return ReplicaDigest(node=node, problem=str(refusal))
             return answer
 
         answers = await gather([*map(digest_at, sorted(route.descriptor.replicas))])
-        # The audit may be in the log twice, and a replica that restarted knows only the second.
+        # The command may be in the log twice, and a replica that restarted knows only the second.
         point = min((answer.at for answer in answers if answer.digest), default=0)
         for answer in answers:
             if answer.at > point:
                 answer.digest, answer.problem = b"", f"node {answer.node} restarted meanwhile"
         return VerifyResponse(replicas=answers)
 
-    async def _digest(self, key: bytes, request: DigestRequest, errand: Errand) -> ReplicaDigest:
+    async def _digest(
+        self, key: bytes, request: DigestRequest, ctx: RequestContext
+    ) -> ReplicaDigest:
         me, replica = self._peers.me, self._replicas.get(request.range)
-        while replica is not None and not replica.is_retired and errand.seconds_left > 0:
-            digest = None if replica.installing else replica.machine.digests.get(request.audit_id)
+        while replica is not None and not replica.is_retired and ctx.seconds_left > 0:
+            digest = None if replica.installing else replica.machine.digests.get(request.digest_id)
             if digest is None:
                 await asyncio.sleep(0.02)
                 continue
@@ -215,25 +217,25 @@ class Admin:
                 raise Refused(
                     Failure.UNAVAILABLE, f"node {me} needed longer than `history` to hash"
                 )
-            if (result := digest.advance()) or errand.seconds_left < _AUDIT_ARRIVAL_SECONDS / 2:
+            if (result := digest.advance()) or ctx.seconds_left < _DIGEST_SECONDS / 2:
                 return ReplicaDigest(node=me, digest=result, keys=digest.keys, at=digest.at)
             await asyncio.sleep(0)
         raise Refused(Failure.UNAVAILABLE, f"node {me} is catching up, or the range has changed")
 
-    async def _take_lead(self, key: bytes, request: TransferRequest, errand: Errand) -> Done:
+    async def _take_lead(self, key: bytes, request: TransferRequest, ctx: RequestContext) -> Done:
         me = self._peers.me
         while (replica := self._replicas.at(request.key)) is None or replica.leadership is None:
-            if errand.seconds_left <= 0:
-                id = self._atlas.route_of(request.key).id
+            if ctx.seconds_left <= 0:
+                id = self._route_table.route_of(request.key).id
                 message = f"node {me} did not become the leader of range {id} in time"
                 raise Refused(Failure.UNAVAILABLE, message)
-            await self._router.call(request.key, HandOver(node=me), RangeNews, errand)
+            await self._router.call(request.key, HandOver(node=me), RangeInfo, ctx)
             await asyncio.sleep(0.02)
         replica.leadership.pinned = True
-        self._replicas.around.on_news(replica)
+        self._replicas.env.on_range_info(replica)
         return Done()
 
-    async def _own_transactions(self, key: bytes, request: Message, errand: Errand) -> Message:
+    async def _own_transactions(self, key: bytes, request: Message, ctx: RequestContext) -> Message:
         response = TransactionsResponse()
 
         def add(txn: Txn) -> TransactionStatus:

@@ -2,9 +2,9 @@
 
 An empty directory may belong to a node that never ran, or to one that voted and was then wiped, and
 the node itself cannot tell. So each directory gets a random id, and a node id is bound to one for
-good. The founders take part in nothing until each has heard from *every* other; their directory ids
-make the charter. A later node waits until the roster names its directory. A wiped node finds that
-the roster names another, and stops.
+good. The nodes of a new cluster take part in nothing until each has heard from *every* other, and
+their directory ids go into the initial configuration. A later node waits until the cluster metadata
+names its directory. A wiped node finds that the metadata names another directory, and stops.
 """
 
 import asyncio
@@ -23,33 +23,44 @@ from kvstore.protocol import keyspace, protos
 from kvstore.server.peers.nodes import member_of, wanted_voters, zone_of
 from kvstore.server.upkeep import placement
 from kvstore.storage.directory import DataDirectory
-from kvstore.v1.peer_pb2 import Introduction
-from kvstore.v1.stored_pb2 import Charter, Identity, Member, RangeDescriptor, ReplicaState, Roster
+from kvstore.v1.peer_pb2 import Handshake
+from kvstore.v1.stored_pb2 import (
+    ClusterMetadata,
+    Identity,
+    InitialConfig,
+    Member,
+    RangeDescriptor,
+    ReplicaState,
+)
 from txn.clock import SECOND
 from txn.v1.commands_pb2 import MachineState
 
 log = logging.getLogger(__name__)
 
 
-def cluster_id_of(charter: Charter) -> bytes:
-    return hashlib.sha256(b"".join(m.directory_id for m in charter.roster.members)).digest()[:16]
+def cluster_id_of(initial_config: InitialConfig) -> bytes:
+    return hashlib.sha256(
+        b"".join(m.directory_id for m in initial_config.metadata.members)
+    ).digest()[:16]
 
 
-def propose(config: Config) -> Charter:
-    charter = Charter(name=config.name, max_clock_offset_ns=round(config.max_clock_offset * SECOND))
-    roster = charter.roster
+def propose(config: Config) -> InitialConfig:
+    initial_config = InitialConfig(
+        name=config.name, max_clock_offset_ns=round(config.max_clock_offset * SECOND)
+    )
+    metadata = initial_config.metadata
     for node in sorted(config.nodes, key=lambda node: node.id):
-        roster.members.add(id=node.id, address=node.address, zone=node.zone)
-    roster.edition, roster.replicas = 1, config.replicas
-    roster.least_voters = wanted_voters(roster)
+        metadata.members.add(id=node.id, address=node.address, zone=node.zone)
+    metadata.edition, metadata.replicas = 1, config.replicas
+    metadata.least_voters = wanted_voters(metadata)
 
     bounds = pairwise([b"", *config.splits, b""])
     spans = [keyspace.SYSTEM_SPAN, *(keyspace.inner_span(start, end) for start, end in bounds)]
-    homes = {member.id: placement.Node(zone_of(member)) for member in roster.members}
-    wanted = [wanted_voters(roster, id) for id in range(len(spans))]
+    homes = {member.id: placement.Node(zone_of(member)) for member in metadata.members}
+    wanted = [wanted_voters(metadata, id) for id in range(len(spans))]
     *others, root = placement.first_replicas(homes, wanted[1:] + wanted[:1])
     for id, (span, replicas) in enumerate(zip(spans, [root, *others], strict=True)):
-        charter.ranges.add(
+        initial_config.ranges.add(
             id=id,
             span=span.message(),
             replicas=replicas,
@@ -57,26 +68,26 @@ def propose(config: Config) -> Charter:
             right_id=id + 1 if id + 1 < len(spans) else 0,
             boundary=RangeDescriptor.KEPT,
         )
-    return charter
+    return initial_config
 
 
 async def meet(
-    network: Network, address: str, greeting: Introduction, troubles: dict[str, str] | None = None
-) -> Introduction | None:
+    network: Network, address: str, greeting: Handshake, troubles: dict[str, str] | None = None
+) -> Handshake | None:
     """`troubles` gets what is known of why there was no answer, by address."""
     try:
         with closing(network.open(address, MEET)) as stream:
             await stream.wait_connected()
             async with asyncio.timeout(2):
                 await stream.send(greeting.SerializeToString())
-                return Introduction.FromString(await stream.receive())
+                return Handshake.FromString(await stream.receive())
     except (Disconnected, TimeoutError, DecodeError) as error:
         if troubles is not None and str(error):
             troubles[address] = f" ({error})"
         return None
 
 
-class Founding:
+class Bootstrap:
     def __init__(
         self, config: Config, directory: DataDirectory, network: Network, join: bool
     ) -> None:
@@ -87,57 +98,61 @@ class Founding:
         self._join = join
         self._proposal = None if join else propose(config)
         self.admit: Callable[[Identity], Awaitable[None]] | None = None
-        """Set once this node can change the roster."""
+        """Set once this node can change the metadata."""
 
     async def serve(self, stream: Stream) -> None:
         with suppress(Disconnected, DecodeError):
-            caller = Introduction.FromString(await stream.receive()).identity
-            is_new = not caller.HasField("charter")
+            caller = Handshake.FromString(await stream.receive()).identity
+            is_new = not caller.HasField("initial_config")
             if self.admit and is_new and caller.cluster_name == self._identity.cluster_name:
                 await self.admit(caller)
-            await stream.send(self._introduction().SerializeToString())
+            await stream.send(self._handshake().SerializeToString())
             await stream.receive()  # until the caller has read it and hangs up
 
-    async def charter(self) -> Charter:
+    async def initial_config(self) -> InitialConfig:
         identity = self._identity
-        if not identity.HasField("charter"):
-            charter, self._directory.log.roster = await self._agree()
-            for descriptor in charter.ranges:
+        if not identity.HasField("initial_config"):
+            initial_config, self._directory.log.metadata = await self._agree()
+            for descriptor in initial_config.ranges:
                 if identity.node.id in descriptor.replicas:
                     machine = MachineState(span=descriptor.span)
                     self._directory.state.put_replica(
                         ReplicaState(range=descriptor, machine=machine)
                     )
-            identity.charter.CopyFrom(charter)
+            identity.initial_config.CopyFrom(initial_config)
             await self._directory.save_identity()
-            log.info("is a member of cluster %s", cluster_id_of(charter).hex())
-        return identity.charter
+            log.info("is a member of cluster %s", cluster_id_of(initial_config).hex())
+        return identity.initial_config
 
-    def _introduction(self) -> Introduction:
-        if self._identity.HasField("charter"):
-            return Introduction(identity=self._identity, roster=self._directory.log.roster)
-        return Introduction(identity=self._identity, proposal=self._proposal)
+    def _handshake(self) -> Handshake:
+        if self._identity.HasField("initial_config"):
+            return Handshake(identity=self._identity, metadata=self._directory.log.metadata)
+        return Handshake(identity=self._identity, proposal=self._proposal)
 
-    async def _agree(self) -> tuple[Charter, Roster]:
+    async def _agree(self) -> tuple[InitialConfig, ClusterMetadata]:
         me = self._identity.node
         others = [node for node in self._config.nodes if node.id != me.id]
         if self._join and not others:
             raise NodeError("--join needs a configuration that names a node of the cluster too")
         for attempt in count():
-            # All answers come from one round, so that no two charters can share a directory.
-            greeting, troubles = self._introduction(), dict[str, str]()
+            # All answers come from one round, so that no directory can end up in two clusters.
+            greeting, troubles = self._handshake(), dict[str, str]()
             calls = [meet(self._network, node.address, greeting, troubles) for node in others]
             answers = dict(zip(others, await asyncio.gather(*calls), strict=True))
             heard = {node: answer for node, answer in answers.items() if answer is not None}
-            members = [answer for answer in heard.values() if answer.identity.HasField("charter")]
+            members = [
+                answer for answer in heard.values() if answer.identity.HasField("initial_config")
+            ]
             if members:
-                newest = max(members, key=lambda answer: answer.roster.edition)
+                newest = max(members, key=lambda answer: answer.metadata.edition)
                 if self._is_admitted(newest):
-                    return newest.identity.charter, newest.roster
+                    return newest.identity.initial_config, newest.metadata
                 awaited = f"`kvctl node add --id {me.id} --address {me.address}` to take effect"
             else:
-                if charter := self._found(heard, is_everyone=len(heard) == len(others)):
-                    return charter, charter.roster
+                if initial_config := self._initial_config_from(
+                    heard, is_everyone=len(heard) == len(others)
+                ):
+                    return initial_config, initial_config.metadata
                 silent = [
                     f"node {n.id} at {n.address}{troubles.get(n.address, '')}"
                     for n in others
@@ -152,7 +167,9 @@ class Founding:
             await asyncio.sleep(0.1)
         raise AssertionError
 
-    def _found(self, heard: dict[NodeConfig, Introduction], is_everyone: bool) -> Charter | None:
+    def _initial_config_from(
+        self, heard: dict[NodeConfig, Handshake], is_everyone: bool
+    ) -> InitialConfig | None:
         if self._proposal is None:
             return None
         directories = {self._identity.node.id: self._identity.node.directory_id}
@@ -172,17 +189,17 @@ class Founding:
             directories[node.id] = answer.identity.node.directory_id
         if not is_everyone:
             return None
-        charter = protos.copy(self._proposal)
-        for member in charter.roster.members:
+        initial_config = protos.copy(self._proposal)
+        for member in initial_config.metadata.members:
             member.directory_id = directories[member.id]
         formats = [self._identity.format, *(answer.identity.format for answer in heard.values())]
-        if min(formats) > 1:  # a founder of the first release would make a charter without it
-            charter.roster.version = min(formats)
-        return charter
+        if min(formats) > 1:  # all must agree, and the first release leaves the version out
+            initial_config.metadata.version = min(formats)
+        return initial_config
 
-    def _is_admitted(self, answer: Introduction) -> bool:
+    def _is_admitted(self, answer: Handshake) -> bool:
         me, other = self._identity.node, answer.identity
-        listed = member_of(answer.roster, me.id)
+        listed = member_of(answer.metadata, me.id)
         if other.cluster_name != self._identity.cluster_name:
             problem = (
                 f"node {other.node.id} belongs to a cluster of another name; give them the same"
@@ -204,11 +221,11 @@ class Founding:
                 "another directory, so it has lost its votes.\nStart it on its original data "
                 f"directory, or add it under a new id and run `kvctl node remove {me.id}`."
             )
-        elif answer.roster.version > self._identity.format:
+        elif answer.metadata.version > self._identity.format:
             problem = (
-                f"the cluster is at version {answer.roster.version}, and an older release has made "
-                f"{self._directory.disk.name}.\nDelete it, and start the release that the other "
-                "nodes run."
+                f"the cluster is at version {answer.metadata.version}, and an older release has "
+                f"made {self._directory.disk.name}.\nDelete it, and start the release that the "
+                "other nodes run."
             )
         elif listed.address == me.address:
             return False

@@ -8,7 +8,7 @@ from kvstore.protocol import keyspace
 from kvstore.protocol.validation import invalid
 from kvstore.server.cluster.users import put_user
 from kvstore.server.peers.clock import NodeClock
-from kvstore.server.peers.metadata_store import Registry
+from kvstore.server.peers.metadata_store import MetadataStore
 from kvstore.server.requests.gateway import Gateway
 from kvstore.server.requests.timestamps import Timestamps
 from kvstore.text import format_time, quote
@@ -19,8 +19,8 @@ from kvstore.v1.admin_pb2 import (
     EndRestoreResponse,
 )
 from kvstore.v1.kv_pb2 import PreparedRequest, ScanRequest
-from kvstore.v1.stored_pb2 import Restoration, Roster
-from txn.context import Errand
+from kvstore.v1.stored_pb2 import ClusterMetadata, Restoration
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure
 
@@ -29,14 +29,20 @@ _LONGEST_SOURCE = 200
 
 class Restoring:
     def __init__(
-        self, registry: Registry, gateway: Gateway, timestamps: Timestamps, clock: NodeClock
+        self,
+        metadata_store: MetadataStore,
+        gateway: Gateway,
+        timestamps: Timestamps,
+        clock: NodeClock,
     ) -> None:
-        self._registry = registry
+        self._metadata_store = metadata_store
         self._gateway = gateway
         self._timestamps = timestamps
         self._clock = clock
 
-    async def begin(self, request: BeginRestoreRequest, errand: Errand) -> BeginRestoreResponse:
+    async def begin(
+        self, request: BeginRestoreRequest, ctx: RequestContext
+    ) -> BeginRestoreResponse:
         if not 0 < len(request.source) <= _LONGEST_SOURCE:
             raise invalid(f"a restore's source is 1 to {_LONGEST_SOURCE} characters")
         # The bound counts in a jump of the wall clock that versions have not followed yet.
@@ -46,60 +52,60 @@ class Restoring:
                 f"the backup is from {format_time(request.last_version)}, which is the future by "
                 "this cluster's clocks, so versions would go back; set the clocks right"
             )
-        last = (await self._registry.change_roster(lambda roster: None, errand)).restoration
+        last = (await self._metadata_store.change_metadata(lambda metadata: None, ctx)).restoration
         closed = last
         if not last.began or last.ended:
             # It looks before as well as after, so that a cluster in use is not closed at all.
-            if obstacle := await self._obstacle(errand):
+            if obstacle := await self._obstacle(ctx):
                 is_repeat = last.source == request.source
                 raise _refusal("that restore has finished already" if is_repeat else obstacle)
             closed = Restoration(source=request.source, began=self._clock.now())
-            await self._replace(last, closed, errand)
+            await self._replace(last, closed, ctx)
         elif last.source != request.source:
             raise _refusal(f"a restore of {last.source} is unfinished here; repeat that one")
-        await self._registry.spread(errand)
+        await self._metadata_store.spread(ctx)
         if not closed.is_cleared:
-            if obstacle := await self._obstacle(errand):
-                await self._replace(closed, last if last.ended else Restoration(), errand)
+            if obstacle := await self._obstacle(ctx):
+                await self._replace(closed, last if last.ended else Restoration(), ctx)
                 raise _refusal(obstacle)
             cleared = Restoration(source=closed.source, began=closed.began, is_cleared=True)
-            await self._replace(closed, cleared, errand)
-            await self._registry.spread(errand)
+            await self._replace(closed, cleared, ctx)
+            await self._metadata_store.spread(ctx)
         # The old cluster's clocks may have been ahead of these, until its last moment.
         await self._clock.wait_until_past(max(request.last_version, self._clock.now()))
         return BeginRestoreResponse()
 
-    async def end(self, request: EndRestoreRequest, errand: Errand) -> EndRestoreResponse:
+    async def end(self, request: EndRestoreRequest, ctx: RequestContext) -> EndRestoreResponse:
         version = await self._timestamps.fresh()
 
-        def reopen(roster: Roster) -> None:
-            if not roster.restoration.is_cleared or roster.restoration.source != request.source:
+        def reopen(metadata: ClusterMetadata) -> None:
+            if not metadata.restoration.is_cleared or metadata.restoration.source != request.source:
                 raise _refusal("that restore has not begun here")
-            if not roster.restoration.ended:
-                roster.restoration.ended = version
+            if not metadata.restoration.ended:
+                metadata.restoration.ended = version
                 for user in request.users:
-                    put_user(roster, user.name, user)
+                    put_user(metadata, user.name, user)
 
-        roster = await self._registry.change_roster(reopen, errand)
-        await self._registry.spread(errand)
-        return EndRestoreResponse(version=roster.restoration.ended)
+        metadata = await self._metadata_store.change_metadata(reopen, ctx)
+        await self._metadata_store.spread(ctx)
+        return EndRestoreResponse(version=metadata.restoration.ended)
 
-    async def _replace(self, old: Restoration, new: Restoration, errand: Errand) -> None:
-        def edit(roster: Roster) -> None:
-            if roster.restoration != old:
+    async def _replace(self, old: Restoration, new: Restoration, ctx: RequestContext) -> None:
+        def edit(metadata: ClusterMetadata) -> None:
+            if metadata.restoration != old:
                 raise Refused(Failure.UNAVAILABLE, "another call is beginning a restore")
-            roster.restoration.CopyFrom(new)
+            metadata.restoration.CopyFrom(new)
 
-        await self._registry.change_roster(edit, errand)
+        await self._metadata_store.change_metadata(edit, ctx)
 
-    async def _obstacle(self, errand: Errand) -> str | None:
+    async def _obstacle(self, ctx: RequestContext) -> str | None:
         advice = "restore into a new cluster, before any program uses it"
-        if (await self._gateway.run("prepared", PreparedRequest(), errand)).transactions:
+        if (await self._gateway.run("prepared", PreparedRequest(), ctx)).transactions:
             return f"the cluster holds a prepared transaction; {advice}"
         for space in reversed(keyspace.CLIENT_SPACES):
             request: ScanRequest | None = ScanRequest(limit=1)
             while request is not None:
-                page = await self._gateway.run("scan", request, errand, space)
+                page = await self._gateway.run("scan", request, ctx, space)
                 for key in page.columns.keys:
                     what = f"{'key' if space == keyspace.USER else 'record'} {quote(key)}"
                     return f"the cluster is not empty: it has the {what}; {advice}"

@@ -1,4 +1,4 @@
-"""Who is calling. Users are part of the roster, so each node has them all and asks no other."""
+"""Who is calling. Users are part of the metadata, so each node has them all and asks no other."""
 
 import hmac
 
@@ -6,7 +6,7 @@ from kvstore.protocol import protos
 from kvstore.protocol.rights import USER_NAME, Rights, denied, hash_of
 from kvstore.protocol.validation import invalid
 from kvstore.server import audit_log
-from kvstore.server.peers.metadata_store import Registry
+from kvstore.server.peers.metadata_store import MetadataStore
 from kvstore.server.peers.nodes import Nodes
 from kvstore.server.requests.permissions import Caller
 from kvstore.text import quote
@@ -18,9 +18,9 @@ from kvstore.v1.admin_pb2 import (
     UserList,
     UsersRequest,
 )
-from kvstore.v1.stored_pb2 import Roster
+from kvstore.v1.stored_pb2 import ClusterMetadata
 from txn import limits
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure
 
@@ -33,9 +33,9 @@ class Unauthenticated(Refused):
 
 
 class Users:
-    def __init__(self, nodes: Nodes, registry: Registry) -> None:
+    def __init__(self, nodes: Nodes, metadata_store: MetadataStore) -> None:
         self._nodes = nodes
-        self._registry = registry
+        self._metadata_store = metadata_store
         self._edition = 0
         self._rights: dict[str, Rights] = {}
 
@@ -58,31 +58,31 @@ class Users:
 
         return rights
 
-    async def list(self, request: UsersRequest, errand: Errand) -> UserList:
-        roster = await self._registry.change_roster(lambda roster: None, errand)
-        return UserList(users=[User(name=user.name, rights=user.rights) for user in roster.users])
+    async def list(self, request: UsersRequest, ctx: RequestContext) -> UserList:
+        metadata = await self._metadata_store.change_metadata(lambda metadata: None, ctx)
+        return UserList(users=[User(name=user.name, rights=user.rights) for user in metadata.users])
 
-    async def change(self, request: ChangeUserRequest, errand: Errand) -> ChangeUserResponse:
+    async def change(self, request: ChangeUserRequest, ctx: RequestContext) -> ChangeUserResponse:
         _check(request)
-        await self._registry.change_roster(lambda roster: _apply(request, roster), errand)
-        return ChangeUserResponse(unreached=await self._registry.spread(errand))
+        await self._metadata_store.change_metadata(lambda metadata: _apply(request, metadata), ctx)
+        return ChangeUserResponse(unreached=await self._metadata_store.spread(ctx))
 
     def _current(self) -> dict[str, Rights]:
         """A user who has not changed keeps the same object."""
-        if (roster := self._nodes.roster).edition != self._edition:
-            old, self._edition, self._rights = self._rights, roster.edition, {}
-            for user in roster.users:
+        if (metadata := self._nodes.metadata).edition != self._edition:
+            old, self._edition, self._rights = self._rights, metadata.edition, {}
+            for user in metadata.users:
                 is_same = user.name in old and old[user.name].user == user
                 self._rights[user.name] = old[user.name] if is_same else Rights(protos.copy(user))
         return self._rights
 
 
-def put_user(roster: Roster, name: str, user: User | None) -> None:
+def put_user(metadata: ClusterMetadata, name: str, user: User | None) -> None:
     """Replace or remove the user of that name."""
-    users = [protos.copy(other) for other in roster.users if other.name != name]
-    del roster.users[:]
-    roster.users.extend(sorted([*users, user] if user else users, key=lambda user: user.name))
-    if user and roster.ByteSize() > limits.MIB:
+    users = [protos.copy(other) for other in metadata.users if other.name != name]
+    del metadata.users[:]
+    metadata.users.extend(sorted([*users, user] if user else users, key=lambda user: user.name))
+    if user and metadata.ByteSize() > limits.MIB:
         raise invalid("all users and their rights can take 1 MiB at most")
 
 
@@ -104,9 +104,9 @@ def _check(request: ChangeUserRequest) -> None:
                 raise invalid("a right needs a name, or * for all; only the cluster has none")
 
 
-def _apply(request: ChangeUserRequest, roster: Roster) -> None:
+def _apply(request: ChangeUserRequest, metadata: ClusterMetadata) -> None:
     name, kind = request.name, request.WhichOneof("kind")
-    user = next((protos.copy(user) for user in roster.users if user.name == name), None)
+    user = next((protos.copy(user) for user in metadata.users if user.name == name), None)
     if kind == "add":
         if user and user.token_hash != request.add:
             raise Refused(Failure.CONDITION_FAILED, f"there is a user {name} already")
@@ -123,4 +123,4 @@ def _apply(request: ChangeUserRequest, roster: Roster) -> None:
             raise Refused(Failure.CONDITION_FAILED, message)
         user = User(name=name, token_hash=user.token_hash, rights=others)
         user.rights.extend([right] if kind == "grant" else [])
-    put_user(roster, name, None if kind == "remove" else user)
+    put_user(metadata, name, None if kind == "remove" else user)

@@ -17,7 +17,7 @@ from typing import Protocol
 
 from google.protobuf.message import DecodeError, Message
 
-from kvstore.net.send_queue import Outbox, encode_field
+from kvstore.net.send_queue import SendQueue, encode_field
 from kvstore.net.streams import TALK, Dialled, Disconnected, Stream
 from kvstore.protocol import protos
 from kvstore.server.host import Host
@@ -25,7 +25,7 @@ from kvstore.server.peers.clock import NodeClock
 from kvstore.server.peers.nodes import Nodes
 from kvstore.tasks import until_first_ends
 from kvstore.v1.admin_pb2 import Condition
-from kvstore.v1.peer_pb2 import Answer, Call, Envelope, Introduction, Relayed
+from kvstore.v1.peer_pb2 import Answer, Call, Envelope, Handshake, Relayed
 from txn.clock import SECOND
 
 _PING_SECONDS = 0.25
@@ -76,11 +76,11 @@ class Link:
         self._nodes = owner.nodes
         self._network = host.network
         self._clock = clock
-        self._outbox = Outbox(owner.on_output)
+        self._send_queue = SendQueue(owner.on_output)
         self._relay: Link | None = None
         self._is_relayed = False
         """Envelopes have come from the peer by way of a third node, since it was last direct."""
-        self._relay_turns = count()
+        self._relay_attempts = count()
         self._ping_due = False
         self._pong = self._pinged_at = self._heard_at = self._answered_at = 0
         self._reported_at = 0
@@ -101,13 +101,13 @@ class Link:
         data = message.SerializeToString()
         if self._relay is not None:
             self._send_by(self._relay, encode_field(field_number, data))
-        elif self._outbox.size < _MAX_QUEUED_BYTES:
-            self._outbox.add(field_number, data)
+        elif self._send_queue.size < _MAX_QUEUED_BYTES:
+            self._send_queue.add(field_number, data)
         return len(data)
 
     def flush(self) -> None:
-        if self._outbox.size:
-            self._outbox.poke()
+        if self._send_queue.size:
+            self._send_queue.poke()
 
     def call(self, call: Call) -> asyncio.Future[Answer | None]:
         """None if no answer comes. The call may then have had its effect, or have it later."""
@@ -123,7 +123,7 @@ class Link:
             pending[0].set_result(answer)
 
     def on_header(self, envelope: Envelope, *, is_relayed: bool) -> None:
-        self.peers_edition, self.peer_is_full = envelope.roster_edition, envelope.disk_is_full
+        self.peers_edition, self.peer_is_full = envelope.metadata_edition, envelope.disk_is_full
         self.peers_unheard, self._reported_at = envelope.unheard[:], self._clock.monotonic()
         if is_relayed:
             self._is_relayed = True
@@ -170,14 +170,14 @@ class Link:
                 self._set_up(False)
             if self._relay is None:
                 self._pings_count_from = self._clock.monotonic()
-            self._outbox.clear()
+            self._send_queue.clear()
             await asyncio.sleep(_REDIAL_SECONDS)
 
     async def _talk(self, stream: Dialled) -> None:
         began = self._clock.monotonic()
         await stream.wait_connected()
         self._direct_at, self._ping_due = self._clock.monotonic(), True
-        self._outbox.poke()
+        self._send_queue.poke()
         # Answers come on the peer's own stream. If dialling is slow, two ends that gave up sooner
         # could take turns for ever, with never both streams open at once.
         silence = self._await_silence(_REDIAL_AFTER_NS + 2 * (self._direct_at - began))
@@ -185,7 +185,7 @@ class Link:
 
     async def _write(self, stream: Stream) -> None:
         for sequence in count(1):
-            content = await self._outbox.take()
+            content = await self._send_queue.take()
             ping = 0
             # A ping must take the way of the messages, or its answer would say nothing about that.
             if self._ping_due and not self._is_relayed:
@@ -207,14 +207,14 @@ class Link:
     def _header(self, ping: int, pong: int, sequence: int = 0) -> bytes:
         header = self._owner.header(with_condition=bool(ping or pong))
         header.ping, header.pong, header.sequence = ping, pong, sequence
-        if self.peers_edition < header.roster_edition:
-            header.roster.CopyFrom(self._nodes.roster)
+        if self.peers_edition < header.metadata_edition:
+            header.metadata.CopyFrom(self._nodes.metadata)
         return header.SerializeToString()
 
     async def _read(self, stream: Stream) -> None:
-        refusal = Introduction.FromString(await stream.receive())
-        if refusal.HasField("roster"):
-            self._nodes.adopt(refusal.roster)
+        refusal = Handshake.FromString(await stream.receive())
+        if refusal.HasField("metadata"):
+            self._nodes.adopt(refusal.metadata)
         elif not self.is_stranger:
             log.warning("a node of another cluster answers at %s", self.address)
             self._set_stranger(True)
@@ -238,7 +238,7 @@ class Link:
             if self._relay is not None:
                 self._send_by(self._relay, ping=now)
             self._ping_due = True
-            self._outbox.poke()
+            self._send_queue.poke()
             await asyncio.sleep(_PING_SECONDS)
 
     def _choose_route(self, *, is_trying_another: bool = False) -> None:
@@ -248,7 +248,7 @@ class Link:
         elif self._relay in relays and not is_trying_another:
             return
         else:
-            relay = relays[next(self._relay_turns) % len(relays)]
+            relay = relays[next(self._relay_attempts) % len(relays)]
         if relay is not self._relay:
             self._relay = relay
             if not self.is_direct:
@@ -261,7 +261,7 @@ class Link:
             self._send_by(self._relay, pong=ping)
         self._pong = ping
         self._ping_due |= not self.is_up and self._clock.monotonic() - self._pinged_at > 10**7
-        self._outbox.poke()
+        self._send_queue.poke()
 
     def _on_pong(self, envelope: Envelope) -> None:
         asked_at, now = envelope.pong, self._clock.monotonic()

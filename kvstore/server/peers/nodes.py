@@ -1,9 +1,9 @@
-"""The cluster's nodes, by the newest roster that this one has seen.
+"""The cluster's nodes, by the newest metadata that this one has seen.
 
     ADDED ---> JOINING ---> ACTIVE <---> DRAINING ---> REMOVED
 
-Rosters spread with the envelopes between nodes, and a node takes no message from a sender whose
-roster is newer than its own. It stores a roster before it speaks under it.
+Metadata spreads with the envelopes between nodes, and a node takes no message from a sender whose
+metadata is newer than its own. It stores metadata before it speaks under it.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from kvstore.protocol import protos
 from kvstore.protocol.keyspace import ROOT_RANGE
 from kvstore.server import audit_log
 from kvstore.storage.log import LogStore
-from kvstore.v1.stored_pb2 import Member, Roster
+from kvstore.v1.stored_pb2 import ClusterMetadata, Member
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure
 
@@ -23,12 +23,12 @@ RELAYING_VERSION = WATCH_START_VERSION = 2
 _ROOT_REPLICAS = 3
 
 
-def member_of(roster: Roster, id: int) -> Member | None:
-    return next((member for member in roster.members if member.id == id), None)
+def member_of(metadata: ClusterMetadata, id: int) -> Member | None:
+    return next((member for member in metadata.members if member.id == id), None)
 
 
-def ids_of(roster: Roster, *standings: Member.Standing) -> list[int]:
-    return [member.id for member in roster.members if member.standing in standings]
+def ids_of(metadata: ClusterMetadata, *standings: Member.Standing) -> list[int]:
+    return [member.id for member in metadata.members if member.standing in standings]
 
 
 def zone_of(member: Member) -> str:
@@ -36,10 +36,10 @@ def zone_of(member: Member) -> str:
     return member.zone or f"\0{member.id}"
 
 
-def wanted_voters(roster: Roster, range_id: int | None = None) -> int:
+def wanted_voters(metadata: ClusterMetadata, range_id: int | None = None) -> int:
     """A node that is down still counts: only an operator makes ranges do with fewer."""
     least = _ROOT_REPLICAS if range_id == ROOT_RANGE else 1
-    return min(max(roster.replicas, least), len(ids_of(roster, Member.ACTIVE)))
+    return min(max(metadata.replicas, least), len(ids_of(metadata, Member.ACTIVE)))
 
 
 class Nodes:
@@ -51,42 +51,42 @@ class Nodes:
         self._read()
 
     @property
-    def roster(self) -> Roster:
-        return self._log.roster
+    def metadata(self) -> ClusterMetadata:
+        return self._log.metadata
 
     @property
     def is_saved(self) -> bool:
-        return not self._log.has_unsaved_roster
+        return not self._log.has_unsaved_metadata
 
     def check_open(self, *, to_restoring: bool) -> None:
         """During a restore the cluster takes its writes and nothing else."""
         if self.is_restoring and not to_restoring:
             message = "a restore is under way; if `kvctl restore` has stopped, run it again"
             raise Refused(Failure.UNAVAILABLE, message)
-        if to_restoring and not (self.is_restoring and self.roster.restoration.is_cleared):
+        if to_restoring and not (self.is_restoring and self.metadata.restoration.is_cleared):
             raise Refused(Failure.UNAVAILABLE, "no restore is under way")
 
-    def adopt(self, roster: Roster) -> None:
-        if roster.edition > self.roster.edition:
-            audit_log.changed(self.roster.users, roster.users)
-            self._log.roster = protos.copy(roster)
+    def adopt(self, metadata: ClusterMetadata) -> None:
+        if metadata.edition > self.metadata.edition:
+            audit_log.changed(self.metadata.users, metadata.users)
+            self._log.metadata = protos.copy(metadata)
             self._read()
             self.on_change()
 
     def _read(self) -> None:
-        roster = self.roster
-        began, ended = roster.restoration.began, roster.restoration.ended
+        metadata = self.metadata
+        began, ended = metadata.restoration.began, metadata.restoration.ended
         self.is_restoring = bool(began and not ended)
         self.restored_from, self.restored_at = (began, ended) if ended else (0, 0)
-        self.version = max(1, roster.version)
+        self.version = max(1, metadata.version)
         """Every member knows the commands, messages and formats of this cluster version."""
-        self.is_removed = self.me in ids_of(roster, Member.REMOVED)
-        self.holders = ids_of(roster, Member.ACTIVE, Member.DRAINING)
+        self.is_removed = self.me in ids_of(metadata, Member.REMOVED)
+        self.holders = ids_of(metadata, Member.ACTIVE, Member.DRAINING)
         """Those that may have replicas."""
         self.other_holders = [id for id in self.holders if id != self.me]
         # The configuration comes first, so that even a cluster that has moved whole finds itself.
         self.addresses = {
             member.id: self._configured.get(member.id, member.address)
-            for member in roster.members
+            for member in metadata.members
             if member.standing not in (Member.ADDED, Member.REMOVED)
         }

@@ -19,7 +19,15 @@ from kvstore.server.peers.nodes import RELAYING_VERSION, Nodes, ids_of
 from kvstore.storage.directory import DataDirectory
 from kvstore.tasks import Tasks
 from kvstore.v1.admin_pb2 import Condition
-from kvstore.v1.peer_pb2 import Call, Closing, Envelope, Introduction, Lacking, RangeNews, Relayed
+from kvstore.v1.peer_pb2 import (
+    Call,
+    ClosedTimeUpdate,
+    Envelope,
+    Handshake,
+    MissingReplica,
+    RangeInfo,
+    Relayed,
+)
 from kvstore.v1.stored_pb2 import Member
 from raft import Message
 from txn.clock import SECOND
@@ -32,10 +40,10 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Listeners:
     on_raft: Callable[[int, Message], None]
-    on_lacking: Callable[[int, int], None]
+    on_missing: Callable[[int, int], None]
     on_call: Callable[[Link, Call], None]
-    on_news: Callable[[RangeNews], None]
-    on_closing: Callable[[int, Closing], None]
+    on_range_info: Callable[[RangeInfo], None]
+    on_closed_time: Callable[[int, ClosedTimeUpdate], None]
     on_up: Callable[[int], None]
     on_down: Callable[[int], None]
     on_output: Callable[[], None]
@@ -67,7 +75,7 @@ class Peers:
         self.links: dict[int, Link] = {}
         self._running: dict[int, asyncio.Task[None]] = {}
 
-    def follow_roster(self) -> None:
+    def follow_metadata(self) -> None:
         """Keep a link to each node on it, and to no other."""
         addresses = self.nodes.addresses
         for id, link in list(self.links.items()):
@@ -127,18 +135,18 @@ class Peers:
             if link := self.links.get(to):
                 link.send(Envelope.RAFT_FIELD_NUMBER, raft_messages.encode(range_id, message))
 
-    def say_lacking(self, node: int, range_id: int) -> None:
-        self.links[node].send(Envelope.LACKING_FIELD_NUMBER, Lacking(range=range_id))
+    def report_missing(self, node: int, range_id: int) -> None:
+        self.links[node].send(Envelope.MISSING_FIELD_NUMBER, MissingReplica(range=range_id))
 
-    def announce(self, news: RangeNews, only_to: int | None = None) -> None:
+    def announce(self, info: RangeInfo, only_to: int | None = None) -> None:
         for link in self.links.values():
             if link.is_up and only_to in (None, link.peer):
-                link.send(Envelope.NEWS_FIELD_NUMBER, news)
+                link.send(Envelope.RANGE_INFOS_FIELD_NUMBER, info)
 
-    def broadcast(self, closing: Closing) -> None:
+    def broadcast(self, update: ClosedTimeUpdate) -> None:
         for link in self.links.values():
             if link.is_up:
-                link.send(Envelope.CLOSINGS_FIELD_NUMBER, closing)
+                link.send(Envelope.CLOSED_TIMES_FIELD_NUMBER, update)
 
     def flush(self) -> None:
         for link in self.links.values():
@@ -153,32 +161,32 @@ class Peers:
                     self._note_stranger(envelope)
                     await stream.send(b"")
                     continue
-                if envelope.HasField("roster"):
-                    self.nodes.adopt(envelope.roster)
+                if envelope.HasField("metadata"):
+                    self.nodes.adopt(envelope.metadata)
                 if envelope.sender in self.links:
                     link = self.links[envelope.sender]
                     self._open(link, envelope, is_new=envelope.sequence > sequence)
                     sequence = max(sequence, envelope.sequence)
-                elif envelope.sender in ids_of(self.nodes.roster, Member.REMOVED):
-                    await stream.send(Introduction(roster=self.nodes.roster).SerializeToString())
+                elif envelope.sender in ids_of(self.nodes.metadata, Member.REMOVED):
+                    await stream.send(Handshake(metadata=self.nodes.metadata).SerializeToString())
         if link is not None:
             link.on_hang_up()
 
     def _open(self, link: Link, envelope: Envelope, is_new: bool, is_relayed: bool = False) -> None:
         link.on_header(envelope, is_relayed=is_relayed)
-        if envelope.roster_edition > self.nodes.roster.edition:
+        if envelope.metadata_edition > self.nodes.metadata.edition:
             return
         if not self._clock.adopt(envelope.clock, envelope.wall):
             return
         for item in envelope.raft:
             if message := raft_messages.decode(link.peer, item):
                 self.listeners.on_raft(item.range, message)
-        for lacking in envelope.lacking:
-            self.listeners.on_lacking(lacking.range, link.peer)
-        for news in envelope.news:
-            self.listeners.on_news(news)
-        for closing in envelope.closings:
-            self.listeners.on_closing(link.peer, closing)
+        for missing in envelope.missing:
+            self.listeners.on_missing(missing.range, link.peer)
+        for info in envelope.range_infos:
+            self.listeners.on_range_info(info)
+        for update in envelope.closed_times:
+            self.listeners.on_closed_time(link.peer, update)
         for answer in envelope.answers:
             link.on_answer(answer.id, answer)
         # A call is run at most once, or the answer "nothing happened" could not be trusted.
@@ -191,8 +199,8 @@ class Peers:
     def _on_relayed(self, relayed: Relayed) -> None:
         if relayed.to == self.me:
             envelope = Envelope.FromString(relayed.envelope)
-            if envelope.HasField("roster"):
-                self.nodes.adopt(envelope.roster)
+            if envelope.HasField("metadata"):
+                self.nodes.adopt(envelope.metadata)
             if link := self.links.get(envelope.sender):
                 self._open(link, envelope, is_new=True, is_relayed=True)
         elif link := self.links.get(relayed.to):
@@ -226,7 +234,7 @@ class Peers:
             wall=self._clock.wall(),
             clock_jump=self._clock.jump_ns,
             disk_is_full=self.disk_is_full,
-            roster_edition=self.nodes.roster.edition,
+            metadata_edition=self.nodes.metadata.edition,
             unheard=self.unheard_by(self.me),
             condition=self.condition_of(self.me) if with_condition else None,
         )

@@ -1,7 +1,7 @@
 """What this node believes about all ranges and their leaders. The ranges have the last word.
 
 Every key always has a route. A newer descriptor takes over the keys that it covers, and whatever is
-left of an older route stays until there is news of those keys too.
+left of an older route stays until a newer descriptor covers those keys too.
 """
 
 from bisect import bisect_left, bisect_right
@@ -12,7 +12,7 @@ from kvstore.protocol import protos
 from kvstore.storage.log import entry_id_message, entry_id_of
 from kvstore.tasks import Signal
 from kvstore.v1.admin_pb2 import RangeReport
-from kvstore.v1.peer_pb2 import RangeNews
+from kvstore.v1.peer_pb2 import RangeInfo
 from kvstore.v1.stored_pb2 import RangeDescriptor
 from raft import EntryId
 from txn.spans import Span
@@ -30,18 +30,18 @@ class Route:
     leader: int = 0
     """Zero if unknown."""
     term: int = 0
-    inquired_at: float = -1.0
+    looked_up_at: float = -1.0
 
     @property
     def is_whole(self) -> bool:
         return self.span == Span.of(self.descriptor.span)
 
-    def news(self) -> RangeNews:
+    def info(self) -> RangeInfo:
         applied = entry_id_message(self.applied)
-        return RangeNews(range=self.descriptor, applied=applied, leader=self.leader, term=self.term)
+        return RangeInfo(range=self.descriptor, applied=applied, leader=self.leader, term=self.term)
 
 
-class Atlas:
+class RouteTable:
     def __init__(self, ranges: Iterable[RangeDescriptor]) -> None:
         self.routes = [
             Route(r.id, Span.of(r.span), r, EntryId(0, 0), RangeReport()) for r in ranges
@@ -61,27 +61,27 @@ class Atlas:
         """The range that holds the last keys below `end`."""
         return self.routes[bisect_left(self._starts, end) - 1]
 
-    def learn(self, news: RangeNews) -> None:
-        descriptor = news.range
+    def learn(self, info: RangeInfo) -> None:
+        descriptor = info.range
         route = self.route_of(descriptor.span.start)
         if descriptor.generation > route.descriptor.generation:
-            route = self._replace(descriptor, entry_id_of(news.applied)) or route
+            route = self._replace(descriptor, entry_id_of(info.applied)) or route
         if route.id != descriptor.id:
             return
-        if descriptor.generation < route.descriptor.generation and not news.leader:
+        if descriptor.generation < route.descriptor.generation and not info.leader:
             return  # a replica that has been left out hears from no leader
         if descriptor.generation == route.descriptor.generation:
-            route.applied = max(route.applied, entry_id_of(news.applied))
-            if news.HasField("report") and news.term >= route.term and news.report != route.report:
-                route.report = protos.copy(news.report)
+            route.applied = max(route.applied, entry_id_of(info.applied))
+            if info.HasField("report") and info.term >= route.term and info.report != route.report:
+                route.report = protos.copy(info.report)
                 self.revision += 1
         # A term counts only with its leader. A candidate's may never reach the others.
-        heard = news.leader, news.term if news.leader else route.term
-        if news.term >= max(route.term, 1) and heard != (route.leader, route.term):
+        heard = info.leader, info.term if info.leader else route.term
+        if info.term >= max(route.term, 1) and heard != (route.leader, route.term):
             route.leader, route.term = heard
-            self.touch()
+            self.read_clock()
 
-    def touch(self) -> None:
+    def read_clock(self) -> None:
         self.edition += 1
         self.revision += 1
         self.changed.notify()
@@ -101,5 +101,5 @@ class Atlas:
         after = replace(old[-1], span=Span(span.end, old[-1].span.end))
         self.routes[place] = new = [r for r in (before, route, after) if not r.span.is_empty]
         self._starts[place] = [r.span.start for r in new]
-        self.touch()
+        self.read_clock()
         return route

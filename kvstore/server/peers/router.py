@@ -13,100 +13,106 @@ from kvstore.protocol import protos
 from kvstore.server.peers.link import Link
 from kvstore.server.peers.nodes import RELAYING_VERSION
 from kvstore.server.peers.peers import Peers
-from kvstore.server.peers.route_table import Atlas, Route
+from kvstore.server.peers.route_table import Route, RouteTable
 from kvstore.tasks import Tasks
 from kvstore.v1 import peer_pb2
-from kvstore.v1.peer_pb2 import Answer, AwaitRelease, Call, Envelope, Inquire, RangeNews
-from txn.context import Errand
+from kvstore.v1.peer_pb2 import Answer, AwaitRelease, Call, Envelope, LookUpRange, RangeInfo
+from txn.context import RequestContext
 from txn.errors import RangeChanged, Refused
 from txn.spans import Span
 from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Failure
 
 M = TypeVar("M", bound=Message)
-Handler = Callable[[bytes, Any, Errand], Awaitable[Any]]
+Handler = Callable[[bytes, Any, RequestContext], Awaitable[Any]]
 
 _CALL_FIELDS = protos.fields_by_type(Call)
 _ANSWER_FIELDS = protos.fields_by_type(Answer)
 _RETRY_SECONDS = 0.03
-_INQUIRY_SECONDS = 0.2
+_LOOKUP_SECONDS = 0.2
 
 log = logging.getLogger(__name__)
 
 
 class NotLeader(Exception):
-    """The request should go elsewhere. Its errand says whether it may have had an effect."""
+    """The request should go elsewhere. Its context says whether it may have had an effect."""
 
 
-def as_refusal(error: Exception, errand: Errand) -> Refused:
+def as_refusal(error: Exception, ctx: RequestContext) -> Refused:
     """A bug that one request meets fails that request. It would stop each leader in turn."""
     if isinstance(error, Refused):
         return error
     if isinstance(error, NodeError):
         raise error
     log.error("a request failed unexpectedly", exc_info=error)
-    errand.in_doubt = True
+    ctx.in_doubt = True
     return Refused(Failure.UNAVAILABLE, f"an internal error, {error!r}; see the nodes' logs")
 
 
 class Router:
-    def __init__(self, atlas: Atlas, peers: Peers, tasks: Tasks) -> None:
-        self._atlas = atlas
+    def __init__(self, route_table: RouteTable, peers: Peers, tasks: Tasks) -> None:
+        self._route_table = route_table
         self._peers = peers
         self._tasks = tasks
         self.handlers: dict[type[Message], Handler] = {}
         """What this node does with each type of request."""
 
     def range_of(self, key: bytes) -> Span:
-        return self._atlas.route_of(key).span
+        return self._route_table.route_of(key).span
 
-    async def call(self, key: bytes, request: Message, answer: type[M], errand: Errand) -> M:
-        """Keeps trying until the errand's time is up."""
+    async def call(self, key: bytes, request: Message, answer: type[M], ctx: RequestContext) -> M:
+        """Keeps trying until the request's deadline."""
         while True:
             try:
-                result: M = await self._send(self._atlas.route_of(key).leader, key, request, errand)
+                result: M = await self._send(
+                    self._route_table.route_of(key).leader, key, request, ctx
+                )
             except NotLeader:
-                await self._pause(key, errand)
+                await self._pause(key, ctx)
             except RangeChanged:
-                await self._pause(key, errand, is_changing=True)
+                await self._pause(key, ctx, is_changing=True)
                 raise
             else:
                 return result
 
-    async def call_owner(self, key: bytes, request: Message, answer: type[M], errand: Errand) -> M:
+    async def call_owner(
+        self, key: bytes, request: Message, answer: type[M], ctx: RequestContext
+    ) -> M:
         while True:
             try:
-                return await self.call(key, request, answer, errand)
+                return await self.call(key, request, answer, ctx)
             except RangeChanged:
                 pass
 
-    async def call_node(self, node: int, request: Message, answer: type[M], errand: Errand) -> M:
+    async def call_node(
+        self, node: int, request: Message, answer: type[M], ctx: RequestContext
+    ) -> M:
         try:
-            result: M = await self._send(node, b"", request, errand)
+            result: M = await self._send(node, b"", request, ctx)
         except NotLeader:
             raise Refused(Failure.UNAVAILABLE, f"node {node} cannot be reached") from None
         except RangeChanged:
             raise Refused(Failure.UNAVAILABLE, "the range has changed meanwhile") from None
         return result
 
-    async def await_release(self, key: bytes, txn_id: bytes, errand: Errand) -> None:
-        await self.call(key, AwaitRelease(txn_id=txn_id), Done, Errand(errand.deadline))
+    async def await_release(self, key: bytes, txn_id: bytes, ctx: RequestContext) -> None:
+        await self.call(key, AwaitRelease(txn_id=txn_id), Done, RequestContext(ctx.deadline))
 
     def on_call(self, link: Link, call: Call) -> None:
         self._tasks.spawn(self._answer(link, call))
 
-    def _send(self, node: int, key: bytes, request: Message, errand: Errand) -> Awaitable[Any]:
+    def _send(self, node: int, key: bytes, request: Message, ctx: RequestContext) -> Awaitable[Any]:
         if node == self._peers.me:
-            return self.handlers[type(request)](key, request, errand)
+            return self.handlers[type(request)](key, request, ctx)
         if not self._peers.is_up(node):
             raise NotLeader
-        return self._forward(self._peers.links[node], key, request, errand)
+        return self._forward(self._peers.links[node], key, request, ctx)
 
-    async def _forward(self, link: Link, key: bytes, request: Message, errand: Errand) -> Any:
+    async def _forward(self, link: Link, key: bytes, request: Message, ctx: RequestContext) -> Any:
         field: dict[str, Any] = {_CALL_FIELDS[type(request)]: request}
-        patience_ms = max(0, int(errand.seconds_left * 1000))
+        patience_ms = max(0, int(ctx.seconds_left * 1000))
         answer = await link.call(Call(key=key, patience_ms=patience_ms, **field))
-        errand.in_doubt |= answer is None or answer.in_doubt
+        ctx.in_doubt |= answer is None or answer.in_doubt
         match result := answer and protos.content(answer):
             case None | peer_pb2.NotLeader():
                 raise NotLeader
@@ -117,30 +123,30 @@ class Router:
         return result
 
     async def _answer(self, link: Link, call: Call) -> None:
-        request, errand = protos.content(call), Errand.lasting(call.patience_ms / 1000)
+        request, ctx = protos.content(call), RequestContext.lasting(call.patience_ms / 1000)
         try:
             if type(request) not in self.handlers:
                 raise Refused(Failure.UNAVAILABLE, f"node {self._peers.me} runs an older release")
-            result = await self.handlers[type(request)](call.key, request, errand)
+            result = await self.handlers[type(request)](call.key, request, ctx)
         except NotLeader:
             result = peer_pb2.NotLeader()
         except RangeChanged:
             result = peer_pb2.RangeChanged()
         except Exception as error:
-            result = as_refusal(error, errand).failure
+            result = as_refusal(error, ctx).failure
         field = {_ANSWER_FIELDS[type(result)]: result}
-        answer = Answer(id=call.id, in_doubt=errand.in_doubt, **field)
+        answer = Answer(id=call.id, in_doubt=ctx.in_doubt, **field)
         link.send(Envelope.ANSWERS_FIELD_NUMBER, answer)
 
-    async def _pause(self, key: bytes, errand: Errand, *, is_changing: bool = False) -> None:
-        route, now = self._atlas.route_of(key), asyncio.get_running_loop().time()
-        if now - route.inquired_at > _INQUIRY_SECONDS:
-            route.inquired_at = now
+    async def _pause(self, key: bytes, ctx: RequestContext, *, is_changing: bool = False) -> None:
+        route, now = self._route_table.route_of(key), asyncio.get_running_loop().time()
+        if now - route.looked_up_at > _LOOKUP_SECONDS:
+            route.looked_up_at = now
             holders = {route.leader, *route.descriptor.replicas}
             for node in sorted(filter(self._peers.is_up, holders)) or self._peers.links:
-                self._tasks.spawn(self._inquire(node, key))
-        if errand.seconds_left > 0:
-            await self._atlas.changed.wait(_RETRY_SECONDS)
+                self._tasks.spawn(self._look_up(node, key))
+        if ctx.seconds_left > 0:
+            await self._route_table.changed.wait(_RETRY_SECONDS)
         elif is_changing:
             raise Refused(Failure.UNAVAILABLE, f"range {route.id} is being split or merged")
         else:
@@ -160,9 +166,11 @@ class Router:
             message += ", and calls go round a broken link only once every node has been upgraded"
         return message
 
-    async def _inquire(self, node: int, key: bytes) -> None:
+    async def _look_up(self, node: int, key: bytes) -> None:
         with suppress(Refused):
-            news = await self.call_node(node, Inquire(key=key), RangeNews, Errand.lasting(0))
-            if not news.leader:
-                news.term = 0  # that it knows of none is no news
-            self._atlas.learn(news)
+            info = await self.call_node(
+                node, LookUpRange(key=key), RangeInfo, RequestContext.lasting(0)
+            )
+            if not info.leader:
+                info.term = 0  # it may be cut off, so keep the leader that is known here
+            self._route_table.learn(info)

@@ -21,7 +21,7 @@ from kvstore.protocol import keyspace
 from kvstore.server.peers.peers import Peers
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
-from kvstore.v1.peer_pb2 import Closing
+from kvstore.v1.peer_pb2 import ClosedTimeUpdate
 from kvstore.v1.records_pb2 import FeedPosition
 
 _INTERVAL_SECONDS = 0.5
@@ -36,7 +36,7 @@ _Standing = tuple[int, int]
 class ClosedTime:
     def __init__(self, replicas: Replicas, peers: Peers) -> None:
         self._replicas = replicas
-        self._around = replicas.around
+        self._env = replicas.env
         self._peers = peers
         self._heard: dict[int, tuple[int, dict[int, _Standing]]] = {}  # by node, with its clock
 
@@ -57,30 +57,30 @@ class ClosedTime:
             replica.promised = max(replica.promised, min(leaders_clock, majority))
         return replica.promised
 
-    def on_closing(self, node: int, closing: Closing) -> None:
-        retention = self._around.retention
-        retention.feed_floor = max(retention.feed_floor, closing.feed_floor)
-        if closing.clock > self._heard.get(node, (0, {}))[0]:
-            standings = zip(closing.terms[:], closing.lasts[:], strict=True)
-            self._heard[node] = closing.clock, dict(zip(closing.ranges[:], standings, strict=True))
+    def on_closed_time(self, node: int, update: ClosedTimeUpdate) -> None:
+        retention = self._env.retention
+        retention.feed_floor = max(retention.feed_floor, update.feed_floor)
+        if update.clock > self._heard.get(node, (0, {}))[0]:
+            standings = zip(update.terms[:], update.lasts[:], strict=True)
+            self._heard[node] = update.clock, dict(zip(update.ranges[:], standings, strict=True))
 
     async def run(self) -> None:
         while True:
             # After a restart, the clock is only known to be above the stored ceiling.
-            clock = min(self._around.clock.now(), self._around.directory.log.clock_ceiling)
+            clock = min(self._env.clock.now(), self._env.directory.log.clock_ceiling)
             replicas = list(self._replicas.values())
             for replica in replicas:
                 # Later word may not bear it out, as when a leader is cut off.
                 self.promised(replica)
-            closing = Closing(
+            update = ClosedTimeUpdate(
                 clock=clock,
                 ranges=[replica.id for replica in replicas],
                 terms=[replica.raft.term for replica in replicas],
                 lasts=[r.raft.log.last.position if r.leadership else 0 for r in replicas],
                 feed_floor=self._feed_floor(),
             )
-            self.on_closing(self._peers.me, closing)
-            self._peers.broadcast(closing)
+            self.on_closed_time(self._peers.me, update)
+            self._peers.broadcast(update)
             await asyncio.sleep(_INTERVAL_SECONDS + _SECONDS_PER_REPLICA * len(replicas))
 
     def _feed_floor(self) -> int:

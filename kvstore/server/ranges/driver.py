@@ -1,8 +1,8 @@
 """The one loop that moves all of a node's replicas.
 
-Each turn takes whatever has arrived, makes at most one entry per range, sends the leaders'
-messages, writes one log transaction, and then sends what had to wait for it. While a turn waits for
-the disk, the next one's work gathers. Replicas that are asleep get no ticks, and cost nothing.
+Each cycle takes whatever has arrived, makes at most one entry per range, sends the leaders'
+messages, writes one log transaction, and then sends what had to wait for it. While a cycle waits
+for the disk, the next one's work gathers. Replicas that are asleep get no ticks, and cost nothing.
 """
 
 import asyncio
@@ -22,7 +22,7 @@ from raft.messages import Append, Heartbeat, RequestPreVote, RequestVote, TakeOv
 TICK_SECONDS = 0.05
 _STALLED_AFTER_TICKS = 60
 _SETTLING_PASSES = 3
-"""A request crosses a few tasks before it reaches the log or a link. A turn lets it get there."""
+"""A request crosses a few tasks before it reaches the log or a link. A cycle lets it get there."""
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ class Driver:
         self._awake: dict[Replica, None] = {}
         self._emptying: list[tuple[Collection[int], asyncio.Event]] = []
         self._wanted = asyncio.Event()
-        self._ticks_in_turn = _STALLED_AFTER_TICKS  # nothing moves until the first turn
+        self._ticks_in_cycle = _STALLED_AFTER_TICKS  # nothing moves until the first cycle
         self._has_ticked = False
         self.leaving = False
         """The node is about to stop, so it seeks no leadership."""
@@ -73,7 +73,7 @@ class Driver:
             if replica.leadership is not None or replica.raft.log.has_unapplied_change:
                 replica.apply()
         elif isinstance(message, Append | Heartbeat | RequestPreVote | RequestVote):
-            self._peers.say_lacking(message.sender, range_id)
+            self._peers.report_missing(message.sender, range_id)
 
     def on_node_up(self, node: int) -> None:
         for replica, leadership in self._replicas.led():
@@ -88,7 +88,7 @@ class Driver:
                 replica.wake()  # it may have lost its quorum
 
     async def empty_logs(self, range_ids: Collection[int]) -> None:
-        """In a turn, so that it comes after the last write of each of these replicas."""
+        """In a cycle, so that it comes after the last write of each of these replicas."""
         self._emptying.append((range_ids, done := asyncio.Event()))
         self._wanted.set()
         await done.wait()
@@ -100,16 +100,16 @@ class Driver:
             for _ in range(_SETTLING_PASSES):
                 await asyncio.sleep(0)
             self._wanted.clear()
-            await self._turn()
-            self._ticks_in_turn, self._peers.disk_is_stalled = 0, False
+            await self._cycle()
+            self._ticks_in_cycle, self._peers.disk_is_stalled = 0, False
 
     async def tick(self) -> None:
         while True:
             self._look_at_disk()
             self._wanted.set()
-            self._ticks_in_turn += 1
+            self._ticks_in_cycle += 1
             self._has_ticked = True
-            if self._ticks_in_turn == _STALLED_AFTER_TICKS:
+            if self._ticks_in_cycle == _STALLED_AFTER_TICKS:
                 log.warning("the disk is not keeping up; standing aside until it does")
                 self._peers.disk_is_stalled = True
                 for replica in self._replicas.values():
@@ -127,16 +127,16 @@ class Driver:
 
     @property
     def _is_stalled(self) -> bool:
-        return self._ticks_in_turn >= _STALLED_AFTER_TICKS
+        return self._ticks_in_cycle >= _STALLED_AFTER_TICKS
 
-    async def _turn(self) -> None:
+    async def _cycle(self) -> None:
         pending, self._pending = self._pending, {}
         is_tick, self._has_ticked = self._has_ticked, False
         works = [(replica, replica.take_work()) for replica in pending if not replica.is_retired]
         emptying, self._emptying = self._emptying, []
         now = self._clock.now()
-        if now > self._log.clock_ceiling or self._log.has_unsaved_roster:
-            # This turn may confirm reads up to `now`. After a restart, writes must land above them.
+        if now > self._log.clock_ceiling or self._log.has_unsaved_metadata:
+            # This cycle may confirm reads up to `now`. Writes after a restart must land above them.
             await self._sync([], now)
 
         for replica, work in works:
@@ -170,7 +170,7 @@ class Driver:
                 ceiling = now + CEILING_LEASE_NS if self._ceiling_is_near(now) else 0
                 began = self._clock.monotonic()
                 await self._log.write(works, ceiling)
-                return self._replicas.around.vitals.syncs.observe(self._clock.monotonic() - began)
+                return self._replicas.env.metrics.syncs.observe(self._clock.monotonic() - began)
             except DiskFull:
                 await asyncio.sleep(TICK_SECONDS)
 

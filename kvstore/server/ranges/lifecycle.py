@@ -14,10 +14,10 @@ from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.storage.entries import members_of
 from kvstore.storage.log import entry_id_of
-from kvstore.v1.peer_pb2 import Vacate
+from kvstore.v1.peer_pb2 import DropReplica
 from kvstore.v1.stored_pb2 import RangeDescriptor, ReplicaState, SnapshotChunk
 from raft import EntryId
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.spans import Span, after
 from txn.store.mvcc import Versions
@@ -30,12 +30,12 @@ _INTERVAL_SECONDS = 0.5
 log = logging.getLogger(__name__)
 
 
-class Custody:
+class ReplicaLifecycle:
     def __init__(self, replicas: Replicas, checkpoints: Checkpoints, driver: Driver) -> None:
         self._replicas = replicas
-        self._me = replicas.around.node
-        self._atlas = replicas.around.atlas
-        self._state = replicas.around.directory.state
+        self._me = replicas.env.node
+        self._route_table = replicas.env.route_table
+        self._state = replicas.env.directory.state
         self._checkpoints = checkpoints
         self._driver = driver
         self.lock = asyncio.Lock()
@@ -59,15 +59,15 @@ class Custody:
             await asyncio.sleep(_INTERVAL_SECONDS)
             async with self.lock:
                 for replica in list(self._replicas.values()):
-                    route = self._atlas.route_of(replica.span.start)
+                    route = self._route_table.route_of(replica.span.start)
                     if self._is_obsolete(replica, route.descriptor, route.applied):
                         await self._drop(replica, route.descriptor.generation)
                 await self._empty_logs()
 
-    async def vacate(self, key: bytes, request: Vacate, errand: Errand) -> Done:
+    async def drop_replica(self, key: bytes, request: DropReplica, ctx: RequestContext) -> Done:
         """A new learner starts from a snapshot. An old replica would replay its own removal."""
-        latest, applied = request.news.range, entry_id_of(request.news.applied)
-        self._atlas.learn(request.news)
+        latest, applied = request.info.range, entry_id_of(request.info.applied)
+        self._route_table.learn(request.info)
         if not self._driver.disk_is_full:
             async with self.lock:
                 old = self._replicas.get(latest.id)

@@ -29,7 +29,7 @@ from kvstore.v1.kv_pb2 import (
 )
 from kvstore.v1.peer_pb2 import Changes, ReadChanges
 from txn import feed, queues, reads
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Blocked, Overdue, RangeChanged, Refused
 from txn.reads import Uncertain, Window
 from txn.spans import Span
@@ -47,9 +47,9 @@ class RangeReads:
     def __init__(self, replicas: Replicas, closed: ClosedTime) -> None:
         self._replicas = replicas
         self._closed = closed
-        self._node = replicas.around.node
-        self._clock = replicas.around.clock
-        self._retention = replicas.around.retention
+        self._node = replicas.env.node
+        self._clock = replicas.env.clock
+        self._retention = replicas.env.retention
 
     def handlers(self) -> dict[type[Message], Handler]:
         return {
@@ -88,10 +88,10 @@ class RangeReads:
         self._check_kept(at)
         return self._replicas.at(key)
 
-    async def _get(self, key: bytes, request: GetRequest, errand: Errand) -> GetResponse:
+    async def _get(self, key: bytes, request: GetRequest, ctx: RequestContext) -> GetResponse:
         _, leadership = self._replicas.leading(key)
         keys, now = request.keys[:], self._clock.now()
-        leadership.meter.note(keys)
+        leadership.range_load.note(keys)
         earlier = [o.clock for o in request.uncertainty.observed[:] if o.node == self._node]
         if not request.at:
             await leadership.confirm_read()
@@ -108,35 +108,35 @@ class RangeReads:
                 try:
                     return reads.get(leadership.machine, keys, window, hurried=request.hurried)
                 except Uncertain as uncertain:
-                    self._replicas.around.vitals.uncertainty_restarts += 1
+                    self._replicas.env.metrics.uncertainty_restarts += 1
                     # That version has been applied, so nothing can still land below it.
                     window = Window.uncertain(uncertain.timestamp, window.limit, window.observed)
 
-        found, unread = await _past_obstacles(leadership, request.at or now, errand, read)
+        found, unread = await _past_obstacles(leadership, request.at or now, ctx, read)
         response = _get_response(found, unread, window.at if request.at else 0)
         if not earlier and request.HasField("uncertainty"):
             response.uncertainty.observed.add(node=self._node, clock=now)
         return response
 
-    async def _get_each(self, key: bytes, request: GetEachRequest, errand: Errand) -> Message:
+    async def _get_each(self, key: bytes, request: GetEachRequest, ctx: RequestContext) -> Message:
         _, leadership = self._replicas.leading(key)
         keys, now = request.keys[:], self._clock.now()
-        leadership.meter.note(keys)
+        leadership.range_load.note(keys)
         await leadership.confirm_read()
         values, versions, expiries, skipped = await _past_obstacles(
-            leadership, now, errand, lambda: reads.get_each(leadership.machine, keys)
+            leadership, now, ctx, lambda: reads.get_each(leadership.machine, keys)
         )
         return GetEachResponse(values=values, versions=versions, expiries=expiries, skipped=skipped)
 
-    async def _scan(self, key: bytes, request: ScanRequest, errand: Errand) -> ScanResponse:
+    async def _scan(self, key: bytes, request: ScanRequest, ctx: RequestContext) -> ScanResponse:
         replica, leadership = self._replicas.leading(key)
-        leadership.meter.note([key])
+        leadership.range_load.note([key])
         await self._confirm_read_at(leadership, request.at)
         return await _past_obstacles(
-            leadership, request.at, errand, lambda: _scan_page(replica, request)
+            leadership, request.at, ctx, lambda: _scan_page(replica, request)
         )
 
-    async def _history(self, key: bytes, request: HistoryRequest, errand: Errand) -> Message:
+    async def _history(self, key: bytes, request: HistoryRequest, ctx: RequestContext) -> Message:
         _, leadership = self._replicas.leading(key)
         machine, now = leadership.machine, self._clock.now()
         if request.at:
@@ -149,32 +149,34 @@ class RangeReads:
         found, next_at = await _past_obstacles(
             leadership,
             request.at or now,
-            errand,
+            ctx,
             lambda: reads.history(machine, key, window, horizon),
         )
         return HistoryResponse(entries=_entries(found), next=next_at)
 
-    async def _recheck(self, key: bytes, request: RecheckRequest, errand: Errand) -> Done:
+    async def _recheck(self, key: bytes, request: RecheckRequest, ctx: RequestContext) -> Done:
         _, leadership = self._replicas.leading(key)
         machine, at = leadership.machine, request.at
         await self._confirm_read_at(leadership, at)
         await _past_obstacles(
-            leadership, at, errand, lambda: reads.recheck(machine, request.reads, at)
+            leadership, at, ctx, lambda: reads.recheck(machine, request.reads, at)
         )
         return Done()
 
-    async def _changes(self, key: bytes, request: ReadChanges, errand: Errand) -> Changes:
+    async def _changes(self, key: bytes, request: ReadChanges, ctx: RequestContext) -> Changes:
         replica, leadership = self._replicas.leading(key)
         machine, span, until = replica.machine, Span.of(request.span), request.until
         if not until:
-            return await self._await_change(replica, leadership, request, errand)
+            return await self._await_change(replica, leadership, request, ctx)
         if request.find_start:
-            return await self._find_start(replica, leadership, request, errand)
+            return await self._find_start(replica, leadership, request, ctx)
         locked = queues.lock_span(span, machine.span)
         if machine.closed(self._closed.promised(replica), locked) < until:
             await self._confirm_read_at(leadership, until)
             try:
-                brief = Errand(min(errand.deadline, Errand.lasting(_LOCK_GRACE_SECONDS).deadline))
+                brief = RequestContext(
+                    min(ctx.deadline, RequestContext.lasting(_LOCK_GRACE_SECONDS).deadline)
+                )
                 await _past_obstacles(
                     leadership, until, brief, lambda: reads.wait_for_writers(machine, locked, until)
                 )
@@ -187,17 +189,17 @@ class RangeReads:
         return Changes(changes=changes, end=end)
 
     async def _find_start(
-        self, replica: Replica, leadership: Leadership, request: ReadChanges, errand: Errand
+        self, replica: Replica, leadership: Leadership, request: ReadChanges, ctx: RequestContext
     ) -> Changes:
         span, until = Span.of(request.span), request.until
         await self._confirm_read_at(leadership, until)
         start = await _past_obstacles(
-            leadership, until, errand, lambda: feed.start_of_watch(replica.machine, span, until)
+            leadership, until, ctx, lambda: feed.start_of_watch(replica.machine, span, until)
         )
         return Changes(end=feed.moment_after(start))
 
     async def _await_change(
-        self, replica: Replica, leadership: Leadership, request: ReadChanges, errand: Errand
+        self, replica: Replica, leadership: Leadership, request: ReadChanges, ctx: RequestContext
     ) -> Changes:
         machine, span, start = replica.machine, Span.of(request.span), request.start
         while True:
@@ -206,12 +208,12 @@ class RangeReads:
             latest = max(closed, machine.clock)
             _, found = feed.read(machine, span, start, latest, page_bytes=0)
             start = max(start, min(found, feed.moment_after(closed)))
-            if (more := found < feed.moment_after(latest)) or errand.seconds_left <= 0:
+            if (more := found < feed.moment_after(latest)) or ctx.seconds_left <= 0:
                 return Changes(end=start, more=more)
             clock = machine.clock
             await asyncio.sleep(_LOOK_AGAIN_SECONDS)
             if clock == machine.clock:
-                await leadership.progressed.wait(errand.seconds_left + 0.001)
+                await leadership.progressed.wait(ctx.seconds_left + 0.001)
             leadership.check_serving()
 
     def _confirm_read_at(
@@ -228,16 +230,16 @@ class RangeReads:
 
 
 async def _past_obstacles(
-    leadership: Leadership, at: int, errand: Errand, read: Callable[[], T]
+    leadership: Leadership, at: int, ctx: RequestContext, read: Callable[[], T]
 ) -> T:
     while True:
         try:
             reads.check_not_overdue(leadership.machine, at)
             return read()
         except Blocked as blocked:
-            await leadership.await_release(blocked.holder, errand)
+            await leadership.await_release(blocked.holder, ctx)
         except Overdue:
-            await leadership.await_entry(errand)
+            await leadership.await_entry(ctx)
 
 
 def _entries(found: list[Found]) -> list[Entry]:

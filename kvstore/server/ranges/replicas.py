@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, ValuesView
 
 from kvstore.server.peers.router import NotLeader
 from kvstore.server.ranges.leader.leadership import Leadership
-from kvstore.server.ranges.replica import Replica, Surroundings
+from kvstore.server.ranges.replica import Replica, ReplicaEnvironment
 from kvstore.v1.stored_pb2 import RangeDescriptor, ReplicaState, Reshape
 from txn.machine import reshape as machines
 from txn.spans import Span
@@ -18,7 +18,7 @@ from txn.v1.commands_pb2 import MachineState
 
 
 class Replicas(Mapping[int, Replica]):
-    around: Surroundings
+    env: ReplicaEnvironment
 
     def __init__(self) -> None:
         self._by_id: dict[int, Replica] = {}
@@ -75,7 +75,7 @@ class Replicas(Mapping[int, Replica]):
 
     def open(self, state: ReplicaState) -> Replica:
         assert state.range.id not in self._by_id
-        replica = self._by_id[state.range.id] = Replica(state, self.around, self._reshape)
+        replica = self._by_id[state.range.id] = Replica(state, self.env, self._reshape)
         self._tombstones.pop(replica.id, None)
         place = bisect_left(self._starts, replica.span.start)
         self._starts.insert(place, replica.span.start)
@@ -92,7 +92,7 @@ class Replicas(Mapping[int, Replica]):
         state = ReplicaState(dropped=True, unerased=unerased and unerased.message())
         state.range.id = id
         state.range.span.start, state.range.generation = self._tombstones[id]
-        self.around.directory.state.put_replica(state)
+        self.env.directory.state.put_replica(state)
         self.logs_to_empty.append(id)
 
     def _reshape(self, replica: Replica, reshape: Reshape) -> MachineState:
@@ -101,7 +101,7 @@ class Replicas(Mapping[int, Replica]):
             new = reshape.split_off
             assert new.id not in self._tombstones, f"range {new.id} was here before its split"
             state, right_state = machines.split(state, new.span.start, reshape.left_size)
-            self.around.directory.state.put_replica(ReplicaState(range=new, machine=right_state))
+            self.env.directory.state.put_replica(ReplicaState(range=new, machine=right_state))
             # If this is a replay, the new replica finds the term, vote and log that it had saved.
             right = self.open(ReplicaState(range=new, machine=right_state))
             if replica.leadership is not None:

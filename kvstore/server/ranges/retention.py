@@ -4,14 +4,14 @@ from kvstore.config import Config
 from kvstore.server.peers.nodes import Nodes
 from txn.clock import SECOND
 
-_LEAST_MEMORY_SECONDS = 60
+_LEAST_OUTCOME_SECONDS = 60
 
 
 class Retention:
     def __init__(self, config: Config, nodes: Nodes) -> None:
         self._nodes = nodes
         self.history_ns = round(config.history * SECOND)
-        self.memory_ns = round(max(config.history, _LEAST_MEMORY_SECONDS) * SECOND)
+        self.outcome_ns = round(max(config.history, _LEAST_OUTCOME_SECONDS) * SECOND)
         self._hold_ns = round(config.feed_hold * SECOND)
         self.feed_floor = 0
         """No named feed needs versions below this. Until there is word, any might."""
@@ -20,6 +20,6 @@ class Retention:
         aged = min(now - self.history_ns, max(self.feed_floor, now - self._hold_ns))
         return max(aged, min(now, self._nodes.restored_at))
 
-    def memory_horizon(self, now: int) -> int:
+    def outcome_horizon(self, now: int) -> int:
         # What the old cluster did with a request is not known here.
-        return max(now - self.memory_ns, self._nodes.restored_from)
+        return max(now - self.outcome_ns, self._nodes.restored_from)

@@ -16,13 +16,13 @@ from google.protobuf.message import DecodeError
 from kvstore.net.streams import SNAPSHOT, Disconnected, Network, Stream
 from kvstore.server.peers.peers import Peers
 from kvstore.server.ranges.checkpoints import Checkpoints
-from kvstore.server.ranges.lifecycle import Custody
+from kvstore.server.ranges.lifecycle import ReplicaLifecycle
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.storage.disk import View
 from kvstore.storage.state import BufferedTable, range_tables
 from kvstore.tasks import Tasks, until_first_ends
-from kvstore.v1.peer_pb2 import RangeNews, SnapshotPiece
+from kvstore.v1.peer_pb2 import RangeInfo, SnapshotPiece
 from kvstore.v1.stored_pb2 import ReplicaState, SnapshotChunk
 from txn.machine.range_machine import RangeMachine
 
@@ -51,24 +51,24 @@ class SnapshotSender:
         self._network = network
         self._peers = peers
         self._tasks = tasks
-        self._turn = asyncio.Lock()
+        self._one_at_a_time = asyncio.Lock()
 
-    def send(self, replica: Replica, node: int, *, lacking: bool = False) -> None:
+    def send(self, replica: Replica, node: int, *, missing: bool = False) -> None:
         if node not in replica.sending:
             replica.sending[node] = 0
-            self._tasks.spawn(self._send(replica, node, lacking))
+            self._tasks.spawn(self._send(replica, node, missing))
 
-    def on_lacking(self, range_id: int, node: int) -> None:
+    def on_missing(self, range_id: int, node: int) -> None:
         replica = self._replicas.get(range_id)
         if replica is not None and node in replica.raft.log.members:
-            self.send(replica, node, lacking=True)
+            self.send(replica, node, missing=True)
 
-    async def _send(self, replica: Replica, node: int, lacking: bool) -> None:
-        if lacking and node in replica.raft.log.members.voters:
+    async def _send(self, replica: Replica, node: int, missing: bool) -> None:
+        if missing and node in replica.raft.log.members.voters:
             await asyncio.sleep(_RETRY_SECONDS)  # most likely it is about to apply a split
         try:
-            async with self._turn:
-                if self._is_due(replica, node, lacking):
+            async with self._one_at_a_time:
+                if self._is_due(replica, node, missing):
                     await self._checkpoints.attempt()  # the last may predate the node's addition
                     await until_first_ends(self._stream(replica, node), self._watch(node))
         except (Disconnected, TimeoutError):
@@ -77,14 +77,14 @@ class SnapshotSender:
         if replica.leadership is not None:
             replica.leadership.leader.snapshot_ended(node)
 
-    def _is_due(self, replica: Replica, node: int, lacking: bool) -> bool:
+    def _is_due(self, replica: Replica, node: int, missing: bool) -> bool:
         if replica.is_retired or node not in replica.raft.log.members:
             return False
         if replica.leadership is None:
-            return lacking and replica.raft.leader_id is None
+            return missing and replica.raft.leader_id is None
         leader = replica.leadership.leader
         has_answered = leader.followers[node].match > 0 and leader.hears(node)
-        return not (lacking and has_answered)
+        return not (missing and has_answered)
 
     async def _watch(self, node: int) -> None:
         while self._peers.is_direct(node) and not self._peers.is_full(node):
@@ -92,19 +92,19 @@ class SnapshotSender:
         raise Disconnected
 
     async def _stream(self, replica: Replica, node: int) -> None:
-        around, loop = self._replicas.around, asyncio.get_running_loop()
+        env, loop = self._replicas.env, asyncio.get_running_loop()
         if node not in self._peers.links:
             return
         # The receiver gives up after a step's silence, so no pause may be that long.
-        chunk_bytes = min(_CHUNK_BYTES, around.config.snapshot_rate)
+        chunk_bytes = min(_CHUNK_BYTES, env.config.snapshot_rate)
         longest_pause = _STEP_SECONDS / 2
         with closing(self._network.open(self._peers.links[node].address, SNAPSHOT)) as stream:
             await stream.wait_connected()
-            with closing(around.directory.state.database.pin()) as view:
+            with closing(env.directory.state.database.pin()) as view:
                 for chunk in _chunks(view, replica.id, chunk_bytes):
                     piece = SnapshotPiece(cluster_id=self._peers.cluster_id, chunk=chunk)
                     data = piece.SerializeToString()
-                    next_due = loop.time() + len(data) / around.config.snapshot_rate
+                    next_due = loop.time() + len(data) / env.config.snapshot_rate
                     async with asyncio.timeout(_STEP_SECONDS):
                         await stream.send(data)
                         await stream.receive()
@@ -142,12 +142,16 @@ class SnapshotReceiver:
     """Stages one at a time on disk, and turns others away."""
 
     def __init__(
-        self, cluster_id: bytes, replicas: Replicas, custody: Custody, checkpoints: Checkpoints
+        self,
+        cluster_id: bytes,
+        replicas: Replicas,
+        lifecycle: ReplicaLifecycle,
+        checkpoints: Checkpoints,
     ) -> None:
         self._cluster_id = cluster_id
-        self._atlas = replicas.around.atlas
-        self._staged = replicas.around.directory.state["staged"]  # chunks by number
-        self._custody = custody
+        self._route_table = replicas.env.route_table
+        self._staged = replicas.env.directory.state["staged"]  # chunks by number
+        self._lifecycle = lifecycle
         self._checkpoints = checkpoints
         self._busy = False
 
@@ -157,9 +161,9 @@ class SnapshotReceiver:
         self._busy = True
         with suppress(Disconnected, TimeoutError, DecodeError):
             state = await self._receive_state(stream)
-            if self._custody.would_take(state):
+            if self._lifecycle.would_take(state):
                 await self._stage(stream)
-                await self._custody.install(state)
+                await self._lifecycle.install(state)
         self.discard_staged()
         self._busy = False
 
@@ -176,7 +180,7 @@ class SnapshotReceiver:
             await stream.send(b"")
         state = ReplicaState.FromString(bytes(encoded))
         # It may show that a replica which is in the way has been merged away.
-        self._atlas.learn(RangeNews(range=state.range, applied=state.applied))
+        self._route_table.learn(RangeInfo(range=state.range, applied=state.applied))
         return state
 
     async def _stage(self, stream: Stream) -> None:

@@ -1,4 +1,4 @@
-"""Bounds the work that a node has taken on. The rest waits its turn, in order.
+"""Bounds the work that a node has taken on. The rest waits, in order of arrival.
 
 The bound is under a second's work, so that under any load heartbeats still flow and a modest client
 is still served.
@@ -43,13 +43,13 @@ class Admission:
         if is_modest or (not self._waiting and self._has_room):
             self._count(weight, size)
             return
-        turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._waiting.append((turn, weight, size))
+        admitted: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._waiting.append((admitted, weight, size))
         self.waiting_bytes += size
         try:
-            await turn
+            await admitted
         except asyncio.CancelledError:
-            if not turn.cancelled():
+            if not admitted.cancelled():
                 self.leave(weight, size)
             raise
         finally:
@@ -58,10 +58,10 @@ class Admission:
     def leave(self, weight: int, size: int) -> None:
         self._count(-weight, -size)
         while self._waiting and self._has_room:
-            turn, weight, size = self._waiting.popleft()
-            if not turn.cancelled():
+            admitted, weight, size = self._waiting.popleft()
+            if not admitted.cancelled():
                 self._count(weight, size)
-                turn.set_result(None)
+                admitted.set_result(None)
 
     @property
     def _has_room(self) -> bool:

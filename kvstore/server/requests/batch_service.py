@@ -10,19 +10,19 @@ from typing import Any
 
 from google.protobuf.message import DecodeError, Message
 
-from kvstore.net.send_queue import Outbox
+from kvstore.net.send_queue import SendQueue
 from kvstore.net.streams import Disconnected, Stream
 from kvstore.protocol import protos
 from kvstore.protocol.keyspace import USER
 from kvstore.server.peers.clock import NodeClock
 from kvstore.server.peers.peers import Peers
-from kvstore.server.peers.route_table import Atlas
+from kvstore.server.peers.route_table import RouteTable
 from kvstore.server.requests.admission import Admission, weight_of
 from kvstore.server.requests.gateway import Gateway
 from kvstore.server.requests.permissions import Caller, trusted
 from kvstore.tasks import Signal, Tasks, until_first_ends
 from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response, Topology
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure, Outcome
 
@@ -33,12 +33,12 @@ _WEIGHT_PER_STREAM = 1024
 _MAX_UNSENT_BYTES = 8 << 20
 
 
-class BatchDoor:
+class BatchService:
     def __init__(
         self,
         gateway: Gateway,
         admission: Admission,
-        atlas: Atlas,
+        route_table: RouteTable,
         peers: Peers,
         clock: NodeClock,
         tasks: Tasks,
@@ -46,18 +46,18 @@ class BatchDoor:
         self.gateway = gateway
         self.admission = admission
         self.tasks = tasks
-        self._atlas = atlas
+        self._route_table = route_table
         self._peers = peers
         self._clock = clock
-        self._topology = (0, b"")  # an edition of the atlas, encoded
+        self._topology = (0, b"")  # an edition of the route table, encoded
 
     async def serve(self, stream: Stream, caller: Caller = trusted) -> None:
         with suppress(Disconnected, DecodeError, Refused):
             await _Conversation(self, stream, caller).run()
 
     def header(self, known_edition: int) -> tuple[bytes, int]:
-        """The start of a response, and the edition of the atlas that the client then has."""
-        header, edition = BatchResponse(clock=self._clock.now()), self._atlas.edition
+        """The start of a response, and the edition of the route table that the client then has."""
+        header, edition = BatchResponse(clock=self._clock.now()), self._route_table.edition
         if known_edition == edition:
             return header.SerializeToString(), edition
         if self._topology[0] != edition:
@@ -73,20 +73,20 @@ class BatchDoor:
             node=nodes.me,
             cluster_name=self._peers.cluster_name,
             addresses={id: at for id, at in nodes.addresses.items() if id not in strangers},
-            roster_edition=nodes.roster.edition,
+            roster_edition=nodes.metadata.edition,
         )
-        for route in self._atlas.routes:
+        for route in self._route_table.routes:
             start = route.span.start
             topology.routes.add(start=start, leader=route.leader, term=route.term, range=route.id)
         return topology
 
 
 class _Conversation:
-    def __init__(self, door: BatchDoor, stream: Stream, caller: Caller) -> None:
-        self._door = door
+    def __init__(self, service: BatchService, stream: Stream, caller: Caller) -> None:
+        self._service = service
         self._caller = caller
         self._stream = stream
-        self._outbox = Outbox()
+        self._send_queue = SendQueue()
         self._unanswered = 0
         self._sent = Signal()
 
@@ -94,7 +94,7 @@ class _Conversation:
         await until_first_ends(self._read(), self._write(), self._keep_alive())
 
     async def _read(self) -> None:
-        door = self._door
+        service = self._service
         while True:
             data = await self._stream.receive()
             batch = BatchRequest.FromString(data)
@@ -104,47 +104,47 @@ class _Conversation:
                 weight = weight_of(protos.content(request))
                 while self._is_backed_up:
                     await self._sent.wait(_KEEPALIVE_SECONDS)
-                await door.admission.enter(weight, share, alone=not self._unanswered)
+                await service.admission.enter(weight, share, alone=not self._unanswered)
                 self._unanswered += weight
-                door.tasks.spawn(self._answer(request, weight, share))
+                service.tasks.spawn(self._answer(request, weight, share))
 
     @property
     def _is_backed_up(self) -> bool:
-        return self._unanswered >= _WEIGHT_PER_STREAM or self._outbox.size >= _MAX_UNSENT_BYTES
+        return self._unanswered >= _WEIGHT_PER_STREAM or self._send_queue.size >= _MAX_UNSENT_BYTES
 
     async def _answer(self, request: Request, weight: int, size: int) -> None:
-        door, kind = self._door, request.WhichOneof("kind")
+        service, kind = self._service, request.WhichOneof("kind")
         result: Message
         if kind is None:
             result = Failure(
                 code=Failure.INVALID_REQUEST, message="the request is of no known kind"
             )
-        elif door.admission.closed:
+        elif service.admission.closed:
             result = Failure(code=Failure.UNAVAILABLE, message="the node is stopping")
         else:
-            errand = Errand.lasting(min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
+            ctx = RequestContext.lasting(min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
             content, space = getattr(request, kind), request.space or USER
-            result = await door.gateway.serve(kind, content, errand, space, self._caller)
-        if self._outbox.size >= _MAX_UNSENT_BYTES and not isinstance(result, Failure):
+            result = await service.gateway.serve(kind, content, ctx, space, self._caller)
+        if self._send_queue.size >= _MAX_UNSENT_BYTES and not isinstance(result, Failure):
             code = Failure.OUTCOME_UNKNOWN if isinstance(result, Outcome) else Failure.UNAVAILABLE
             result = Failure(code=code, message="the client has too many responses left to read")
         field: dict[str, Any] = {_RESPONSE_FIELDS[type(result)]: result}
         response = Response(id=request.id, **field)
-        self._outbox.add(BatchResponse.RESPONSES_FIELD_NUMBER, response.SerializeToString())
+        self._send_queue.add(BatchResponse.RESPONSES_FIELD_NUMBER, response.SerializeToString())
         self._unanswered -= weight
-        door.admission.leave(weight, size)
+        service.admission.leave(weight, size)
 
     async def _write(self) -> None:
         edition = 0
         while True:
-            responses = await self._outbox.take()
-            header, edition = self._door.header(edition)
+            responses = await self._send_queue.take()
+            header, edition = self._service.header(edition)
             await self._stream.send(header + responses)
             self._sent.notify()
 
     async def _keep_alive(self) -> None:
         while True:
-            if not (self._unanswered or self._outbox.size):
+            if not (self._unanswered or self._send_queue.size):
                 self._caller()  # ends the stream of a user who is no more
-            self._outbox.poke()
+            self._send_queue.poke()
             await asyncio.sleep(_KEEPALIVE_SECONDS)

@@ -1,4 +1,4 @@
-"""The one path of a client's request, whichever door it came through.
+"""The one path of a client's request, whether it came in a batch or as a plain call.
 
 It is checked, given a timestamp, moved into the inner key space, cut along ranges and sent to their
 leaders. Any node can do this for any request; a client that picks the leader only saves a hop.
@@ -14,17 +14,17 @@ from google.protobuf.message import Message
 from kvstore.protocol import keyspace, protos, validation
 from kvstore.protocol.keyspace import USER
 from kvstore.protocol.validation import invalid
-from kvstore.server.metrics import Vitals
+from kvstore.server.metrics import NodeMetrics
 from kvstore.server.peers.clock import NodeClock
 from kvstore.server.peers.nodes import Nodes
-from kvstore.server.peers.route_table import Atlas
+from kvstore.server.peers.route_table import RouteTable
 from kvstore.server.peers.router import Router, as_refusal
 from kvstore.server.ranges.reads import RangeReads
 from kvstore.server.requests import permissions
 from kvstore.server.requests.permissions import Caller, trusted
 from kvstore.server.requests.timestamps import Timestamps
 from kvstore.server.requests.turns import TurnService
-from kvstore.server.requests.watches import Feeds
+from kvstore.server.requests.watches import Watches
 from kvstore.server.requests.writes import Intake, move_reads_in
 from kvstore.text import quote
 from kvstore.v1.kv_pb2 import (
@@ -48,7 +48,7 @@ from kvstore.v1.kv_pb2 import (
 )
 from kvstore.v1.peer_pb2 import Coordinate
 from txn import feed
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.coordinator import Coordinator, gather
 from txn.errors import RangeChanged, Refused
 from txn.plan import anchor_of, cut_reads
@@ -64,28 +64,28 @@ class Gateway:
     def __init__(
         self,
         nodes: Nodes,
-        atlas: Atlas,
+        route_table: RouteTable,
         router: Router,
         coordinator: Coordinator,
         clock: NodeClock,
         timestamps: Timestamps,
         intake: Intake,
         reads: RangeReads,
-        feeds: Feeds,
+        watches: Watches,
         turns: TurnService,
-        vitals: Vitals,
+        metrics: NodeMetrics,
     ) -> None:
         self._nodes, self._node = nodes, nodes.me
-        self._vitals = vitals
-        self._atlas = atlas
+        self._metrics = metrics
+        self._route_table = route_table
         self._router = router
         self._coordinator = coordinator
         self._clock = clock
         self._timestamps = timestamps
         self._intake = intake
         self._reads = reads
-        self._feeds = feeds
-        self._kinds: dict[str, Callable[[Any, Errand], Awaitable[Message]]] = {
+        self._watches = watches
+        self._kinds: dict[str, Callable[[Any, RequestContext], Awaitable[Message]]] = {
             "begin": self._begin,
             "get_each": self._get_each,
             "history": self._history,
@@ -95,7 +95,9 @@ class Gateway:
             "prepared": self._prepared,
             "turn": turns.ask_leaders,
         }
-        self._kinds_with_space: dict[str, Callable[[Any, bytes, Errand], Awaitable[Message]]] = {
+        self._kinds_with_space: dict[
+            str, Callable[[Any, bytes, RequestContext], Awaitable[Message]]
+        ] = {
             "get": self._get,
             "scan": self._scan,
             "watch": self._watch,
@@ -105,7 +107,7 @@ class Gateway:
         self,
         kind: str,
         request: Message,
-        errand: Errand,
+        ctx: RequestContext,
         space: bytes = USER,
         caller: Caller = trusted,
     ) -> Message:
@@ -118,10 +120,10 @@ class Gateway:
             nodes, restored_at = self._nodes, self._nodes.restored_at
             response: Message
             if is_write or kind == "begin":  # a leader looks for itself whether a restore is on
-                response = await self.run(kind, request, errand)
+                response = await self.run(kind, request, ctx)
             else:
                 nodes.check_open(to_restoring=False)
-                response = await self.run(kind, request, errand, space)
+                response = await self.run(kind, request, ctx, space)
                 # Much may have happened while it waited.
                 nodes.check_open(to_restoring=False)
                 if nodes.restored_at != restored_at:
@@ -129,28 +131,28 @@ class Gateway:
                 if asked is not None and caller() is not rights:
                     permissions.check(caller(), kind, asked, space)
         except Exception as error:
-            response = _explain(as_refusal(error, errand).failure)
-            if errand.in_doubt and is_write:
+            response = _explain(as_refusal(error, ctx).failure)
+            if ctx.in_doubt and is_write:
                 response.code = Failure.OUTCOME_UNKNOWN
         if isinstance(response, Outcome) and response.HasField("failure"):
             _explain(response.failure)
-        self._vitals.count(kind, request, response, self._clock.monotonic() - began)
+        self._metrics.count(kind, request, response, self._clock.monotonic() - began)
         return response
 
     def run(
-        self, kind: str, request: Message, errand: Errand, space: bytes = USER
+        self, kind: str, request: Message, ctx: RequestContext, space: bytes = USER
     ) -> Awaitable[Any]:
         """For the node's own requests, which nothing is closed to."""
         if kind in self._kinds:
-            return self._kinds[kind](request, errand)
+            return self._kinds[kind](request, ctx)
         if space != keyspace.NODES:
             validation.check_space(space)
-        return self._kinds_with_space[kind](request, space, errand)
+        return self._kinds_with_space[kind](request, space, ctx)
 
-    async def _begin(self, request: BeginRequest, errand: Errand) -> BeginResponse:
+    async def _begin(self, request: BeginRequest, ctx: RequestContext) -> BeginResponse:
         return BeginResponse(version=await self._timestamps.fresh())
 
-    async def _get(self, request: GetRequest, space: bytes, errand: Errand) -> GetResponse:
+    async def _get(self, request: GetRequest, space: bytes, ctx: RequestContext) -> GetResponse:
         keys = request.keys[:]
         validation.check_keys(keys)
         keys = [space + key for key in keys]
@@ -168,20 +170,18 @@ class Gateway:
             request.at = await self._timestamps.reach(request.at)
         while True:
             with suppress(RangeChanged):
-                if response := await self._get_everywhere(keys, request, errand):
+                if response := await self._get_everywhere(keys, request, ctx):
                     return response
 
     async def _get_everywhere(
-        self, keys: list[bytes], request: GetRequest, errand: Errand
+        self, keys: list[bytes], request: GetRequest, ctx: RequestContext
     ) -> GetResponse | None:
         """If the ranges moved up to different versions, moves `request` up and returns None."""
         by_range: dict[bytes, list[bytes]] = defaultdict(list)
         for key in keys:
-            by_range[self._atlas.route_of(key).span.start].append(key)
+            by_range[self._route_table.route_of(key).span.start].append(key)
         shares = list(by_range.values())
-        answers = await gather(
-            [self._get_share(s, request, errand) for s in shares[:_RANGES_PER_GET]]
-        )
+        answers = await gather([self._get_share(s, request, ctx) for s in shares[:_RANGES_PER_GET]])
         response = GetResponse(uncertainty=_uncertainty_of(request))
         for answer in answers:
             response.MergeFrom(answer)
@@ -193,37 +193,45 @@ class Gateway:
         response.unread.extend([key[1:] for share in shares[_RANGES_PER_GET:] for key in share])
         return response
 
-    async def _get_share(self, keys: list[bytes], whole: GetRequest, errand: Errand) -> GetResponse:
+    async def _get_share(
+        self, keys: list[bytes], whole: GetRequest, ctx: RequestContext
+    ) -> GetResponse:
         if not whole.HasField("uncertainty") and (answer := self._reads.get_here(keys, whole.at)):
             return answer
         share = GetRequest(
             keys=keys, at=whole.at, uncertainty=_uncertainty_of(whole), hurried=whole.hurried
         )
         if not whole.hurried:
-            return await self._router.call(keys[0], share, GetResponse, errand)
+            return await self._router.call(keys[0], share, GetResponse, ctx)
         try:
-            return await self._router.call(keys[0], share, GetResponse, Errand.lasting(0))
+            return await self._router.call(keys[0], share, GetResponse, RequestContext.lasting(0))
         except Refused:
             return GetResponse(version=whole.at, unread=[key[1:] for key in keys])
 
-    async def _get_each(self, request: GetEachRequest, errand: Errand) -> GetEachResponse:
+    async def _get_each(self, request: GetEachRequest, ctx: RequestContext) -> GetEachResponse:
         validation.check_bundled_keys(keys := request.keys[:])
         inner = GetEachRequest(keys=[USER + key for key in keys])
-        return await self._router.call_owner(USER + keys[0], inner, GetEachResponse, errand)
+        return await self._router.call_owner(USER + keys[0], inner, GetEachResponse, ctx)
 
-    async def _scan(self, request: ScanRequest, space: bytes, errand: Errand) -> ScanResponse:
+    async def _scan(self, request: ScanRequest, space: bytes, ctx: RequestContext) -> ScanResponse:
         validation.check_bounds(request.span.start, request.span.end)
         span = keyspace.inner_span(request.span.start, request.span.end, space)
         request.span.start, request.span.end = span
         request.at = await self._timestamps.reach(request.at)
         while not span.is_empty:
-            key = self._atlas.route_before(span.end).span.start if request.reverse else span.start
+            key = (
+                self._route_table.route_before(span.end).span.start
+                if request.reverse
+                else span.start
+            )
             with suppress(RangeChanged):
                 here = self._reads.scan_here(key, request)
-                return here or await self._router.call(key, request, ScanResponse, errand)
+                return here or await self._router.call(key, request, ScanResponse, ctx)
         return ScanResponse(version=request.at)
 
-    async def _watch(self, request: WatchRequest, space: bytes, errand: Errand) -> WatchResponse:
+    async def _watch(
+        self, request: WatchRequest, space: bytes, ctx: RequestContext
+    ) -> WatchResponse:
         validation.check_bounds(request.span.start, request.span.end)
         validation.check_bounds(request.resume_key, b"")
         span = keyspace.inner_span(request.span.start, request.span.end, space)
@@ -231,22 +239,22 @@ class Gateway:
             raise invalid("the span to watch ends before it starts")
         after = await self._timestamps.reach(request.after)
         if not request.after:
-            return WatchResponse(through=await self._feeds.find_start(span, after, errand))
+            return WatchResponse(through=await self._watches.find_start(span, after, ctx))
         if after < self._nodes.restored_at:
             raise Refused(Failure.HISTORY_EXPIRED, f"version {after} is from before a restore")
         start = feed.moment_after(after) + space + request.resume_key
-        return await self._feeds.next(span, start, request.eager, errand)
+        return await self._watches.next(span, start, request.eager, ctx)
 
-    async def _history(self, request: HistoryRequest, errand: Errand) -> HistoryResponse:
+    async def _history(self, request: HistoryRequest, ctx: RequestContext) -> HistoryResponse:
         validation.check_key(request.key)
         if request.at:
             await self._timestamps.reach(request.at)
-        return await self._router.call_owner(USER + request.key, request, HistoryResponse, errand)
+        return await self._router.call_owner(USER + request.key, request, HistoryResponse, ctx)
 
-    async def _prepared(self, request: PreparedRequest, errand: Errand) -> PreparedResponse:
-        return await self._router.call_owner(keyspace.EXTERNAL, request, PreparedResponse, errand)
+    async def _prepared(self, request: PreparedRequest, ctx: RequestContext) -> PreparedResponse:
+        return await self._router.call_owner(keyspace.EXTERNAL, request, PreparedResponse, ctx)
 
-    async def _recheck(self, request: RecheckRequest, errand: Errand) -> RecheckResponse:
+    async def _recheck(self, request: RecheckRequest, ctx: RequestContext) -> RecheckResponse:
         validation.check_reads(request.reads, request.prefixed)
         move_reads_in(request.reads, request.prefixed)
         at = await self._timestamps.reach(request.at)
@@ -254,14 +262,14 @@ class Gateway:
             raise invalid("`at` is below the version of `reads`")
         while True:
             calls = [
-                self._router.call(span.start, RecheckRequest(reads=share, at=at), Done, errand)
+                self._router.call(span.start, RecheckRequest(reads=share, at=at), Done, ctx)
                 for span, share in cut_reads(request.reads, self._router.range_of).items()
             ]
             with suppress(RangeChanged):
                 await gather(calls)
                 return RecheckResponse()
 
-    async def _commit(self, write: Write, errand: Errand) -> Outcome:
+    async def _commit(self, write: Write, ctx: RequestContext) -> Outcome:
         self._intake.admit(write)
         is_empty = _is_empty(write)
         if is_empty or write.HasField("reads"):
@@ -269,27 +277,27 @@ class Gateway:
         if write.bundle.size:
             await self._timestamps.reach(max(1, *write.bundle.read_at[:]))
             # Its members must not wait for each other's ranges. They can always go singly.
-            errand.deadline = 0
+            ctx.deadline = 0
         if is_empty:
             outcome = Outcome(version=read_at)
-        elif self._atlas.route_of(anchor := anchor_of(write)).leader == self._node:
-            outcome = await self._coordinator.commit(write, errand)
+        elif self._route_table.route_of(anchor := anchor_of(write)).leader == self._node:
+            outcome = await self._coordinator.commit(write, ctx)
         else:
-            outcome = await self._router.call(anchor, Coordinate(write=write), Outcome, errand)
+            outcome = await self._router.call(anchor, Coordinate(write=write), Outcome, ctx)
         if outcome.failure.code == Failure.IDENTITY_EXPIRED:
-            # That is no outcome. It says nothing of a copy that this errand has sent before.
+            # That is no outcome. It says nothing of a copy that this node has sent before.
             raise Refused.of(outcome.failure)
         if write.strict and outcome.version:
             await self._clock.wait_until_past(outcome.version)
         return outcome
 
-    async def _resolve(self, write: Write, errand: Errand) -> Outcome:
+    async def _resolve(self, write: Write, ctx: RequestContext) -> Outcome:
         if not write.nonce or _is_empty(write):
             raise invalid("only a write with operations and an identity can be resolved")
         self._intake.admit(write)
         failure = Failure(code=Failure.WITHDRAWN, message="the write was withdrawn unapplied")
         settle = Settle(request=identity_of(write), anchor=anchor_of(write), failure=failure)
-        outcome = await self._router.call_owner(settle.anchor, settle, Outcome, errand)
+        outcome = await self._router.call_owner(settle.anchor, settle, Outcome, ctx)
         if write.strict and outcome.version:
             await self._clock.wait_until_past(outcome.version)
         return outcome

@@ -7,9 +7,9 @@ from kvstore.server.peers.clock import NodeClock
 from kvstore.server.peers.peers import Peers
 from kvstore.storage.log import LogStore
 from kvstore.tasks import Signal
-from kvstore.v1.peer_pb2 import Answer, Call, Touch
+from kvstore.v1.peer_pb2 import Answer, Call, ReadClock
 from txn.clock import SECOND
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Failure
@@ -27,16 +27,16 @@ class Timestamps:
 
         Each such version is the stamp of an entry that a quorum of some range holds, and their
         clocks have passed it. It is enough to hear from so many nodes that no quorum is missed.
-        Were the roster out of date, one of them would bring a newer. Failing that, the maximum
+        Were the metadata out of date, one of them would bring a newer. Failing that, the maximum
         offset is waited out.
         """
-        bound, roster = self._clock.upper_bound(), self._peers.nodes.roster
+        bound, metadata = self._clock.upper_bound(), self._peers.nodes.metadata
         if self._peers.nodes.other_holders:
             if self._next_round is None:
                 self._next_round = Signal()
                 asyncio.get_running_loop().call_soon(self._begin_round, self._next_round)
             is_enough = await self._next_round.wait(self._clock.max_offset_ns / SECOND)
-            if not is_enough or self._peers.nodes.roster is not roster:
+            if not is_enough or self._peers.nodes.metadata is not metadata:
                 await self._wait_for_clock(bound)
         return await self.own()
 
@@ -44,7 +44,7 @@ class Timestamps:
         """For all who have asked so far."""
         self._next_round, nodes = None, self._peers.nodes
         # Half of an even number is enough: a newcomer may be part of the majority.
-        smallest_quorum = (nodes.roster.least_voters + 1) // 2
+        smallest_quorum = (nodes.metadata.least_voters + 1) // 2
         needed = len(nodes.other_holders) + 1 - smallest_quorum
 
         def count(answer: asyncio.Future[Answer | None]) -> None:
@@ -58,7 +58,7 @@ class Timestamps:
             enough.notify()
         for link in self._peers.links.values():
             if link.is_up and link.peer in nodes.holders:
-                link.call(Call(touch=Touch())).add_done_callback(count)
+                link.call(Call(read_clock=ReadClock())).add_done_callback(count)
 
     async def own(self) -> int:
         """This node's clock, for a client to come back with."""
@@ -87,5 +87,5 @@ class Timestamps:
         if not await self._clock.wait_for(lambda: timestamp - self._clock.now()):
             raise Refused(Failure.UNAVAILABLE, f"the clock of node {self._peers.me} has jumped")
 
-    async def on_touch(self, key: bytes, request: Touch, errand: Errand) -> Done:
+    async def on_read_clock(self, key: bytes, request: ReadClock, ctx: RequestContext) -> Done:
         return Done()

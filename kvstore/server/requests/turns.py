@@ -7,7 +7,7 @@ from kvstore.protocol.keyspace import USER
 from kvstore.protocol.turns import Turns
 from kvstore.server.peers.router import Router
 from kvstore.v1.kv_pb2 import TurnRequest, TurnResponse
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.coordinator import gather
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure
@@ -20,7 +20,7 @@ class TurnService:
         self._router = router
         self._turns = Turns()
 
-    async def ask_leaders(self, request: TurnRequest, errand: Errand) -> TurnResponse:
+    async def ask_leaders(self, request: TurnRequest, ctx: RequestContext) -> TurnResponse:
         validation.check_bundled_keys(request.keys[:])
         if not 0 < len(request.owner) <= _LONGEST_OWNER:
             raise validation.invalid(f"a turn's owner is 1 to {_LONGEST_OWNER} bytes long")
@@ -31,7 +31,7 @@ class TurnService:
         ]
 
         async def ask(share: TurnRequest) -> None:
-            await self._router.call_owner(share.keys[0], share, TurnResponse, errand)
+            await self._router.call_owner(share.keys[0], share, TurnResponse, ctx)
 
         if request.end:
             await gather([*map(ask, shares)])
@@ -40,8 +40,8 @@ class TurnService:
                 await ask(share)
         return TurnResponse()
 
-    async def serve(self, key: bytes, request: TurnRequest, errand: Errand) -> TurnResponse:
-        patience = max(0, errand.seconds_left)
+    async def serve(self, key: bytes, request: TurnRequest, ctx: RequestContext) -> TurnResponse:
+        patience = max(0, ctx.seconds_left)
         if request.end:
             self._turns.release(request.owner)
         elif not await self._turns.take(request.owner, request.keys[:], request.age, patience):

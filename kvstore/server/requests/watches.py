@@ -19,7 +19,7 @@ from kvstore.v1.kv_pb2 import WatchResponse
 from kvstore.v1.peer_pb2 import Changes, ReadChanges
 from txn import feed
 from txn.clock import SECOND
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.coordinator import gather
 from txn.errors import RangeChanged, Refused
 from txn.plan import cut_span
@@ -33,7 +33,7 @@ _RANGES_AT_ONCE = 16
 _RESPONSE_BYTES = 2 << 20
 
 
-class Feeds:
+class Watches:
     def __init__(
         self, router: Router, clock: NodeClock, retention: Retention, nodes: Nodes, tasks: Tasks
     ) -> None:
@@ -43,7 +43,7 @@ class Feeds:
         self._tasks = tasks
         self._max_lag_ns = min(_MAX_LAG_NS, retention.history_ns // 4)
 
-    async def find_start(self, span: Span, now: int, errand: Errand) -> int:
+    async def find_start(self, span: Span, now: int, ctx: RequestContext) -> int:
         """The version after which a watch "from now" starts. Nothing more commits at or below it.
 
         A leader's clock can be behind, so each range is closed at `now`. A prepared transaction
@@ -51,19 +51,21 @@ class Feeds:
         """
         while True:
             with suppress(RangeChanged):
-                starts = [self._start_in(piece, now, errand) for piece in self._pieces(span)]
+                starts = [self._start_in(piece, now, ctx) for piece in self._pieces(span)]
                 return min(await gather(starts))
 
-    async def _start_in(self, piece: Span, now: int, errand: Errand) -> int:
+    async def _start_in(self, piece: Span, now: int, ctx: RequestContext) -> int:
         # Without `find_start`, a leader waits for a prepared transaction, and then names it.
         request = ReadChanges(span=piece.message(), start=feed.moment_after(now), until=now)
         request.find_start = self._nodes.version >= WATCH_START_VERSION
-        answer = await self._router.call(piece.start, request, Changes, errand)
+        answer = await self._router.call(piece.start, request, Changes, ctx)
         return feed.version_before(answer.end)
 
-    async def next(self, span: Span, start: bytes, eager: bool, errand: Errand) -> WatchResponse:
+    async def next(
+        self, span: Span, start: bytes, eager: bool, ctx: RequestContext
+    ) -> WatchResponse:
         if not eager:
-            quiet_until = await self._await_change(span, start, errand)
+            quiet_until = await self._await_change(span, start, ctx)
             # A range whose closed timestamp stands still must be asked, or it could hide an outage.
             lag = self._clock.now() - feed.version_before(quiet_until or start)
             if quiet_until and lag < self._max_lag_ns:
@@ -71,11 +73,11 @@ class Feeds:
             start = quiet_until or start
         while True:
             with suppress(RangeChanged):
-                return _response(*await self._read(span, start, errand))
+                return _response(*await self._read(span, start, ctx))
 
-    async def _await_change(self, span: Span, start: bytes, errand: Errand) -> bytes | None:
+    async def _await_change(self, span: Span, start: bytes, ctx: RequestContext) -> bytes | None:
         """None if there may be one. Otherwise, the moment before which there is none."""
-        waiting = Errand.lasting(min(_WAIT_SECONDS, 0.7 * errand.seconds_left))
+        waiting = RequestContext.lasting(min(_WAIT_SECONDS, 0.7 * ctx.seconds_left))
         pieces, ends = self._pieces(span), []
         outcome: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
 
@@ -92,7 +94,9 @@ class Feeds:
             self._tasks.spawn(ask(piece))
         return await outcome
 
-    async def _read(self, span: Span, start: bytes, errand: Errand) -> tuple[list[Change], bytes]:
+    async def _read(
+        self, span: Span, start: bytes, ctx: RequestContext
+    ) -> tuple[list[Change], bytes]:
         pieces, until = self._pieces(span), self._clock.now()
         changes: list[Change] = []
         end = max(start, feed.moment_after(until))
@@ -102,7 +106,7 @@ class Feeds:
                     piece.start,
                     ReadChanges(span=piece.message(), start=start, until=until),
                     Changes,
-                    errand,
+                    ctx,
                 )
                 for piece in pieces[first : first + _RANGES_AT_ONCE]
             ]

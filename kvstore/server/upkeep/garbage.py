@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import count
 
 from kvstore.server.ranges.checkpoints import Checkpoints
-from kvstore.server.ranges.lifecycle import Custody
+from kvstore.server.ranges.lifecycle import ReplicaLifecycle
 from kvstore.server.ranges.replicas import Replicas
 from txn.clock import END_OF_TIME, SECOND
 from txn.machine.range_machine import RangeMachine
@@ -21,28 +21,30 @@ _STEPS = 8
 _MARGIN_NS = 3 * SECOND // 2
 
 
-class Collector:
-    def __init__(self, replicas: Replicas, custody: Custody, checkpoints: Checkpoints) -> None:
+class GarbageCollector:
+    def __init__(
+        self, replicas: Replicas, lifecycle: ReplicaLifecycle, checkpoints: Checkpoints
+    ) -> None:
         self._replicas = replicas
-        self._around = replicas.around
-        self._custody = custody
+        self._env = replicas.env
+        self._lifecycle = lifecycle
         self._checkpoints = checkpoints
 
     async def expire_keys(self) -> None:
         while True:
             await asyncio.sleep(_EXPIRY_SECONDS)
-            now = self._around.clock.now()
+            now = self._env.clock.now()
             for replica, leadership in self._replicas.led():
                 if replica.machine.expiries.first_due(now) is not None and leadership.is_idle:
                     leadership.mark_time()
 
     async def collect_history(self) -> None:
-        sweep, kept = Sweep.of_history(self._around.directory.state.tables), self._around.retention
+        sweep, kept = Sweep.of_history(self._env.directory.state.tables), self._env.retention
         await self._run(sweep, kept.history_ns, kept.history_horizon, lambda m: m.history_horizon)
 
-    async def collect_memory(self) -> None:
-        sweep, kept = Sweep.of_memory(self._around.directory.state.tables), self._around.retention
-        await self._run(sweep, kept.memory_ns, kept.memory_horizon, lambda m: m.memory_horizon)
+    async def collect_outcomes(self) -> None:
+        sweep, kept = Sweep.of_outcomes(self._env.directory.state.tables), self._env.retention
+        await self._run(sweep, kept.outcome_ns, kept.outcome_horizon, lambda m: m.outcome_horizon)
 
     async def _run(
         self,
@@ -55,7 +57,7 @@ class Collector:
             replica = self._replicas.at(key)
             return END_OF_TIME if replica is None else horizon(replica.machine)
 
-        clock = self._around.clock
+        clock = self._env.clock
         started_over = clock.now()
         while True:
             await asyncio.sleep(_INTERVAL_SECONDS)
@@ -69,8 +71,8 @@ class Collector:
             # By then the horizon of every healthy range has passed.
             until, has_more = max(0, overdue - _MARGIN_NS), True
             pages = count()
-            while has_more and not self._around.directory.disk.is_full():
-                async with self._custody.lock:
+            while has_more and not self._env.directory.disk.is_full():
+                async with self._lifecycle.lock:
                     has_more = sweep.advance(until, horizon_of)
                 await self._checkpoints.relieve()
                 await asyncio.sleep(_PAUSE_SECONDS * (next(pages) < _LEISURELY_PAGES))

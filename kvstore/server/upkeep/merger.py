@@ -26,9 +26,9 @@ from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.upkeep.reshaping import POLL_SECONDS, next_step, settled
 from kvstore.storage.entries import members_of
 from kvstore.tasks import Tasks
-from kvstore.v1.peer_pb2 import Absorb, AwaitFrozen, Condemn, Merge, RangeNews
+from kvstore.v1.peer_pb2 import Absorb, AwaitFrozen, Merge, RangeInfo, RemoveBoundary
 from kvstore.v1.stored_pb2 import RangeDescriptor
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.coordinator import gather
 from txn.errors import RangeChanged, Refused
 from txn.v1.commands_pb2 import Done
@@ -46,7 +46,7 @@ class Merger:
         self, replicas: Replicas, router: Router, checkpoints: Checkpoints, tasks: Tasks
     ) -> None:
         self._replicas = replicas
-        self._around = replicas.around
+        self._env = replicas.env
         self._router = router
         self._checkpoints = checkpoints
         self._tasks = tasks
@@ -56,7 +56,7 @@ class Merger:
 
     def handlers(self) -> dict[type[Message], Handler]:
         return {
-            Condemn: self._condemn,
+            RemoveBoundary: self._remove_boundary,
             Merge: self._freeze,
             AwaitFrozen: self._await_frozen,
             Absorb: self._absorb,
@@ -69,18 +69,20 @@ class Merger:
                 if replica.machine.frozen:
                     self._tasks.spawn(self._finish(replica))
 
-    async def _condemn(self, key: bytes, request: Condemn, errand: Errand) -> RangeNews:
-        replica, leadership = await settled(self._replicas, key, errand)
+    async def _remove_boundary(
+        self, key: bytes, request: RemoveBoundary, ctx: RequestContext
+    ) -> RangeInfo:
+        replica, leadership = await settled(self._replicas, key, ctx)
         if replica.span.start == key and replica.descriptor.boundary != RangeDescriptor.UNWANTED:
             step = next_step(replica)
             step.range.boundary = RangeDescriptor.UNWANTED
             await leadership.reshape(step)
         else:
             await leadership.confirm_read()
-        return replica.news()
+        return replica.info()
 
-    async def _freeze(self, key: bytes, request: Merge, errand: Errand) -> RangeNews:
-        replica, leadership = await settled(self._replicas, key, errand, request.generation)
+    async def _freeze(self, key: bytes, request: Merge, ctx: RequestContext) -> RangeInfo:
+        replica, leadership = await settled(self._replicas, key, ctx, request.generation)
         left, members = request.left, members_of(replica.descriptor)
         is_beside = left.right_id == replica.id and members_of(left) == members
         may_go = replica.descriptor.boundary != RangeDescriptor.KEPT and not left.HasField("freeze")
@@ -95,7 +97,7 @@ class Merger:
         step.range.freeze.left_id, step.range.freeze.left_generation = left.id, left.generation
         await leadership.reshape(step)
         await self._finish(replica)
-        return self._around.atlas.route_of(key).news()
+        return self._env.route_table.route_of(key).info()
 
     async def _finish(self, replica: Replica) -> None:
         if replica.id in self._finishing or not replica.machine.frozen:
@@ -105,18 +107,18 @@ class Merger:
         with suppress(Refused, NotLeader, RangeChanged):
             if not self._is_called_off(frozen):
                 absorb = Absorb(range=frozen, ready=await self._all_have_frozen(frozen))
-                key = self._around.atlas.route_before(frozen.span.start).span.start
-                news = await self._router.call(
-                    key, absorb, RangeNews, Errand.lasting(_STEP_SECONDS)
+                key = self._env.route_table.route_before(frozen.span.start).span.start
+                info = await self._router.call(
+                    key, absorb, RangeInfo, RequestContext.lasting(_STEP_SECONDS)
                 )
-                self._around.atlas.learn(news)
+                self._env.route_table.learn(info)
             if self._is_called_off(frozen):
                 await self._thaw(frozen)
         self._finishing.discard(replica.id)
 
     async def _thaw(self, frozen: RangeDescriptor) -> None:
-        key, errand = frozen.span.start, Errand.lasting(_STEP_SECONDS)
-        replica, leadership = await settled(self._replicas, key, errand, frozen.generation)
+        key, ctx = frozen.span.start, RequestContext.lasting(_STEP_SECONDS)
+        replica, leadership = await settled(self._replicas, key, ctx, frozen.generation)
         _, pause = self._thawed.get(replica, (0, _STEP_SECONDS))
         now = asyncio.get_running_loop().time()
         self._thawed[replica] = now, min(3 * pause, _LONGEST_PAUSE_SECONDS)
@@ -125,19 +127,17 @@ class Merger:
 
     def _is_called_off(self, frozen: RangeDescriptor) -> bool:
         """The left range has moved on, and this one is still its neighbour."""
-        left = self._around.atlas.route_before(frozen.span.start).descriptor
+        left = self._env.route_table.route_before(frozen.span.start).descriptor
         return left.right_id == frozen.id and left.generation > frozen.freeze.left_generation
 
     async def _all_have_frozen(self, frozen: RangeDescriptor) -> bool:
-        request, errand = AwaitFrozen(range=frozen), Errand.lasting(_STEP_SECONDS)
+        request, ctx = AwaitFrozen(range=frozen), RequestContext.lasting(_STEP_SECONDS)
         with suppress(Refused):
-            await gather(
-                [self._router.call_node(n, request, Done, errand) for n in frozen.replicas]
-            )
+            await gather([self._router.call_node(n, request, Done, ctx) for n in frozen.replicas])
             return True
         return False
 
-    async def _await_frozen(self, key: bytes, request: AwaitFrozen, errand: Errand) -> Done:
+    async def _await_frozen(self, key: bytes, request: AwaitFrozen, ctx: RequestContext) -> Done:
         freeze = request.range.freeze
 
         def has(id: int, generation: int) -> bool:
@@ -146,7 +146,7 @@ class Merger:
                 replica and not replica.installing and replica.descriptor.generation == generation
             )
 
-        while errand.seconds_left > 0:
+        while ctx.seconds_left > 0:
             if has(request.range.id, request.range.generation) and has(
                 freeze.left_id, freeze.left_generation
             ):
@@ -154,10 +154,10 @@ class Merger:
                     return Done()
                 break
             await asyncio.sleep(POLL_SECONDS)
-        raise Refused(Failure.UNAVAILABLE, f"node {self._around.node} is behind")
+        raise Refused(Failure.UNAVAILABLE, f"node {self._env.node} is behind")
 
-    async def _absorb(self, key: bytes, request: Absorb, errand: Errand) -> RangeNews:
-        replica, leadership = await settled(self._replicas, key, errand)
+    async def _absorb(self, key: bytes, request: Absorb, ctx: RequestContext) -> RangeInfo:
+        replica, leadership = await settled(self._replicas, key, ctx)
         right = request.range
         if (replica.id, replica.descriptor.generation) == (
             right.freeze.left_id,
@@ -171,4 +171,4 @@ class Merger:
             await leadership.reshape(step)
             if request.ready:
                 log.info("merged range %d into range %d", right.id, replica.id)
-        return replica.news()
+        return replica.info()

@@ -19,9 +19,9 @@ from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.upkeep.reshaping import POLL_SECONDS, next_step, settled
 from kvstore.storage.entries import members_of
-from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, HandOver, RangeNews, Vacate
+from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, DropReplica, HandOver, RangeInfo
 from kvstore.v1.stored_pb2 import Member, RangeDescriptor
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Failure
@@ -40,7 +40,7 @@ log = logging.getLogger(__name__)
 class Mover:
     def __init__(self, replicas: Replicas, peers: Peers, router: Router) -> None:
         self._replicas = replicas
-        self._atlas = replicas.around.atlas
+        self._route_table = replicas.env.route_table
         self._peers = peers
         self._router = router
 
@@ -58,13 +58,13 @@ class Mover:
                 self._hand_over_each(self._can_send_missing_snapshot)
 
     async def hand_over_all(self) -> None:
-        errand = Errand.lasting(_FAREWELL_SECONDS)
-        while errand.seconds_left > 0 and self._hand_over_each(lambda replica, node: True):
+        ctx = RequestContext.lasting(_FAREWELL_SECONDS)
+        while ctx.seconds_left > 0 and self._hand_over_each(lambda replica, node: True):
             await asyncio.sleep(2 * POLL_SECONDS)
 
     def _hand_over_each(self, is_wanted: Callable[[Replica, int], bool]) -> bool:
         """Returns whether any range that is led here has a successor."""
-        load, is_leaving = Counter(route.leader for route in self._atlas.routes), False
+        load, is_leaving = Counter(route.leader for route in self._route_table.routes), False
         for replica, leadership in self._replicas.led():
             fit = [
                 node
@@ -93,49 +93,49 @@ class Mover:
         is_voter = node in replica.raft.log.members.voters
         return is_voter and self._peers.is_up(node) and leadership.keeps_up(node)
 
-    async def _hand_over(self, key: bytes, request: HandOver, errand: Errand) -> RangeNews:
+    async def _hand_over(self, key: bytes, request: HandOver, ctx: RequestContext) -> RangeInfo:
         replica, leadership = self._replicas.leading(key)
         if self._can_lead(replica, leadership, request.node):
             leadership.leader.hand_over(request.node)
             replica.wake()
-            while not replica.is_retired and errand.seconds_left > 0:
+            while not replica.is_retired and ctx.seconds_left > 0:
                 if replica.leadership is not leadership and replica.raft.leader_id:
                     break
                 await asyncio.sleep(POLL_SECONDS)
-        return replica.news()
+        return replica.info()
 
-    async def _describe(self, key: bytes, request: Describe, errand: Errand) -> RangeNews:
-        replica, leadership = await settled(self._replicas, key, errand)
-        news = replica.news()
+    async def _describe(self, key: bytes, request: Describe, ctx: RequestContext) -> RangeInfo:
+        replica, leadership = await settled(self._replicas, key, ctx)
+        info = replica.info()
         await leadership.confirm_read()
-        return news
+        return info
 
-    async def _change(self, key: bytes, request: ChangeReplicas, errand: Errand) -> RangeNews:
-        replica, leadership = await settled(self._replicas, key, errand, request.generation)
+    async def _change(self, key: bytes, request: ChangeReplicas, ctx: RequestContext) -> RangeInfo:
+        replica, leadership = await settled(self._replicas, key, ctx, request.generation)
         node, change = request.node, request.change
         if change == ChangeReplicas.ADD_LEARNER:
-            await self._router.call_node(node, Vacate(news=replica.news()), Done, errand)
+            await self._router.call_node(node, DropReplica(info=replica.info()), Done, ctx)
         elif change == ChangeReplicas.PROMOTE:
-            while not leadership.keeps_up(node) and errand.seconds_left > 0:
+            while not leadership.keeps_up(node) and ctx.seconds_left > 0:
                 await asyncio.sleep(POLL_SECONDS)
 
-        replica, leadership = await settled(self._replicas, key, errand, request.generation)
+        replica, leadership = await settled(self._replicas, key, ctx, request.generation)
         step = next_step(replica)
         if not self._edit(step.range, leadership, request):
             raise Refused(Failure.UNAVAILABLE, f"range {replica.id} cannot make that change now")
         await leadership.reshape(step)
         log.info("node %d %s range %d", node, _DEEDS[change], replica.id)
-        return replica.news()
+        return replica.info()
 
     def _edit(
         self, range: RangeDescriptor, leadership: Leadership, request: ChangeReplicas
     ) -> bool:
         """False if the change is not safe."""
-        node, me, roster = request.node, self._peers.me, self._peers.nodes.roster
+        node, me, metadata = request.node, self._peers.me, self._peers.nodes.metadata
         if request.change == ChangeReplicas.ADD_LEARNER:
             is_new = node not in members_of(range)
             range.learners.append(node)
-            return is_new and node in ids_of(roster, Member.ACTIVE)
+            return is_new and node in ids_of(metadata, Member.ACTIVE)
         if node in range.learners:
             range.learners.remove(node)
             if request.change == ChangeReplicas.REMOVE:
@@ -149,5 +149,5 @@ class Mover:
             me,
             *(n for n in range.replicas if self._peers.is_up(n) and leadership.keeps_up(n)),
         ]
-        has_enough = len(range.replicas) >= wanted_voters(roster, range.id)
+        has_enough = len(range.replicas) >= wanted_voters(metadata, range.id)
         return has_enough and members_of(range).is_quorum(sound)

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from google.protobuf.message import Message
 
-from kvstore.protocol.keyspace import ROOT_RANGE, ROSTER
-from kvstore.server.peers.metadata_store import Registry
+from kvstore.protocol.keyspace import METADATA, ROOT_RANGE
+from kvstore.server.peers.metadata_store import MetadataStore
 from kvstore.server.peers.nodes import ids_of, wanted_voters, zone_of
 from kvstore.server.peers.peers import Peers
 from kvstore.server.peers.route_table import Route
@@ -14,9 +14,9 @@ from kvstore.server.peers.router import Router
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.upkeep import placement
 from kvstore.server.upkeep.placement import Action, Step
-from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, HandOver, Merge, RangeNews
-from kvstore.v1.stored_pb2 import Member, RangeDescriptor, Roster
-from txn.context import Errand
+from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, HandOver, Merge, RangeInfo
+from kvstore.v1.stored_pb2 import ClusterMetadata, Member, RangeDescriptor
+from txn.context import RequestContext
 from txn.coordinator import gather
 from txn.errors import RangeChanged, Refused
 
@@ -31,15 +31,15 @@ _CHANGES = {
 
 class Placer:
     def __init__(
-        self, replicas: Replicas, peers: Peers, router: Router, registry: Registry
+        self, replicas: Replicas, peers: Peers, router: Router, metadata_store: MetadataStore
     ) -> None:
         self._replicas = replicas
-        self._config = replicas.around.config
-        self._atlas = replicas.around.atlas
+        self._config = replicas.env.config
+        self._route_table = replicas.env.route_table
         self._peers = peers
         self._nodes = peers.nodes
         self._router = router
-        self._registry = registry
+        self._metadata_store = metadata_store
         self._at_rest: object = None  # what it knew when there was last nothing to do
 
     async def run(self) -> None:
@@ -51,7 +51,7 @@ class Placer:
     def is_dead(self, node: int) -> bool:
         return self._peers.seconds_down(node) > self._config.dead_after
 
-    def view_of_nodes(self, roster: Roster) -> dict[int, placement.Node]:
+    def view_of_nodes(self, metadata: ClusterMetadata) -> dict[int, placement.Node]:
         return {
             member.id: placement.Node(
                 zone=zone_of(member),
@@ -59,16 +59,16 @@ class Placer:
                 is_wanted=member.standing == Member.ACTIVE and not self.is_dead(member.id),
                 is_full=self._peers.is_full(member.id),
             )
-            for member in roster.members
+            for member in metadata.members
         }
 
-    def view_of_ranges(self, roster: Roster) -> list[placement.Range]:
-        wanted, routes = wanted_voters(roster), self._atlas.routes
+    def view_of_ranges(self, metadata: ClusterMetadata) -> list[placement.Range]:
+        wanted, routes = wanted_voters(metadata), self._route_table.routes
         return [
             placement.Range(
                 id=route.id,
                 voters=tuple(route.descriptor.replicas),
-                wanted=wanted_voters(roster, ROOT_RANGE) if route.id == ROOT_RANGE else wanted,
+                wanted=wanted_voters(metadata, ROOT_RANGE) if route.id == ROOT_RANGE else wanted,
                 leader=route.leader if self._can_step(route) else 0,
                 learners=tuple(route.descriptor.learners),
                 lagging=tuple(sorted(route.report.lag)),
@@ -80,16 +80,16 @@ class Placer:
             for left, route in zip([None, *routes], routes, strict=False)
         ]
 
-    async def census(self) -> list[RangeDescriptor]:
-        """Every range, each confirmed by a quorum that from then on has this node's roster."""
+    async def confirm_ranges(self) -> list[RangeDescriptor]:
+        """Every range, each confirmed by a quorum that from then on has this node's metadata."""
         found: list[RangeDescriptor] = []
         key = b""
-        while key < self._atlas.routes[-1].span.end:
-            patience = Errand.lasting(_STEP_SECONDS)
-            news = await self._router.call_owner(key, Describe(), RangeNews, patience)
-            self._atlas.learn(news)
-            found.append(news.range)
-            key = news.range.span.end
+        while key < self._route_table.routes[-1].span.end:
+            patience = RequestContext.lasting(_STEP_SECONDS)
+            info = await self._router.call_owner(key, Describe(), RangeInfo, patience)
+            self._route_table.learn(info)
+            found.append(info.range)
+            key = info.range.span.end
         return found
 
     def _can_step(self, route: Route) -> bool:
@@ -110,19 +110,19 @@ class Placer:
         root = self._replicas.get(ROOT_RANGE)
         if root is None or root.leadership is None:
             return False
-        # Whoever changed the roster may have died before it could tell anyone.
-        if stored := root.machine.versions.current(ROSTER):
-            self._nodes.adopt(Roster.FromString(stored[0]))
+        # Whoever changed the metadata may have died before it could tell anyone.
+        if stored := root.machine.versions.current(METADATA):
+            self._nodes.adopt(ClusterMetadata.FromString(stored[0]))
         with suppress(Refused):
             await self._activate_newcomers()
             await self._raise_least_voters()
-        nodes = self.view_of_nodes(self._nodes.roster)
-        if self._at_rest == (nodes, self._atlas.revision):
+        nodes = self.view_of_nodes(self._nodes.metadata)
+        if self._at_rest == (nodes, self._route_table.revision):
             return False
-        steps = placement.plan(nodes, self.view_of_ranges(self._nodes.roster))
+        steps = placement.plan(nodes, self.view_of_ranges(self._nodes.metadata))
         if not steps:
-            self._at_rest = nodes, self._atlas.revision
-        routes = {route.id: route for route in self._atlas.routes if route.is_whole}
+            self._at_rest = nodes, self._route_table.revision
+        routes = {route.id: route for route in self._route_table.routes if route.is_whole}
         return any(await gather([self._take(step, routes[step.range]) for step in steps]))
 
     async def _take(self, step: Step, route: Route) -> bool:
@@ -131,40 +131,48 @@ class Placer:
         if step.action is Action.HAND_OVER:
             request = HandOver(node=step.node)
         elif step.action is Action.MERGE:
-            request = Merge(generation=generation, left=self._atlas.route_before(key).descriptor)
+            request = Merge(
+                generation=generation, left=self._route_table.route_before(key).descriptor
+            )
         else:
             change = _CHANGES[step.action]
             request = ChangeReplicas(generation=generation, change=change, node=step.node)
         try:
-            news = await self._router.call(key, request, RangeNews, Errand.lasting(_STEP_SECONDS))
+            info = await self._router.call(
+                key, request, RangeInfo, RequestContext.lasting(_STEP_SECONDS)
+            )
         except (Refused, RangeChanged):
             return False
-        self._atlas.learn(news)
+        self._route_table.learn(info)
         if step.action is Action.MERGE:
-            return news.range.id != step.range
-        return news.range.generation > generation or news.leader != leader
+            return info.range.id != step.range
+        return info.range.generation > generation or info.leader != leader
 
     async def _activate_newcomers(self) -> None:
-        def activate(roster: Roster) -> None:
-            for member in roster.members:
+        def activate(metadata: ClusterMetadata) -> None:
+            for member in metadata.members:
                 if member.standing == Member.JOINING and self._peers.is_up(member.id):
                     member.standing = Member.ACTIVE
 
-        if any(map(self._peers.is_up, ids_of(self._nodes.roster, Member.JOINING))):
-            await self._registry.change_roster(activate, Errand.lasting(_STEP_SECONDS))
+        if any(map(self._peers.is_up, ids_of(self._nodes.metadata, Member.JOINING))):
+            await self._metadata_store.change_metadata(
+                activate, RequestContext.lasting(_STEP_SECONDS)
+            )
 
     async def _raise_least_voters(self) -> None:
-        """No leader that has this roster lets a range fall below what it wants."""
-        known = self._nodes.roster
+        """No leader that has this metadata lets a range fall below what it wants."""
+        known = self._nodes.metadata
         if wanted_voters(known) <= known.least_voters:
             return
-        least = min(wanted_voters(known), *(len(r.descriptor.replicas) for r in self._atlas.routes))
+        least = min(
+            wanted_voters(known), *(len(r.descriptor.replicas) for r in self._route_table.routes)
+        )
         if least <= known.least_voters:
             return
-        least = min(least, *(len(range.replicas) for range in await self.census()))
+        least = min(least, *(len(range.replicas) for range in await self.confirm_ranges()))
 
-        def raise_it(roster: Roster) -> None:
-            if roster.edition == known.edition:
-                roster.least_voters = max(roster.least_voters, least)
+        def raise_it(metadata: ClusterMetadata) -> None:
+            if metadata.edition == known.edition:
+                metadata.least_voters = max(metadata.least_voters, least)
 
-        await self._registry.change_roster(raise_it, Errand.lasting(_STEP_SECONDS))
+        await self._metadata_store.change_metadata(raise_it, RequestContext.lasting(_STEP_SECONDS))

@@ -8,7 +8,7 @@ from kvstore.server.peers.router import Router
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.tasks import Tasks
 from kvstore.v1.peer_pb2 import Recover
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.coordinator import Coordinator
 from txn.errors import Refused
 from txn.spans import Span
@@ -20,7 +20,7 @@ _MAX_RECOVERIES = 1024
 _EXTERNAL_SWEEPS = 4
 
 
-class Sweeper:
+class RecoverySweeper:
     """It can afford to be hasty: recovery leaves alone a transaction whose coordinator lives."""
 
     def __init__(
@@ -59,5 +59,7 @@ class Sweeper:
     async def _recover(self, txn: Txn, span: Span) -> None:
         request = Recover(txn=txn, span=span.message())
         with suppress(Refused):
-            await self._router.call(txn.anchor, request, Done, Errand.lasting(_RECOVERY_SECONDS))
+            await self._router.call(
+                txn.anchor, request, Done, RequestContext.lasting(_RECOVERY_SECONDS)
+            )
         self._recovering.discard(txn.id)

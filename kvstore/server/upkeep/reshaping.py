@@ -6,7 +6,7 @@ from kvstore.server.ranges.leader.leadership import Leadership
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.v1.stored_pb2 import Reshape
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import RangeChanged, Refused
 from txn.v1.data_pb2 import Failure
 
@@ -14,7 +14,7 @@ POLL_SECONDS = 0.01
 
 
 async def settled(
-    replicas: Replicas, key: bytes, errand: Errand, generation: int | None = None
+    replicas: Replicas, key: bytes, ctx: RequestContext, generation: int | None = None
 ) -> tuple[Replica, Leadership]:
     """The led range of `key`, once it can take a step. That holds until the caller awaits."""
     while True:
@@ -23,7 +23,7 @@ async def settled(
             raise Refused(Failure.UNAVAILABLE, f"range {replica.id} has changed meanwhile")
         if leadership.leader.can_change_members:
             return replica, leadership
-        if errand.seconds_left <= 0:
+        if ctx.seconds_left <= 0:
             raise Refused(Failure.UNAVAILABLE, f"range {replica.id} is busy with another change")
         await asyncio.sleep(POLL_SECONDS)
 

@@ -7,36 +7,36 @@ from google.protobuf.message import Message
 
 from kvstore.protocol.keyspace import ROOT_RANGE
 from kvstore.server.peers.peers import Peers
-from kvstore.server.peers.route_table import Atlas
+from kvstore.server.peers.route_table import RouteTable
 from kvstore.server.peers.router import Handler
 from kvstore.server.ranges.leader.leadership import KEEPING_UP_ENTRIES, Leadership
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.v1.admin_pb2 import RangeReport
-from kvstore.v1.peer_pb2 import Inquire, RangeNews
-from txn.context import Errand
+from kvstore.v1.peer_pb2 import LookUpRange, RangeInfo
+from txn.context import RequestContext
 
 _INTERVAL_SECONDS = 1.0
 _REPEAT_EVERY = 5
 
 
-class Herald:
-    def __init__(self, replicas: Replicas, atlas: Atlas, peers: Peers) -> None:
+class RouteAnnouncer:
+    def __init__(self, replicas: Replicas, route_table: RouteTable, peers: Peers) -> None:
         self._replicas = replicas
-        self._atlas = atlas
+        self._route_table = route_table
         self._peers = peers
 
     def handlers(self) -> dict[type[Message], Handler]:
-        return {Inquire: self._inquire}
+        return {LookUpRange: self._look_up}
 
-    def on_news(self, replica: Replica) -> None:
-        self._atlas.learn(news := self._news_of(replica))
+    def on_range_info(self, replica: Replica) -> None:
+        self._route_table.learn(info := self._info_of(replica))
         if replica.leadership is not None:
-            self._peers.announce(news)
+            self._peers.announce(info)
 
     def on_node_up(self, node: int) -> None:
         for replica, _ in self._replicas.led():
-            self._peers.announce(self._news_of(replica), only_to=node)
+            self._peers.announce(self._info_of(replica), only_to=node)
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -44,25 +44,25 @@ class Herald:
             began = loop.time()
             await asyncio.sleep(_INTERVAL_SECONDS)
             for replica, leadership in self._replicas.led():
-                leadership.meter.close_period(loop.time() - began)
-                told = self._atlas.route_of(replica.span.start).report
+                leadership.range_load.close_period(loop.time() - began)
+                told = self._route_table.route_of(replica.span.start).report
                 is_due = (round + replica.id) % _REPEAT_EVERY == 0
                 if is_due or told != self._report(replica, leadership):
-                    self.on_news(replica)
+                    self.on_range_info(replica)
 
-    def _news_of(self, replica: Replica) -> RangeNews:
-        news = replica.news()
+    def _info_of(self, replica: Replica) -> RangeInfo:
+        info = replica.info()
         if replica.leadership is not None:
-            news.report.CopyFrom(self._report(replica, replica.leadership))
-        return news
+            info.report.CopyFrom(self._report(replica, replica.leadership))
+        return info
 
     def _report(self, replica: Replica, leadership: Leadership) -> RangeReport:
-        meter, commit = leadership.meter, replica.raft.log.commit
+        range_load, commit = leadership.range_load, replica.raft.log.commit
         report = RangeReport(
             size=max(0, replica.machine.versions.size),
-            load=meter.load,
-            hot=meter.is_hot,
-            cold=meter.is_cold,
+            load=range_load.keys_per_second,
+            hot=range_load.is_hot,
+            cold=range_load.is_cold,
             pinned=leadership.pinned,
             sending=replica.sending,
         )
@@ -75,8 +75,8 @@ class Herald:
                 report.lag[node] = commit - progress.match
         return report
 
-    async def _inquire(self, key: bytes, request: Inquire, errand: Errand) -> RangeNews:
+    async def _look_up(self, key: bytes, request: LookUpRange, ctx: RequestContext) -> RangeInfo:
         replica = self._replicas.at(request.key)
         if replica is not None and replica.leadership is None:
             replica.wake()  # its leader may have stepped down without a word
-        return self._atlas.route_of(request.key).news()
+        return self._route_table.route_of(request.key).info()

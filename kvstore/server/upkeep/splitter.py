@@ -8,17 +8,17 @@ from itertools import islice
 from google.protobuf.message import Message
 
 from kvstore.protocol.keyspace import ROOT_SPAN
-from kvstore.server.peers.metadata_store import Registry
+from kvstore.server.peers.metadata_store import MetadataStore
 from kvstore.server.peers.nodes import Nodes
 from kvstore.server.peers.router import Handler, NotLeader
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.upkeep.reshaping import next_step, settled
 from kvstore.text import quote
-from kvstore.v1.peer_pb2 import RangeNews, Split
+from kvstore.v1.peer_pb2 import RangeInfo, Split
 from kvstore.v1.stored_pb2 import RangeDescriptor
 from txn import queues
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import RangeChanged, Refused
 from txn.spans import Span, after
 from txn.store.mvcc import Versions
@@ -31,11 +31,11 @@ log = logging.getLogger(__name__)
 
 
 class Splitter:
-    def __init__(self, replicas: Replicas, nodes: Nodes, registry: Registry) -> None:
+    def __init__(self, replicas: Replicas, nodes: Nodes, metadata_store: MetadataStore) -> None:
         self._replicas = replicas
-        self._around = replicas.around
+        self._env = replicas.env
         self._nodes = nodes
-        self._registry = registry
+        self._metadata_store = metadata_store
         self._indivisible: dict[int, int] = {}  # by range, its size when it had one key only
 
     def handlers(self) -> dict[type[Message], Handler]:
@@ -48,20 +48,20 @@ class Splitter:
                 with suppress(Refused, NotLeader, RangeChanged):
                     if self._is_too_big(replica):
                         await self._split(replica, None, RangeDescriptor.AUTOMATIC)
-                    elif (key := leadership.meter.split_key) and self._has_idle_node():
+                    elif (key := leadership.range_load.split_key) and self._has_idle_node():
                         await self._split(replica, key, RangeDescriptor.AUTOMATIC)
 
     def _is_too_big(self, replica: Replica) -> bool:
         size = replica.machine.versions.size
-        return self._around.config.range_max_size < size != self._indivisible.get(replica.id)
+        return self._env.config.range_max_size < size != self._indivisible.get(replica.id)
 
     def _has_idle_node(self) -> bool:
         """Batches are per range, so more busy ranges than nodes would only make them smaller."""
-        hot_ranges = sum(route.report.hot for route in self._around.atlas.routes)
+        hot_ranges = sum(route.report.hot for route in self._env.route_table.routes)
         return max(1, hot_ranges) < len(self._nodes.holders)
 
-    async def _split_by_request(self, key: bytes, request: Split, errand: Errand) -> RangeNews:
-        replica, leadership = await settled(self._replicas, key, errand)
+    async def _split_by_request(self, key: bytes, request: Split, ctx: RequestContext) -> RangeInfo:
+        replica, leadership = await settled(self._replicas, key, ctx)
         if replica.span.start != key:
             await self._split(replica, key, RangeDescriptor.KEPT)
         elif replica.descriptor.boundary == RangeDescriptor.KEPT:
@@ -70,13 +70,13 @@ class Splitter:
             step = next_step(replica)
             step.range.boundary = RangeDescriptor.KEPT
             await leadership.reshape(step)
-        return replica.news()
+        return replica.info()
 
     async def _split(
         self, replica: Replica, key: bytes | None, boundary: RangeDescriptor.Boundary
     ) -> None:
         """Without a key, in the middle."""
-        span, errand = replica.span, Errand.lasting(_SPLIT_SECONDS)
+        span, ctx = replica.span, RequestContext.lasting(_SPLIT_SECONDS)
         if replica.leadership is None or replica.machine.frozen:
             raise RangeChanged
         key, left_bytes, all_bytes = await _survey(replica.machine.versions, span, key)
@@ -86,9 +86,9 @@ class Splitter:
         if ROOT_SPAN.holds(key) or not queues.may_begin_range(key, replica.machine.closed()):
             raise RangeChanged
         left_size = replica.machine.versions.size * left_bytes // max(1, all_bytes)
-        new_id = await self._registry.new_range_id(errand)
+        new_id = await self._metadata_store.new_range_id(ctx)
 
-        replica, leadership = await settled(self._replicas, key, errand)
+        replica, leadership = await settled(self._replicas, key, ctx)
         if replica.span != span or key <= span.start:
             raise RangeChanged
         step = next_step(replica)

@@ -2,7 +2,7 @@
 
 1. A node that sees all members running such a release raises its data directory's format to that
    number. From then on, no older release starts on the directory.
-2. Once all members say that they have done so, the version is written to the roster.
+2. Once all members say that they have done so, the version is written to the metadata.
 
 So no member can go back on its word, and whatever is new may be used from then on. A newcomer is
 admitted only if its directory has the format already.
@@ -12,12 +12,12 @@ import asyncio
 import logging
 from contextlib import suppress
 
-from kvstore.server.peers.metadata_store import Registry
+from kvstore.server.peers.metadata_store import MetadataStore
 from kvstore.server.peers.nodes import ids_of
 from kvstore.server.peers.peers import Peers
 from kvstore.storage.directory import DataDirectory
-from kvstore.v1.stored_pb2 import Member, Roster
-from txn.context import Errand
+from kvstore.v1.stored_pb2 import ClusterMetadata, Member
+from txn.context import RequestContext
 from txn.errors import Refused
 
 _INTERVAL_SECONDS = 0.5
@@ -26,20 +26,24 @@ log = logging.getLogger(__name__)
 
 
 class Upgrader:
-    def __init__(self, directory: DataDirectory, peers: Peers, registry: Registry) -> None:
+    def __init__(
+        self, directory: DataDirectory, peers: Peers, metadata_store: MetadataStore
+    ) -> None:
         self._directory = directory
         self._peers = peers
         self._nodes = peers.nodes
-        self._registry = registry
+        self._metadata_store = metadata_store
 
     async def run(self) -> None:
         if self._nodes.version == self._directory.highest_format:
             return
         while self._nodes.version < self._directory.highest_format:
             await self._raise_format()
-            if self._lowest_format(self._nodes.roster) > self._nodes.version:
+            if self._lowest_format(self._nodes.metadata) > self._nodes.version:
                 with suppress(Refused):
-                    await self._registry.change_roster(self._raise_version, Errand.lasting(1))
+                    await self._metadata_store.change_metadata(
+                        self._raise_version, RequestContext.lasting(1)
+                    )
             await asyncio.sleep(_INTERVAL_SECONDS)
         log.info("the cluster is at version %d now", self._nodes.version)
 
@@ -50,10 +54,10 @@ class Upgrader:
             await self._directory.raise_format(known)
             log.info("the data directory is in format %d now, which older releases refuse", known)
 
-    def _raise_version(self, roster: Roster) -> None:
-        if (lowest := self._lowest_format(roster)) > max(1, roster.version):
-            roster.version = lowest
+    def _raise_version(self, metadata: ClusterMetadata) -> None:
+        if (lowest := self._lowest_format(metadata)) > max(1, metadata.version):
+            metadata.version = lowest
 
-    def _lowest_format(self, roster: Roster) -> int:
-        members = ids_of(roster, Member.JOINING, Member.ACTIVE, Member.DRAINING)
+    def _lowest_format(self, metadata: ClusterMetadata) -> int:
+        members = ids_of(metadata, Member.JOINING, Member.ACTIVE, Member.DRAINING)
         return min(self._peers.condition_of(id).format for id in members)

@@ -1,6 +1,6 @@
 """Nodes cut down to their links, in virtual time.
 
-The links, the clocks and the rosters are the real ones. A `Puppet` stands in for a node whose every
+The links, clocks and metadata are the real ones. A `Puppet` stands in for a node whose every
 word the test chooses. Clocks move in whole milliseconds, and links look at them every 250.
 """
 
@@ -21,7 +21,7 @@ from kvstore.server.peers.nodes import Nodes
 from kvstore.server.peers.peers import Listeners, Peers
 from kvstore.tasks import Tasks
 from kvstore.v1.peer_pb2 import Answer, Call, Envelope
-from kvstore.v1.stored_pb2 import Member, Roster
+from kvstore.v1.stored_pb2 import ClusterMetadata, Member
 from tests.harness.fake_network import Fabric
 from tests.harness.virtual_loop import Process, VirtualLoop
 
@@ -48,14 +48,14 @@ async def wait(duration_ms=1):
     await reach(ms() + duration_ms)
 
 
-def roster_of(ids, edition=1, version=2, removed=()):
+def metadata_of(ids, edition=1, version=2, removed=()):
     members = [Member(id=id, address=f"host-{id}") for id in ids]
     members += [Member(id=id, standing=Member.REMOVED) for id in removed]
-    return Roster(edition=edition, version=version, members=members)
+    return ClusterMetadata(edition=edition, version=version, members=members)
 
 
 class Node:
-    def __init__(self, net, id, roster, cluster_id, ahead_ms, addresses):
+    def __init__(self, net, id, metadata, cluster_id, ahead_ms, addresses):
         self.id, self.process, self.ahead_ms = id, Process(f"node {id}"), ahead_ms
         self.got = defaultdict(list)
         """What the links have handed on, by the name of the listener."""
@@ -72,21 +72,21 @@ class Node:
             identity=SimpleNamespace(cluster_name="", format=2), highest_format=3
         )
         config = Config(tuple(SimpleNamespace(id=id, address=at) for id, at in addresses.items()))
-        self.nodes = Nodes(id, config, SimpleNamespace(roster=roster))
+        self.nodes = Nodes(id, config, SimpleNamespace(metadata=metadata))
         self.clock, tasks = NodeClock(host, 250 * MS, 0), Tasks(self.failures.append)
         self.peers = Peers(cluster_id, self.nodes, directory, host, self.clock, tasks)
         self.links = self.peers.links
         self.peers.listeners = Listeners(
             on_raft=lambda *both: self.got["raft"].append(both),
-            on_lacking=lambda *both: self.got["lacking"].append(both),
-            on_closing=lambda *both: self.got["closing"].append(both),
-            on_news=lambda news: self.got["news"].append(news),
+            on_missing=lambda *both: self.got["missing"].append(both),
+            on_closed_time=lambda *both: self.got["update"].append(both),
+            on_range_info=lambda info: self.got["info"].append(info),
             on_up=lambda peer: self.got["up"].append((peer, ms())),
             on_down=lambda peer: self.got["down"].append((peer, ms())),
             on_call=self._on_call,
             on_output=lambda: self.flushes and self._soon(self.peers.flush),
         )
-        self.nodes.on_change = lambda: self._soon(self.peers.follow_roster)
+        self.nodes.on_change = lambda: self._soon(self.peers.follow_metadata)
         self.nodes.on_change()
 
         async def serve(stream):
@@ -120,7 +120,7 @@ class Puppet:
         net.fabric.listeners[f"host-{id}"] = self.process, {TALK: self._serve}
 
     def envelope(self, **fields):
-        usual = {"cluster_id": OURS, "sender": self.id, "wall": wall(), "roster_edition": 1}
+        usual = {"cluster_id": OURS, "sender": self.id, "wall": wall(), "metadata_edition": 1}
         return Envelope(**usual | {"sequence": next(self._sequence)} | self.header | fields)
 
     async def say(self, **fields):
@@ -165,15 +165,15 @@ class Net(dict):
         self.fabric = Fabric(self.random)
         self.fabric.latency = 0
 
-    def start(self, id, roster, cluster_id=OURS, ahead_ms=0, addresses=None):
+    def start(self, id, metadata, cluster_id=OURS, ahead_ms=0, addresses=None):
         if id in self:
             self.kill(id)
-        self[id] = Node(self, id, roster, cluster_id, ahead_ms, addresses or {})
+        self[id] = Node(self, id, metadata, cluster_id, ahead_ms, addresses or {})
         return self[id]
 
     async def cluster(self, size, version=2):
         ids = range(1, size + 1)
-        nodes = [self.start(id, roster_of(ids, version=version)) for id in ids]
+        nodes = [self.start(id, metadata_of(ids, version=version)) for id in ids]
         await wait(300)
         return nodes
 
@@ -183,7 +183,7 @@ class Net(dict):
         for id in ids[1:]:
             self[id] = Puppet(self, id)
             self[id].pongs = pongs
-        self.start(1, roster_of(ids))
+        self.start(1, metadata_of(ids))
         await wait()
         return [self[id] for id in ids]
 

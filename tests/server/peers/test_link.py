@@ -4,8 +4,8 @@ import pytest
 
 from kvstore.net.streams import Disconnected
 from kvstore.v1.admin_pb2 import Condition
-from kvstore.v1.peer_pb2 import Answer, Call, Closing, Envelope, RangeNews
-from tests.server.peers.links import MS, ms, on_net, reach, roster_of, wait, wall
+from kvstore.v1.peer_pb2 import Answer, Call, ClosedTimeUpdate, Envelope, RangeInfo
+from tests.server.peers.links import MS, metadata_of, ms, on_net, reach, wait, wall
 
 
 @on_net
@@ -102,20 +102,22 @@ async def test_messages_wait_for_the_flush_and_then_leave_in_one_envelope(net):
     two.got.clear()
     one.peers.flush()
     await two.say()
-    one.peers.announce(RangeNews(term=1))
-    one.peers.broadcast(Closing(clock=2))
+    one.peers.announce(RangeInfo(term=1))
+    one.peers.broadcast(ClosedTimeUpdate(clock=2))
     await wait(100)
     assert not two.got
     one.peers.flush()
     await wait()
     [envelope] = two.got
-    assert envelope.news == [RangeNews(term=1)] and envelope.closings == [Closing(clock=2)]
+    assert envelope.range_infos == [RangeInfo(term=1)] and envelope.closed_times == [
+        ClosedTimeUpdate(clock=2)
+    ]
     assert not (envelope.ping or envelope.pong or envelope.HasField("condition"))
 
 
 @on_net
 async def test_a_full_queue_takes_no_more(net, monkeypatch):
-    monkeypatch.setattr("kvstore.server.link._MAX_QUEUED_BYTES", 300)
+    monkeypatch.setattr("kvstore.server.peers.link._MAX_QUEUED_BYTES", 300)
     one, two = await net.with_puppets()
     for _ in range(10):
         one.links[2].send(Envelope.CALLS_FIELD_NUMBER, Call(key=bytes(96)))  # 100 bytes queued
@@ -165,7 +167,7 @@ async def test_each_new_reason_why_dialling_fails_is_logged_once(net, caplog, mo
         raise Disconnected(reasons.pop(0) if reasons else "")
 
     monkeypatch.setattr(net.fabric, "open", refuse)
-    net.start(1, roster_of([1, 2]))
+    net.start(1, metadata_of([1, 2]))
     await wait(1000)
     assert caplog.messages == [
         "cannot talk to node 2: bad certificate",
@@ -204,7 +206,7 @@ async def test_an_answer_for_the_last_run_of_a_node_matches_no_call_of_this_run(
     one.call(2)
     await wait()
     await two.hang_up()
-    one = net.start(1, one.nodes.roster)
+    one = net.start(1, one.nodes.metadata)
     await wait()
     call = one.call(2)
     await two.say(answers=[Answer(id=two.all("calls")[0].id)])

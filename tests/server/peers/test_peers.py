@@ -5,9 +5,16 @@ import pytest
 from kvstore.errors import NodeError
 from kvstore.server.peers import raft_messages
 from kvstore.v1.admin_pb2 import Condition
-from kvstore.v1.peer_pb2 import Answer, Call, Closing, Lacking, RaftMessage, RangeNews
+from kvstore.v1.peer_pb2 import (
+    Answer,
+    Call,
+    ClosedTimeUpdate,
+    MissingReplica,
+    RaftMessage,
+    RangeInfo,
+)
 from raft.messages import Heartbeat
-from tests.server.peers.links import MS, THEIRS, on_net, reach, roster_of, wait, wall
+from tests.server.peers.links import MS, THEIRS, metadata_of, on_net, reach, wait, wall
 
 
 @on_net
@@ -15,24 +22,24 @@ async def test_each_kind_of_message_reaches_its_listener_at_the_node_it_is_meant
     one, two, three = await net.cluster(3)
     beat = Heartbeat(1, 4, 5, 6)
     one.peers.send_raft(7, [(9, beat), (2, beat)])
-    one.peers.say_lacking(3, 8)
-    one.peers.announce(RangeNews(term=1))
-    one.peers.announce(RangeNews(term=2), only_to=3)
-    one.peers.broadcast(Closing(clock=3))
+    one.peers.report_missing(3, 8)
+    one.peers.announce(RangeInfo(term=1))
+    one.peers.announce(RangeInfo(term=2), only_to=3)
+    one.peers.broadcast(ClosedTimeUpdate(clock=3))
     await wait()
     assert (two.got["raft"], three.got["raft"]) == ([(7, beat)], [])
-    assert (two.got["lacking"], three.got["lacking"]) == ([], [(8, 1)])
-    assert [[news.term for news in node.got["news"]] for node in (two, three)] == [[1], [1, 2]]
-    assert two.got["closing"] == three.got["closing"] == [(1, Closing(clock=3))]
+    assert (two.got["missing"], three.got["missing"]) == ([], [(8, 1)])
+    assert [[info.term for info in node.got["info"]] for node in (two, three)] == [[1], [1, 2]]
+    assert two.got["update"] == three.got["update"] == [(1, ClosedTimeUpdate(clock=3))]
 
 
 @on_net
-async def test_news_and_closings_are_not_sent_to_a_node_that_is_down(net):
+async def test_range_info_and_closed_times_are_not_sent_to_a_node_that_is_down(net):
     one, two = await net.with_puppets(pongs=False)
-    one.peers.announce(RangeNews(term=1))
-    one.peers.broadcast(Closing(clock=3))
+    one.peers.announce(RangeInfo(term=1))
+    one.peers.broadcast(ClosedTimeUpdate(clock=3))
     await wait(300)
-    assert not two.all("news") and not two.all("closings")
+    assert not two.all("range_infos") and not two.all("closed_times")
 
 
 @on_net
@@ -61,18 +68,20 @@ async def test_a_nodes_clock_has_reached_the_senders_once_it_takes_a_message(net
 
 
 @pytest.mark.parametrize(
-    "fields", [{"clock": 1 << 62}, {"wall": 1 << 62}, {"roster_edition": 2}, {"sender": 9}], ids=str
+    "fields",
+    [{"clock": 1 << 62}, {"wall": 1 << 62}, {"metadata_edition": 2}, {"sender": 9}],
+    ids=str,
 )
 @on_net
-async def test_nothing_is_taken_from_the_future_a_newer_roster_or_an_unknown_node(net, fields):
+async def test_nothing_is_taken_from_the_future_a_newer_metadata_or_an_unknown_node(net, fields):
     one, two = await net.with_puppets()
     call = one.call(2)
     await wait()
     await two.say(
         raft=[raft_messages.encode(7, Heartbeat(2, 4, 5, 6))],
-        lacking=[Lacking()],
-        news=[RangeNews()],
-        closings=[Closing()],
+        missing=[MissingReplica()],
+        range_infos=[RangeInfo()],
+        closed_times=[ClosedTimeUpdate()],
         calls=[Call()],
         answers=[Answer(id=two.all("calls")[0].id)],
         **fields,
@@ -81,34 +90,34 @@ async def test_nothing_is_taken_from_the_future_a_newer_roster_or_an_unknown_nod
 
 
 @on_net
-async def test_the_roster_comes_along_until_the_peer_has_it_and_again_on_a_new_stream(net):
+async def test_the_metadata_comes_along_until_the_peer_has_it_and_again_on_a_new_stream(net):
     one, two = await net.with_puppets()
-    one.nodes.adopt(newer := roster_of([1, 2], edition=2))
+    one.nodes.adopt(newer := metadata_of([1, 2], edition=2))
     await reach(500)
-    two.header = {"roster_edition": 2}
+    two.header = {"metadata_edition": 2}
     await reach(1000)
     two.incoming.close()
     await reach(1250)
-    rosters = [envelope.roster.edition for envelope in two.got]
-    assert rosters == [1, 2, 2, 2, 0, 2, 0] and two.got[1].roster == newer
+    editions = [envelope.metadata.edition for envelope in two.got]
+    assert editions == [1, 2, 2, 2, 0, 2, 0] and two.got[1].metadata == newer
 
 
 @on_net
-async def test_a_newcomer_introduces_itself_with_the_roster_that_names_it(net):
+async def test_a_newcomer_sends_the_metadata_that_names_it(net):
     one, two = await net.cluster(2)
-    three = net.start(3, roster_of([1, 2, 3], edition=2))
+    three = net.start(3, metadata_of([1, 2, 3], edition=2))
     await wait(300)
     assert all(node.peers.is_up(id) for node in (one, two, three) for id in (1, 2, 3))
     assert list(one.links) == [2, 3] and not one.got["down"]
 
 
 @on_net
-async def test_a_node_that_leaves_the_roster_is_down_and_is_dialled_no_more(net):
+async def test_a_node_that_leaves_the_metadata_is_down_and_is_dialled_no_more(net):
     one, two, three = await net.with_puppets(2)
     three.incoming.close()
     await wait()
     calls = one.call(2), one.call(3)
-    one.nodes.adopt(roster_of([1], edition=2, removed=[2, 3]))
+    one.nodes.adopt(metadata_of([1], edition=2, removed=[2, 3]))
     await wait()
     assert [call.result() for call in calls] == [None, None]
     assert [id for id, _ in one.got["down"]] == [3, 2] and not one.links
@@ -119,7 +128,7 @@ async def test_a_node_that_leaves_the_roster_is_down_and_is_dialled_no_more(net)
 @on_net
 async def test_a_node_that_has_moved_is_dialled_at_its_new_address(net):
     one, two = await net.with_puppets()
-    moved = roster_of([1, 2], edition=2)
+    moved = metadata_of([1, 2], edition=2)
     moved.members[1].address = "elsewhere"
     net.fabric.listeners["elsewhere"] = net.fabric.listeners.pop("host-2")
     one.nodes.adopt(moved)
@@ -129,11 +138,11 @@ async def test_a_node_that_has_moved_is_dialled_at_its_new_address(net):
 
 @on_net
 async def test_a_removed_node_is_told_so_when_it_calls_and_an_unknown_one_is_told_nothing(net):
-    net.start(1, roster_of([1], edition=3, removed=[2]))
-    removed, unknown = net.start(2, roster_of([1, 2])), net.start(3, roster_of([1, 3]))
+    net.start(1, metadata_of([1], edition=3, removed=[2]))
+    removed, unknown = net.start(2, metadata_of([1, 2])), net.start(3, metadata_of([1, 3]))
     await wait(300)
     assert removed.nodes.is_removed and not removed.links[1].is_stranger
-    assert unknown.nodes.roster.edition == 1 and not unknown.links[1].is_stranger
+    assert unknown.nodes.metadata.edition == 1 and not unknown.links[1].is_stranger
 
 
 @pytest.mark.parametrize(("is_full", "is_stalled"), [(False, False), (True, False), (False, True)])
@@ -160,7 +169,7 @@ async def test_a_node_is_up_in_its_own_eyes_and_knows_nothing_of_one_that_is_no_
 @on_net
 async def test_a_stranger_at_a_peers_address_is_reported_once_and_until_it_is_gone(net, caplog):
     one, *_ = await net.cluster(3)
-    net.start(2, roster_of([2]), THEIRS)
+    net.start(2, metadata_of([2]), THEIRS)
     await reach(2000)
     assert one.links[2].is_stranger and not one.peers.is_up(2)
     assert one.got["down"] == [(2, 300), (2, 400)]
@@ -195,12 +204,16 @@ async def test_a_peer_that_takes_its_address_back_is_no_stranger(net):
 async def test_a_call_from_a_stranger_changes_nothing_and_is_remembered_for_ten_s(net, caplog):
     one, two = await net.with_puppets(pongs=False)
     assert not one.peers.condition_of(1).is_called_by_strangers
-    theirs = {"cluster_id": THEIRS, "roster": roster_of([1, 2, 3], edition=5), "calls": [Call()]}
+    theirs = {
+        "cluster_id": THEIRS,
+        "metadata": metadata_of([1, 2, 3], edition=5),
+        "calls": [Call()],
+    }
     for moment in 1000, 2000:
         await reach(moment)
         await two.say(**theirs)
         assert await two.outgoing.receive() == b"" and caplog.messages
-    assert not one.got and one.nodes.roster.edition == 1 and one.peers.unheard_by(1) == [2]
+    assert not one.got and one.nodes.metadata.edition == 1 and one.peers.unheard_by(1) == [2]
     await reach(11_999)
     assert one.peers.condition_of(1).is_called_by_strangers
     await reach(12_000)
@@ -218,8 +231,8 @@ async def test_a_node_stops_if_most_of_the_addresses_belong_to_another_cluster(
     net, size, strangers, stops
 ):
     for id in range(2, 2 + strangers):
-        net.start(id, roster_of([id]), THEIRS)
-    one = net.start(1, roster_of(range(1, size + 1)))
+        net.start(id, metadata_of([id]), THEIRS)
+    one = net.start(1, metadata_of(range(1, size + 1)))
     await wait(300)
     if stops:
         with pytest.raises(NodeError, match="disk 1 belongs to another cluster than most"):

@@ -6,7 +6,7 @@ from itertools import combinations, permutations
 import pytest
 
 from kvstore.v1.peer_pb2 import Call, Envelope, Relayed
-from tests.server.peers.links import THEIRS, ms, on_net, roster_of, wait
+from tests.server.peers.links import THEIRS, metadata_of, ms, on_net, wait
 
 
 async def can_call(*nodes, within_ms=2):
@@ -71,7 +71,7 @@ async def test_nothing_is_relayed_while_a_node_of_the_first_release_may_be_a_mem
     net.cut((1, 2))
     await wait(3000)
     assert not one.peers.is_up(2) and not any(envelope.relayed for *_, envelope in sent)
-    three.nodes.adopt(roster_of([1, 2, 3], edition=2))
+    three.nodes.adopt(metadata_of([1, 2, 3], edition=2))
     await wait(600)
     assert await can_call(one, two)
 
@@ -188,7 +188,7 @@ async def test_whom_two_nodes_did_not_hear_when_they_last_spoke_does_not_keep_th
 async def test_two_nodes_talk_within_three_seconds_if_a_third_reaches_both(net, size, latency_ms):
     ids, random = range(1, size + 1), net.random
     for id in ids:
-        net.start(id, roster_of(ids))
+        net.start(id, metadata_of(ids))
         await wait(random.randrange(250))
     net.fabric.latency = latency_ms / 1000
     for _ in range(4):
@@ -250,39 +250,39 @@ async def test_an_envelope_is_relayed_once_at_most(net):
 @on_net
 async def test_a_relayed_envelope_is_held_to_the_rules_of_a_direct_one(net):
     one, two, three = await net.with_puppets(2)
-    newer = roster_of([1, 2, 3], edition=2)
+    newer = metadata_of([1, 2, 3], edition=2)
     for key, fields in {
-        b"of a newer roster": {"roster_edition": 2},
+        b"of newer metadata": {"metadata_edition": 2},
         b"from the future": {"clock": 1 << 62},
         b"of no member": {"sender": 9},
-        b"with its roster": {"roster_edition": 2, "roster": newer},
+        b"with its metadata": {"metadata_edition": 2, "metadata": newer},
     }.items():
         await three.say(relayed=relayed(two, calls=[Call(key=key)], **fields))
-    assert one.got["call"] == [(2, b"with its roster")] and one.nodes.roster == newer
+    assert one.got["call"] == [(2, b"with its metadata")] and one.nodes.metadata == newer
 
 
 @on_net
 async def test_a_peer_is_reached_by_a_third_node_although_its_address_refuses(net):
-    roster = roster_of([1, 2, 3])
-    one = net.start(1, roster, addresses={2: "where it was"})
-    two, _ = net.start(2, roster), net.start(3, roster)
+    metadata = metadata_of([1, 2, 3])
+    one = net.start(1, metadata, addresses={2: "where it was"})
+    two, _ = net.start(2, metadata), net.start(3, metadata)
     net.fabric.latency = 0.1  # a ping outlasts several attempts to dial
     await wait(3000)
     went_down, sent = len(one.got["down"]), net.tap()
     await wait(3000)
     assert await can_call(one, two, within_ms=1500) and len(one.got["down"]) == went_down
     items = [item for sender, _, envelope in sent if sender == 1 for item in envelope.relayed]
-    assert not any(Envelope.FromString(item.envelope).HasField("roster") for item in items)
+    assert not any(Envelope.FromString(item.envelope).HasField("metadata") for item in items)
 
 
 @on_net
 async def test_a_stranger_at_its_address_stays_one_although_the_peer_is_reached_otherwise(
     net, caplog
 ):
-    roster = roster_of([1, 2, 3])
-    net.start(9, roster_of([9]), THEIRS)
-    one = net.start(1, roster, addresses={2: "host-9"})
-    two, _ = net.start(2, roster), net.start(3, roster)
+    metadata = metadata_of([1, 2, 3])
+    net.start(9, metadata_of([9]), THEIRS)
+    one = net.start(1, metadata, addresses={2: "host-9"})
+    two, _ = net.start(2, metadata), net.start(3, metadata)
     await wait(1000)
     while ms() < 2000:
         assert await can_call(one, two, within_ms=20) and one.links[2].is_stranger

@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 from kvstore.config import Config
 from kvstore.protocol import protos
-from kvstore.server.metrics import Vitals
+from kvstore.server.metrics import NodeMetrics
 from kvstore.server.peers.nodes import Nodes
-from kvstore.server.peers.route_table import Atlas
+from kvstore.server.peers.route_table import RouteTable
 from kvstore.server.ranges.checkpoints import Checkpoints
 from kvstore.server.ranges.closed_time import ClosedTime
 from kvstore.server.ranges.driver import Driver
 from kvstore.server.ranges.reads import RangeReads
-from kvstore.server.ranges.replica import Surroundings
+from kvstore.server.ranges.replica import ReplicaEnvironment
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.ranges.retention import Retention
 from kvstore.storage.directory import DataDirectory
@@ -31,7 +31,7 @@ from raft.messages import Append
 from tests.harness.fake_disk import FakeDisk
 from tests.harness.virtual_loop import Process, VirtualLoop
 from txn.clock import SECOND, HybridClock
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.spans import Span
 from txn.v1.commands_pb2 import Batch, MachineState, Participant, Prepare, Resolve, Txn
 from txn.v1.data_pb2 import Op, Write
@@ -105,29 +105,29 @@ class Peers:
     def __init__(self, group, node):
         self._group, self._node, self.me = group, node, node.id
         self.disk_is_full = self.disk_is_stalled = False
-        self.lacking, self.closings = [], []
+        self.missing, self.closed_times = [], []
         self.flushes = 0
-        self._outbox = []
+        self._send_queue = []
 
     def send_raft(self, range_id, messages):
         for to, message in messages:
-            self._outbox.append(Sent(self.me, to, range_id, message))
+            self._send_queue.append(Sent(self.me, to, range_id, message))
             self._node.driver.wake()
 
     def flush(self):
         self.flushes += 1
-        outbox, self._outbox = self._outbox, []
+        outbox, self._send_queue = self._send_queue, []
         for sent in outbox:
             asyncio.get_running_loop().call_soon(self._group.carry, sent)
 
-    def say_lacking(self, node, range_id):
-        self.lacking.append((node, range_id))
+    def report_missing(self, node, range_id):
+        self.missing.append((node, range_id))
 
-    def broadcast(self, closing):
-        self.closings.append(closing)
+    def broadcast(self, update):
+        self.closed_times.append(update)
         for id, node in self._group.items():
             if id != self.me and not self._group.is_cut_off & {id, self.me}:
-                node.closed.on_closing(self.me, closing)
+                node.closed.on_closed_time(self.me, update)
 
 
 class Node:
@@ -145,8 +145,8 @@ class Node:
         await self.directory.claim(Member(id=self.id), "", random)
         self.log, self.state = self.directory.log, self.directory.state
         self.clock = HybridClock(lambda: EPOCH + int(now() * SECOND), self.log.clock_ceiling)
-        self.peers, self.replicas, self.vitals = Peers(group, self), Replicas(), Vitals()
-        self.news, self.snapshots_sent = [], []
+        self.peers, self.replicas, self.metrics = Peers(group, self), Replicas(), NodeMetrics()
+        self.info, self.snapshots_sent = [], []
         self.checkpoints = Checkpoints(self.directory, self.replicas)
         self.driver = Driver(
             self.replicas,
@@ -157,18 +157,18 @@ class Node:
             lambda replica, to: self.snapshots_sent.append((replica.id, to)),
         )
         self.retention = Retention(config, Nodes(self.id, config, self.log))
-        self.replicas.around = Surroundings(
+        self.replicas.env = ReplicaEnvironment(
             node=self.id,
             config=config,
             directory=self.directory,
-            atlas=Atlas([group.range]),
+            route_table=RouteTable([group.range]),
             clock=self.clock,
             random=random,
             retention=self.retention,
-            vitals=self.vitals,
+            metrics=self.metrics,
             is_up=lambda id: id in group and id not in group.is_down,
             on_work=self.driver.on_work,
-            on_news=lambda replica: self.news.append(replica.news()),
+            on_range_info=lambda replica: self.info.append(replica.info()),
         )
         self.closed = ClosedTime(self.replicas, self.peers)
         self.reads = RangeReads(self.replicas, self.closed)
@@ -198,19 +198,21 @@ class Node:
 
     @property
     def syncs(self):
-        return sum(self.vitals.syncs.counts)
+        return sum(self.metrics.syncs.counts)
 
     def batches_after(self, index):
         log = self.replica.raft.log
         entries = [log.read(i, i, 1)[0] for i in range(index + 1, self.last_index + 1)]
         return [Batch.FromString(entry.data) for entry in entries]
 
-    def submit(self, command, errand=None):
-        return asyncio.ensure_future(self.leadership.submit(command, errand or Errand.lasting(9)))
+    def submit(self, command, ctx=None):
+        return asyncio.ensure_future(
+            self.leadership.submit(command, ctx or RequestContext.lasting(9))
+        )
 
     def read(self, request, key=b"u", seconds=9):
         handler = self.reads.handlers()[type(request)]
-        return asyncio.ensure_future(handler(key, request, Errand.lasting(seconds)))
+        return asyncio.ensure_future(handler(key, request, RequestContext.lasting(seconds)))
 
     def reshape(self, step=None, **changes):
         step, range = step or Reshape(), protos.copy(self.replica.descriptor)

@@ -16,8 +16,8 @@ ENTRY = 1000
 
 @pytest.fixture
 def small_buffers(monkeypatch):
-    monkeypatch.setattr("kvstore.server.checkpoints._DUE_BYTES", DUE)
-    monkeypatch.setattr("kvstore.server.checkpoints._MAX_BUFFERED_BYTES", MOST)
+    monkeypatch.setattr("kvstore.server.ranges.checkpoints._DUE_BYTES", DUE)
+    monkeypatch.setattr("kvstore.server.ranges.checkpoints._MAX_BUFFERED_BYTES", MOST)
 
 
 def buffer(node, size):
@@ -206,7 +206,7 @@ async def test_the_log_that_an_earlier_run_has_left_is_cut_too(group):
 async def test_a_leader_keeps_more_for_a_follower_that_is_behind_but_not_for_ever(
     group, monkeypatch
 ):
-    monkeypatch.setattr("kvstore.server.replica._CATCH_UP_LOG_BYTES", 5 * ENTRY)
+    monkeypatch.setattr("kvstore.server.ranges.replica._CATCH_UP_LOG_BYTES", 5 * ENTRY)
     leader = group[1]
     await write_and_checkpoint(leader)
     await group.tick(2)

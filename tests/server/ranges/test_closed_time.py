@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from kvstore.v1.peer_pb2 import Closing
+from kvstore.v1.peer_pb2 import ClosedTimeUpdate
 from kvstore.v1.records_pb2 import FeedPosition
 from tests.server.ranges.group import EPOCH, prepare, put, settle, story, write
 from txn.clock import SECOND
@@ -14,19 +14,19 @@ LATER = EPOCH + 100 * SECOND
 
 
 def tell(node, sender, clock, term=1, last=0, range_id=0):
-    closing = Closing(clock=LATER + clock, ranges=[range_id], terms=[term], lasts=[last])
-    node.closed.on_closing(sender, closing)
+    update = ClosedTimeUpdate(clock=LATER + clock, ranges=[range_id], terms=[term], lasts=[last])
+    node.closed.on_closed_time(sender, update)
 
 
 def promised(node):
     return max(0, node.closed.promised(node.replica) - LATER)
 
 
-async def next_closing(node):
+async def next_update(node):
     task = node.run(node.closed.run())
     await settle()
     task.cancel()
-    return node.peers.closings[-1]
+    return node.peers.closed_times[-1]
 
 
 def position(version):
@@ -122,7 +122,7 @@ async def test_an_idle_range_is_closed_twice_a_second_without_being_woken(group)
         assert node.closed.of(node.replica) - began == pytest.approx(1.002 * SECOND, abs=10**5)
     assert group.sent == []
     for id, last in (1, 1), (2, 0):
-        said = [(c.ranges[:], c.terms[:], c.lasts[:]) for c in group[id].peers.closings]
+        said = [(c.ranges[:], c.terms[:], c.lasts[:]) for c in group[id].peers.closed_times]
         assert said == [([0], [1], [last])] * 3
 
 
@@ -130,7 +130,7 @@ async def test_an_idle_range_is_closed_twice_a_second_without_being_woken(group)
 async def test_a_node_promises_no_more_than_its_stored_ceiling_and_hears_itself(group):
     node = group[1]
     node.stop_clock()
-    assert (await next_closing(node)).clock == node.log.clock_ceiling < node.clock.now()
+    assert (await next_update(node)).clock == node.log.clock_ceiling < node.clock.now()
     assert node.closed.of(node.replica) == node.log.clock_ceiling
 
 
@@ -141,7 +141,7 @@ async def test_a_promise_is_noted_although_nobody_asks_before_later_word_replace
     await settle()
     tell(node, 1, 5, last=1, range_id=1)
     tell(node, 2, 5, range_id=1)
-    await next_closing(node)
+    await next_update(node)
     tell(node, 2, 6, term=2, range_id=1)
     assert node.closed.promised(node.replicas[1]) == LATER + 5
 
@@ -151,7 +151,7 @@ async def test_the_feed_floor_is_the_oldest_position_or_else_closed_time(group):
     node = group[1]
 
     async def floor():
-        return (await next_closing(node)).feed_floor
+        return (await next_update(node)).feed_floor
 
     await node.submit(prepare("among other keys", put(b"u")))
     last = await node.submit(put(b"f\1damaged", value=b"\xff"))
@@ -170,7 +170,7 @@ async def test_the_feed_floor_is_the_oldest_position_or_else_closed_time(group):
 async def test_a_node_that_cannot_tell_the_floor_says_zero_and_keeps_the_highest_heard(group):
     root, spare = group[1], group[2]
     outcome = await root.submit(put(b"u"))
-    await next_closing(root)
+    await next_update(root)
     root.replica.installing = True
-    assert [(await next_closing(node)).feed_floor for node in (root, spare)] == [0, 0]
+    assert [(await next_update(node)).feed_floor for node in (root, spare)] == [0, 0]
     assert root.retention.feed_floor == spare.retention.feed_floor == outcome.version

@@ -1,4 +1,4 @@
-"""What a turn sends and syncs, and in which order; who gets ticks; and a disk in trouble."""
+"""What a cycle sends and syncs, and in which order; who gets ticks; and a disk in trouble."""
 
 import asyncio
 import logging
@@ -7,7 +7,7 @@ import pytest
 
 from kvstore.server.peers.clock import CEILING_LEASE_NS
 from kvstore.server.ranges.driver import TICK_SECONDS
-from kvstore.v1.stored_pb2 import Roster
+from kvstore.v1.stored_pb2 import ClusterMetadata
 from raft import EntryId
 from raft.messages import (
     Accepted,
@@ -20,7 +20,7 @@ from raft.messages import (
 )
 from tests.server.ranges.group import is_waiting, put, settle, soon, story, until
 from txn.clock import SECOND
-from txn.context import Errand
+from txn.context import RequestContext
 
 ORIGIN = EntryId(0, 0)
 
@@ -49,7 +49,7 @@ async def test_a_leader_sends_before_it_syncs_and_a_follower_accepts_only_after(
 
 
 @story()
-async def test_a_read_does_not_wait_for_the_sync_of_a_write_in_its_turn(group):
+async def test_a_read_does_not_wait_for_the_sync_of_a_write_in_its_cycle(group):
     group[1].disk.sync_seconds = 1
     writing = group[1].submit(put(b"u"))
     await soon(group[1].leadership.confirm_read())
@@ -57,13 +57,13 @@ async def test_a_read_does_not_wait_for_the_sync_of_a_write_in_its_turn(group):
 
 
 @story(voters=1)
-async def test_requests_that_are_a_few_tasks_apart_share_a_turn(group):
+async def test_requests_that_are_a_few_tasks_apart_share_a_cycle(group):
     node, syncs = group[1], group[1].syncs
 
     async def submit_after(passes):
         for _ in range(passes):
             await asyncio.sleep(0)
-        await node.leadership.submit(put(b"u"), Errand.lasting(1))
+        await node.leadership.submit(put(b"u"), RequestContext.lasting(1))
 
     await asyncio.gather(*map(submit_after, range(4)))
     assert node.syncs == syncs + 1
@@ -74,18 +74,18 @@ async def test_one_sync_serves_all_ranges_and_its_time_is_noted(group):
     node = group[1]
     await node.split(b"um")
     await settle()
-    syncs, total_ns = node.syncs, node.vitals.syncs.total_ns
+    syncs, total_ns = node.syncs, node.metrics.syncs.total_ns
     node.disk.sync_seconds = 0.1
-    right = node.replicas[1].leadership.submit(put(b"uz"), Errand.lasting(1))
+    right = node.replicas[1].leadership.submit(put(b"uz"), RequestContext.lasting(1))
     await asyncio.gather(node.submit(put(b"ua")), right)
     assert node.syncs == syncs + 1
-    assert node.vitals.syncs.total_ns - total_ns == pytest.approx(SECOND / 10, rel=0.01)
+    assert node.metrics.syncs.total_ns - total_ns == pytest.approx(SECOND / 10, rel=0.01)
 
 
 @pytest.mark.parametrize("id", [1, 2], ids=["leader", "follower"])
-@pytest.mark.parametrize("unstored", ["clock", "roster"])
+@pytest.mark.parametrize("unstored", ["clock", "metadata"])
 @story(voters=2)
-async def test_a_node_says_nothing_under_a_clock_or_a_roster_that_it_could_forget(
+async def test_a_node_says_nothing_under_a_clock_or_a_metadata_that_it_could_forget(
     group, id, unstored
 ):
     node = group[id]
@@ -93,13 +93,13 @@ async def test_a_node_says_nothing_under_a_clock_or_a_roster_that_it_could_forge
     if unstored == "clock":
         node.clock.observe(node.log.clock_ceiling + CEILING_LEASE_NS)
     else:
-        node.log.roster = Roster(edition=1)
+        node.log.metadata = ClusterMetadata(edition=1)
     group.sent.clear()
     read = asyncio.ensure_future(group[1].leadership.confirm_read())
     assert await is_waiting(read)
     assert id not in group.senders_of(Heartbeat | HeartbeatReply)
     await soon(read)
-    assert node.log.clock_ceiling > node.clock.now() and not node.log.has_unsaved_roster
+    assert node.log.clock_ceiling > node.clock.now() and not node.log.has_unsaved_metadata
 
 
 @story()
@@ -120,17 +120,17 @@ async def test_the_ceiling_is_lifted_at_half_its_lease_and_no_read_waits_for_tha
 
 
 @story()
-async def test_an_idle_node_takes_a_turn_a_tick_and_syncs_only_to_keep_its_ceiling_ahead(group):
+async def test_an_idle_node_takes_a_cycle_a_tick_and_syncs_only_to_keep_its_ceiling_ahead(group):
     node, ticks = group[1], record_ticks(group[1].replica)
     group.start_ticking()
     await until(lambda: node.replica.is_asleep)
     await settle()
     ticks.clear()
-    turns, syncs = node.peers.flushes, node.syncs
+    cycles, syncs = node.peers.flushes, node.syncs
     for _ in range(40):
         await asyncio.sleep(TICK_SECONDS)
         assert node.log.clock_ceiling > node.clock.now()
-    assert (ticks, node.peers.flushes - turns) == ([], 40)
+    assert (ticks, node.peers.flushes - cycles) == ([], 40)
     assert 6 <= node.syncs - syncs <= 8
 
 
@@ -161,7 +161,7 @@ async def test_a_node_says_that_it_lacks_a_range_to_those_who_expect_an_answer(g
         Accepted(6, 1, 1),
     ):
         node.driver.on_message(7, message)
-    assert node.peers.lacking == [(1, 7), (2, 7), (3, 7), (5, 7)]
+    assert node.peers.missing == [(1, 7), (2, 7), (3, 7), (5, 7)]
 
 
 @story(log_retention=0)

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from kvstore.server.ranges.lifecycle import Custody
+from kvstore.server.ranges.lifecycle import ReplicaLifecycle
 from kvstore.storage.directory import DataDirectory
-from kvstore.v1.peer_pb2 import RangeNews, Vacate
+from kvstore.v1.peer_pb2 import DropReplica, RangeInfo
 from kvstore.v1.stored_pb2 import Reshape
 from tests.server.ranges.group import is_waiting, now, put, settle, soon, until
 from tests.server.ranges.transfers import (
@@ -22,7 +22,7 @@ from tests.server.ranges.transfers import (
     state_of,
     story,
 )
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Refused
 from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Failure
@@ -33,18 +33,18 @@ A_ROUND = 0.6
 
 @pytest.fixture
 def small_pages(monkeypatch):
-    monkeypatch.setattr("kvstore.server.custody._PAGE_ROWS", 2)
+    monkeypatch.setattr("kvstore.server.ranges.lifecycle._PAGE_ROWS", 2)
 
 
-def news_of(*range, term=1, **fields):
+def info_of(*range, term=1, **fields):
     state = state_of(*range, **fields)
     state.applied.term = term
-    return RangeNews(range=state.range, applied=state.applied)
+    return RangeInfo(range=state.range, applied=state.applied)
 
 
-def vacate(node, *range):
-    news = news_of(*range, term=9, voters=[2])
-    return node.custody.vacate(b"", Vacate(news=news), Errand.lasting(9))
+def drop_replica(node, *range):
+    info = info_of(*range, term=9, voters=[2])
+    return node.lifecycle.drop_replica(b"", DropReplica(info=info), RequestContext.lasting(9))
 
 
 async def refusal_of(work):
@@ -59,7 +59,7 @@ async def lead(node, *range, keys="", **fields):
     replica.stand_at_once()
     await settle()
     for key in keys:
-        await replica.leadership.submit(put(key.encode()), Errand.lasting(9))
+        await replica.leadership.submit(put(key.encode()), RequestContext.lasting(9))
     return replica
 
 
@@ -92,11 +92,13 @@ def stages_of(values):
 
 
 @alone
-async def test_a_snapshot_is_taken_only_if_it_is_news_for_a_member_and_nothing_is_in_its_way(group):
+async def test_a_snapshot_is_taken_only_if_it_is_range_info_for_a_member_and_nothing_is_in_its_way(
+    group,
+):
     node = group[1]
     await install(node, state_of(1, "cf", applied=5))
     await install(node, state_of(2, "fk"))
-    would_take = node.custody.would_take
+    would_take = node.lifecycle.would_take
     assert [would_take(state_of(1, "cf", applied=at)) for at in (4, 5, 6)] == [False, False, True]
     assert would_take(state_of(3, "kz")) and would_take(state_of(3, "ac"))
     assert not would_take(state_of(3, "kz", voters=[2, 3]))
@@ -185,7 +187,7 @@ async def test_a_crash_at_any_step_of_an_install_leaves_the_old_replica_or_the_n
     replica = await lead(node, 1, "az", keys="abcd")
     await node.checkpoints.attempt()
     saved = replica.applied.position
-    await replica.leadership.submit(put(b"e"), Errand.lasting(9))
+    await replica.leadership.submit(put(b"e"), RequestContext.lasting(9))
     with monkeypatch.context() as patch:
         checkpoint_every_write(node, patch)
         await settle()
@@ -224,23 +226,23 @@ async def test_a_restart_repeats_no_finished_work_and_only_a_first_voter_stands_
 
 
 @pytest.mark.parametrize(
-    ("news", "is_dropped"),
+    ("info", "is_dropped"),
     [
-        pytest.param(news_of(2, "fp", 4, voters=[2]), True, id="left out"),
-        pytest.param(news_of(2, "fp", 4), False, id="still a member"),
-        pytest.param(news_of(2, "fp", 3, voters=[2]), False, id="no later generation"),
-        pytest.param(news_of(2, "fp", 4, applied=4, voters=[2]), False, id="added again"),
-        pytest.param(news_of(1, "ap", 4, applied=1), True, id="merged away"),
-        pytest.param(news_of(1, "ap", 2, voters=[2]), False, id="from before its split"),
+        pytest.param(info_of(2, "fp", 4, voters=[2]), True, id="left out"),
+        pytest.param(info_of(2, "fp", 4), False, id="still a member"),
+        pytest.param(info_of(2, "fp", 3, voters=[2]), False, id="no later generation"),
+        pytest.param(info_of(2, "fp", 4, applied=4, voters=[2]), False, id="added again"),
+        pytest.param(info_of(1, "ap", 4, applied=1), True, id="merged away"),
+        pytest.param(info_of(1, "ap", 2, voters=[2]), False, id="from before its split"),
     ],
 )
 @alone
-async def test_a_replica_is_dropped_once_its_range_has_gone_on_without_it(group, news, is_dropped):
+async def test_a_replica_is_dropped_once_its_range_has_gone_on_without_it(group, info, is_dropped):
     node = group[1]
     await install(node, state_of(2, "fp", generation=3, applied=5), "fo")
     await install(node, state_of(3, "pz"), "p")
-    node.atlas.learn(news)
-    node.run(node.custody.run())
+    node.route_table.learn(info)
+    node.run(node.lifecycle.run())
     await asyncio.sleep(A_ROUND)
     left = ({3: "pz"}, "p") if is_dropped else ({2: "fp", 3: "pz"}, "fop")
     assert (spans_of(node), keys_in(node.state)) == left
@@ -252,15 +254,15 @@ async def test_a_range_that_was_merged_away_keeps_its_keys_for_the_replica_that_
     await install(node, state_of(3, "pz"), "p")
     left = await lead(node, 1, "af")
     right = await install(node, state_of(2, "fp", frozen_for=(1, 1)), "f")
-    node.atlas.learn(news_of(1, "ap", 9))
+    node.route_table.learn(info_of(1, "ap", 9))
     erasing = asyncio.Event()
     slow = SimpleNamespace(attempt=node.checkpoints.attempt, relieve=erasing.wait)
-    node.run(Custody(node.replicas, slow, node.driver).run())
+    node.run(ReplicaLifecycle(node.replicas, slow, node.driver).run())
     await asyncio.sleep(A_ROUND)
     assert keys_in(node.state) == "fp"
 
     # The merge comes in the middle of a round, which began with the absorbed replica on its list.
-    node.atlas.learn(news_of(3, "pz", 2, voters=[2]))
+    node.route_table.learn(info_of(3, "pz", 2, voters=[2]))
     await until(lambda: 3 not in node.replicas)
     await merge(left, right)
     erasing.set()
@@ -277,7 +279,7 @@ async def test_a_crash_at_any_step_of_a_drop_leaves_the_whole_replica_or_none_of
     with monkeypatch.context() as patch:
         checkpoint_every_write(node, patch)
         await settle()
-        disks = await disks_during(node, vacate(node, 1, "az", 2))
+        disks = await disks_during(node, drop_replica(node, 1, "az", 2))
     on_disk = stages_of(keys_in(DataDirectory(disk).state) for disk in disks)
     assert on_disk == ["abcde", "cde", "e", ""]
     outcomes = []
@@ -291,13 +293,13 @@ async def test_a_crash_at_any_step_of_a_drop_leaves_the_whole_replica_or_none_of
 async def test_a_dropped_replica_bars_older_snapshots_and_spares_later_keys_after_a_restart(group):
     node = group[1]
     await install(node, state_of(1, "az"), "ax")
-    node.atlas.learn(news_of(1, "af", 3, voters=[2]))
-    node.run(node.custody.run())
+    node.route_table.learn(info_of(1, "af", 3, voters=[2]))
+    node.run(node.lifecycle.run())
     await asyncio.sleep(A_ROUND)
     await install(node, state_of(2, "fz", 3), "y")
     await restart(group)
     assert (spans_of(node), keys_in(node.state)) == ({2: "fz"}, "y")
-    assert [node.custody.would_take(state_of(1, "af", at)) for at in (2, 3)] == [False, True]
+    assert [node.lifecycle.would_take(state_of(1, "af", at)) for at in (2, 3)] == [False, True]
 
 
 @alone
@@ -305,16 +307,16 @@ async def test_the_log_of_a_dropped_replica_goes_once_its_tombstone_is_on_disk(g
     node = group[1]
     await lead(node, 1, "af", keys="a")
     await lead(node, 2, "fp", keys="f")
-    node.atlas.learn(news_of(1, "af", 2, term=9, voters=[2]))
+    node.route_table.learn(info_of(1, "af", 2, term=9, voters=[2]))
     node.disk.nearly_full = True
-    node.run(node.custody.run())
+    node.run(node.lifecycle.run())
     await asyncio.sleep(A_ROUND)
     assert (spans_of(node), ranges_with_entries(node)) == ({2: "fp"}, {1, 2})
     node.disk.nearly_full = False
     await asyncio.sleep(A_ROUND)
     assert ranges_with_entries(node) == {2}
 
-    await node.replicas[2].leadership.submit(put(b"g"), Errand.lasting(9))
+    await node.replicas[2].leadership.submit(put(b"g"), RequestContext.lasting(9))
     await asyncio.sleep(A_ROUND)
     assert keys_in(DataDirectory(node.disk).state) == "f", "later rounds force no checkpoint"
 
@@ -322,10 +324,10 @@ async def test_the_log_of_a_dropped_replica_goes_once_its_tombstone_is_on_disk(g
 @alone
 async def test_a_replica_that_is_back_before_its_old_log_was_emptied_keeps_its_new_log(group):
     node = group[1]
-    await vacate(node, 1, "az", 2)
+    await drop_replica(node, 1, "az", 2)
     await restart(group)
     await lead(node, 1, "az", 3, keys="a")
-    node.run(node.custody.run())
+    node.run(node.lifecycle.run())
     await asyncio.sleep(A_ROUND)
     assert ranges_with_entries(node) == {1}
 
@@ -333,16 +335,16 @@ async def test_a_replica_that_is_back_before_its_old_log_was_emptied_keeps_its_n
 @alone
 async def test_a_node_that_has_made_way_for_a_range_stays_so_after_a_crash(group):
     node = group[1]
-    assert await vacate(node, 1, "az", 3) == Done()
+    assert await drop_replica(node, 1, "az", 3) == Done()
     await restart(group)
-    assert [node.custody.would_take(state_of(1, "az", at)) for at in (2, 3)] == [False, True]
+    assert [node.lifecycle.would_take(state_of(1, "az", at)) for at in (2, 3)] == [False, True]
 
 
 @alone
 async def test_making_way_drops_the_old_replica_with_its_keys_and_its_log(group):
     node = group[1]
     await lead(node, 1, "az", keys="ab")
-    assert await vacate(node, 1, "az", 2) == Done()
+    assert await drop_replica(node, 1, "az", 2) == Done()
     assert (spans_of(node), keys_in(node.state), ranges_with_entries(node)) == ({}, "", set())
 
 
@@ -350,7 +352,7 @@ async def test_making_way_drops_the_old_replica_with_its_keys_and_its_log(group)
 async def test_a_late_request_to_make_way_does_not_drop_a_replica_that_was_added_since(group):
     node = group[1]
     await install(node, state_of(1, "az", 3), "a")
-    assert await refusal_of(vacate(node, 1, "az", 2)) == Failure.UNAVAILABLE
+    assert await refusal_of(drop_replica(node, 1, "az", 2)) == Failure.UNAVAILABLE
     assert (spans_of(node), keys_in(node.state)) == ({1: "az"}, "a")
 
 
@@ -358,10 +360,10 @@ async def test_a_late_request_to_make_way_does_not_drop_a_replica_that_was_added
 async def test_a_request_to_make_way_shows_that_a_replica_in_the_way_was_merged_away(group):
     node = group[1]
     await install(node, state_of(2, "fp"), "f")
-    node.run(node.custody.run())
-    assert await refusal_of(vacate(node, 1, "ap", 2)) == Failure.UNAVAILABLE
+    node.run(node.lifecycle.run())
+    assert await refusal_of(drop_replica(node, 1, "ap", 2)) == Failure.UNAVAILABLE
     await asyncio.sleep(A_ROUND)
-    assert await vacate(node, 1, "ap", 2) == Done()
+    assert await drop_replica(node, 1, "ap", 2) == Done()
 
 
 @alone
@@ -369,7 +371,7 @@ async def test_a_node_with_a_full_disk_does_not_promise_to_make_way(group):
     node = group[1]
     await install(node, state_of(1, "az"), "a")
     node.peers.disk_is_full = True
-    assert await refusal_of(vacate(node, 1, "az", 2)) == Failure.STORAGE_FULL
+    assert await refusal_of(drop_replica(node, 1, "az", 2)) == Failure.STORAGE_FULL
     assert keys_in(node.state) == "a"
     node.peers.disk_is_full, node.disk.nearly_full = False, True  # the driver has yet to notice
-    assert await refusal_of(vacate(node, 1, "az", 2)) == Failure.STORAGE_FULL
+    assert await refusal_of(drop_replica(node, 1, "az", 2)) == Failure.STORAGE_FULL

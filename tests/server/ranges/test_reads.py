@@ -164,8 +164,8 @@ async def test_the_keys_that_are_read_count_as_load(group):
     at = node.clock.now()
     for request in GetRequest(keys=keys, at=at), GetEachRequest(keys=keys), ALL["scan"](at):
         await node.read(request)
-    node.leadership.meter.close_period(1)
-    assert node.leadership.meter.load == 5
+    node.leadership.range_load.close_period(1)
+    assert node.leadership.range_load.keys_per_second == 5
 
 
 @story(voters=1)
@@ -176,7 +176,7 @@ async def test_a_read_moves_up_to_an_uncertain_version_and_notes_the_leaders_clo
     response = await node.read(uncertain_get(at, at + SECOND, [(2, at)]))
     assert (response.version, len(response.entries)) == (version, 1)
     assert response.uncertainty.observed == [Uncertainty.Observation(node=1, clock=version)]
-    assert node.vitals.uncertainty_restarts == 1
+    assert node.metrics.uncertainty_restarts == 1
 
     hurried = await node.read(uncertain_get(at, at + SECOND, [], hurried=True))
     assert (hurried.version, hurried.unread) == (at, [b"a"])

@@ -6,7 +6,7 @@ import pytest
 
 from kvstore.server.ranges.replica import SETTINGS
 from kvstore.storage.checksum import Corrupt
-from kvstore.v1.peer_pb2 import RangeNews
+from kvstore.v1.peer_pb2 import RangeInfo
 from kvstore.v1.stored_pb2 import EntryId, RangeDescriptor, ReplicaState, Reshape
 from raft.messages import Heartbeat, HeartbeatReply, RequestPreVote, Vote
 from tests.server.ranges.group import is_waiting, prepare, put, resolve, settle, soon, story
@@ -16,7 +16,7 @@ from txn.v1.commands_pb2 import Forget, MachineState
 
 
 def leaders_told(node):
-    return [(news.leader, news.term) for news in node.news]
+    return [(info.leader, info.term) for info in node.info]
 
 
 def saved_state(node):
@@ -25,17 +25,17 @@ def saved_state(node):
 
 
 @story()
-async def test_each_change_of_leader_is_news_once_and_each_win_is_counted(group):
+async def test_each_change_of_leader_is_range_info_once_and_each_win_is_counted(group):
     await group.tick(3)
     group[1].leadership.leader.hand_over(2)
     group[1].replica.wake()
     await settle()
     assert leaders_told(group[1]) == [(0, 0), (0, 1), (1, 1), (0, 2), (2, 2)]
-    assert [node.vitals.elections_won for node in group.values()] == [1, 1, 0]
+    assert [node.metrics.elections_won for node in group.values()] == [1, 1, 0]
     assert [node.leadership is not None for node in group.values()] == [False, True, False]
     assert not group[2].leadership.pinned
     applied = EntryId(term=1, position=1)
-    assert group[1].news[-1] == RangeNews(range=group.range, applied=applied, leader=2, term=2)
+    assert group[1].info[-1] == RangeInfo(range=group.range, applied=applied, leader=2, term=2)
 
 
 @story(voters=1, is_led=False)
@@ -162,7 +162,7 @@ async def test_a_follower_that_is_held_up_takes_only_so_many_entries_but_still_a
         setattr(follower.replica, reason, True)
     await write()
     bound = follower.replica.raft.log.tail_bytes
-    monkeypatch.setattr("kvstore.server.replica._MAX_UNAPPLIED_BYTES", bound)
+    monkeypatch.setattr("kvstore.server.ranges.replica._MAX_UNAPPLIED_BYTES", bound)
     for _ in range(3):
         await write()
     assert follower.last_index == start + taken
@@ -178,7 +178,7 @@ async def test_a_leader_that_cannot_commit_makes_only_so_many_entries(group, mon
     first = leader.submit(put(b"u"))
     await settle()
     bound = leader.replica.raft.log.tail_bytes
-    monkeypatch.setattr("kvstore.server.replica._MAX_UNAPPLIED_BYTES", bound)
+    monkeypatch.setattr("kvstore.server.ranges.replica._MAX_UNAPPLIED_BYTES", bound)
     second = leader.submit(put(b"u"))
     assert await is_waiting(first, second) and leader.last_index == start + 1
     await group.heal()
@@ -186,11 +186,11 @@ async def test_a_leader_that_cannot_commit_makes_only_so_many_entries(group, mon
 
 
 @story(voters=1)
-async def test_a_long_log_is_applied_over_several_turns_with_no_tick_between(group, monkeypatch):
+async def test_a_long_log_is_applied_over_several_cycles_with_no_tick_between(group, monkeypatch):
     node = group[1]
     for _ in range(5):
         await node.submit(put(b"u"))
-    monkeypatch.setattr("kvstore.server.replica._APPLY_BYTES_PER_TURN", 1)
+    monkeypatch.setattr("kvstore.server.ranges.replica._APPLY_BYTES_PER_CYCLE", 1)
     await node.start()
     node.replica.stand_at_once()
     await settle()
@@ -210,7 +210,7 @@ async def test_a_replica_goes_on_from_a_snapshot(group):
     await settle()
     assert follower.replica.machine.save() == state.machine
     assert follower.clock.now() == state.machine.clock
-    assert (follower.news[-1].range, follower.news[-1].applied) == (state.range, state.applied)
+    assert (follower.info[-1].range, follower.info[-1].applied) == (state.range, state.applied)
     assert follower.log.load(0, follower.replica.raft.log.members)[0].base == leader.replica.applied
 
     await group.heal()
@@ -243,9 +243,9 @@ async def test_all_replicas_split_at_once_and_the_leader_stands_for_the_new_rang
         spans = [Span(b"", b"um"), Span(b"um", b"\xff")]
         assert [replica.span for replica in node.replicas.values()] == spans
         assert [replica.machine.span for replica in node.replicas.values()] == spans
-        assert node.replica.descriptor in [news.range for news in node.news]
+        assert node.replica.descriptor in [info.range for info in node.info]
         assert node.replicas[1].raft.leader_id == 1
-        assert node.peers.lacking == []
+        assert node.peers.missing == []
 
 
 @pytest.mark.parametrize("lead", [0, SECOND])

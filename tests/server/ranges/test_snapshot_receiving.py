@@ -74,7 +74,7 @@ async def test_a_snapshot_from_another_cluster_is_turned_away_at_once(group):
 async def test_a_snapshot_that_is_turned_away_still_shows_what_was_merged_away(group):
     node, pieces = group[1], pieces_of(state_of(1, "ap", 2), "ag")
     await install(node, state_of(2, "fp"), "f")
-    node.run(node.custody.run())
+    node.run(node.lifecycle.run())
     assert await offer(await dial(group), pieces) == 2
     await asyncio.sleep(0.6)
     await offer(await dial(group), pieces)

@@ -50,14 +50,14 @@ async def seconds_until_sent(replica):
     return pytest.approx(now() - began, abs=0.03)
 
 
-async def send(node, to, range_id=0, lacking=False):
+async def send(node, to, range_id=0, missing=False):
     replica = node.replicas[range_id]
-    node.sender.send(replica, to, lacking=lacking)
+    node.sender.send(replica, to, missing=missing)
     return await seconds_until_sent(replica)
 
 
-async def hear_lacking(node, id):
-    node.sender.on_lacking(0, id)
+async def hear_missing(node, id):
+    node.sender.on_missing(0, id)
     return await seconds_until_sent(node.replica)
 
 
@@ -65,13 +65,13 @@ async def hear_lacking(node, id):
 async def test_a_new_learner_gets_every_row_and_lock_at_once_and_then_follows_the_log(
     group, monkeypatch
 ):
-    monkeypatch.setattr("kvstore.server.snapshots._CHUNK_BYTES", 100)
+    monkeypatch.setattr("kvstore.server.ranges.snapshots._CHUNK_BYTES", 100)
     leader, learner = group[1], group[4]
     await leader.submit(put(b"a", b"b", expires_at=2 * leader.clock.now()))
     await leader.submit(put(b"a", value=bytes(2000)))
     held_at = (await leader.submit(prepare("t", put(b"c", value=bytes(300))))).prepared_at
     await leader.reshape(learners=[4])
-    await hear_lacking(leader, 4)
+    await hear_missing(leader, 4)
     assert learner.replica.machine.save() == leader.replica.machine.save()
     for table in "latest", "history", "blobs", "memory", "expiries":
         assert rows_in(learner.state, table) == rows_in(leader.state, table) != []
@@ -106,38 +106,38 @@ async def test_only_a_voter_that_lacks_the_range_is_first_given_time_to_apply_a_
     leader = group[1]
     await leader.reshape(learners=[4])
     voter, learner = Recipient(group, 3), Recipient(group, 4)
-    assert await hear_lacking(leader, 4) == 0.02 and learner.is_complete
+    assert await hear_missing(leader, 4) == 0.02 and learner.is_complete
     assert await send(leader, 3) == 0.02 and len(voter.opened_at) == 1
     group.is_cut_off = {3}
     await leader.submit(put(b"a"))
     for _ in range(20):
         leader.replica.wake()
         await group.tick()
-    assert await hear_lacking(leader, 3) == PAUSE + 0.02 and len(voter.opened_at) == 2
+    assert await hear_missing(leader, 3) == PAUSE + 0.02 and len(voter.opened_at) == 2
 
 
 @story()
 async def test_a_voter_that_has_answered_since_it_lacked_the_range_is_sent_nothing(group):
     recipient = Recipient(group, 3)
-    await hear_lacking(group[1], 3)
+    await hear_missing(group[1], 3)
     assert recipient.opened_at == []
 
 
 @story(spares=1)
 async def test_nothing_is_due_to_a_node_that_is_no_member_or_for_a_range_that_is_not_here(group):
-    group[1].sender.on_lacking(0, 4)
-    group[1].sender.on_lacking(7, 2)
+    group[1].sender.on_missing(0, 4)
+    group[1].sender.on_missing(7, 2)
     assert group[1].replica.sending == {}
 
 
 @story()
 async def test_a_replica_that_does_not_lead_sends_only_what_is_lacking_while_nobody_leads(group):
     recipient = Recipient(group, 3)
-    await hear_lacking(group[2], 3)
+    await hear_missing(group[2], 3)
     group[1].replica.step_down()
     await send(group[1], 3)
     assert recipient.opened_at == []
-    await hear_lacking(group[1], 3)
+    await hear_missing(group[1], 3)
     assert recipient.is_complete
 
 
@@ -145,10 +145,10 @@ async def test_a_replica_that_does_not_lead_sends_only_what_is_lacking_while_nob
 async def test_a_snapshot_is_called_off_if_either_end_leaves_the_range_while_it_waits(group):
     leader, recipients = group[1], [Recipient(group, 2), Recipient(group, 3)]
     replica = leader.replica
-    leader.sender.on_lacking(0, 3)
+    leader.sender.on_missing(0, 3)
     await leader.reshape(replicas=[1, 2])
     await seconds_until_sent(replica)
-    leader.sender.on_lacking(0, 2)
+    leader.sender.on_missing(0, 2)
     leader.replicas.bury(0, b"", 9)
     await seconds_until_sent(replica)
     assert [recipient.opened_at for recipient in recipients] == [[], []]
@@ -183,7 +183,7 @@ async def test_a_chunk_ends_with_the_row_that_fills_it(group, monkeypatch):
     assert whole.rows_per_chunk == [9]
     four_rows = sum(len(row.key) + len(row.value) for row in whole.chunks[-1].rows[:4])
     for limit, rows in (four_rows, [4, 4, 1]), (four_rows + 1, [5, 4]):
-        monkeypatch.setattr("kvstore.server.snapshots._CHUNK_BYTES", limit)
+        monkeypatch.setattr("kvstore.server.ranges.snapshots._CHUNK_BYTES", limit)
         recipient = Recipient(group, 2)
         await send(group[1], 2)
         assert recipient.rows_per_chunk == rows
@@ -193,7 +193,7 @@ async def test_a_chunk_ends_with_the_row_that_fills_it(group, monkeypatch):
 async def test_rows_of_other_ranges_are_left_out_but_count_towards_the_end_of_a_chunk(
     group, monkeypatch
 ):
-    monkeypatch.setattr("kvstore.server.snapshots._CHUNK_ROWS", 3)
+    monkeypatch.setattr("kvstore.server.ranges.snapshots._CHUNK_ROWS", 3)
     for key in b"a", b"v", b"w", b"x", b"y", b"z":
         await group[1].submit(put(key))
     await group[1].split(b"m")
@@ -239,15 +239,15 @@ async def test_nothing_is_sent_if_the_last_checkpoint_lacks_the_whole_replica(gr
     node.state.put_replica(state)
     node.replicas.open(state)
     node.disk.nearly_full = True
-    await send(node, 2, range_id=1, lacking=True)
+    await send(node, 2, range_id=1, missing=True)
     assert recipient.chunks == []
     node.disk.nearly_full = False
-    await send(node, 2, range_id=1, lacking=True)
+    await send(node, 2, range_id=1, missing=True)
     assert recipient.is_complete
 
 
 @story(voters=0, spares=2, is_led=False)
 async def test_a_replica_can_pass_on_the_snapshot_that_it_has_just_installed(group):
     await install(group[1], state_of(1, "az"), "ab")
-    await send(group[1], 2, range_id=1, lacking=True)
+    await send(group[1], 2, range_id=1, missing=True)
     assert keys_in(group[2].state) == "ab"

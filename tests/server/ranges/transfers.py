@@ -7,7 +7,7 @@ import functools
 from types import SimpleNamespace
 
 from kvstore.net.streams import SNAPSHOT
-from kvstore.server.ranges.lifecycle import Custody
+from kvstore.server.ranges.lifecycle import ReplicaLifecycle
 from kvstore.server.ranges.snapshots import SnapshotReceiver, SnapshotSender
 from kvstore.storage.directory import DataDirectory
 from kvstore.storage.log import entry_id_message
@@ -54,10 +54,10 @@ def _equip(group, node):
         is_full=lambda id: id in group.is_full,
     )
     tasks = SimpleNamespace(spawn=node.run)
-    node.atlas = node.replicas.around.atlas
-    node.custody = Custody(node.replicas, node.checkpoints, node.driver)
+    node.route_table = node.replicas.env.route_table
+    node.lifecycle = ReplicaLifecycle(node.replicas, node.checkpoints, node.driver)
     node.sender = SnapshotSender(node.replicas, node.checkpoints, group.network, peers, tasks)
-    node.receiver = SnapshotReceiver(CLUSTER, node.replicas, node.custody, node.checkpoints)
+    node.receiver = SnapshotReceiver(CLUSTER, node.replicas, node.lifecycle, node.checkpoints)
     listen(group, node, node.receiver.serve)
 
 
@@ -70,7 +70,7 @@ async def restart(group):
     node = group[1]
     await node.start()
     _equip(group, node)
-    await node.custody.open_all()
+    await node.lifecycle.open_all()
     node.receiver.discard_staged()
 
 
@@ -98,7 +98,7 @@ def chunks_of(keys):
 async def install(node, state, keys=""):
     for number, chunk in enumerate(chunks_of(keys)):
         node.state["staged"].put(number.to_bytes(8), chunk.SerializeToString())
-    await node.custody.install(state)
+    await node.lifecycle.install(state)
     node.receiver.discard_staged()
     return node.replicas.get(state.range.id)
 
@@ -116,6 +116,6 @@ def rows_in(state, table):
 
 
 def checkpoint_every_write(node, monkeypatch):
-    monkeypatch.setattr("kvstore.server.checkpoints._DUE_BYTES", 0)
-    monkeypatch.setattr("kvstore.server.checkpoints._MAX_BUFFERED_BYTES", 0)
+    monkeypatch.setattr("kvstore.server.ranges.checkpoints._DUE_BYTES", 0)
+    monkeypatch.setattr("kvstore.server.ranges.checkpoints._MAX_BUFFERED_BYTES", 0)
     node.run(node.checkpoints.run())

@@ -7,7 +7,7 @@ import pytest
 
 from kvstore.server.requests.timestamps import Timestamps
 from kvstore.v1.peer_pb2 import Answer
-from kvstore.v1.stored_pb2 import Roster
+from kvstore.v1.stored_pb2 import ClusterMetadata
 from tests.server.peers.clocks import DAY, Node, World, at, ms_of
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure
@@ -24,7 +24,7 @@ class Link:
         self.calls = 0
 
     def call(self, call):
-        assert call.HasField("touch")
+        assert call.HasField("read_clock")
         self.calls += 1
         answer = asyncio.get_running_loop().create_future()
         if self.fate == LOST:
@@ -47,7 +47,9 @@ class Reader:
         for peer in others:
             self.node.measure(peer, 0)
         self.nodes = SimpleNamespace(
-            roster=Roster(least_voters=least_voters), holders=[1, *others], other_holders=others
+            metadata=ClusterMetadata(least_voters=least_voters),
+            holders=[1, *others],
+            other_holders=others,
         )
         self.log = SimpleNamespace(clock_ceiling=at(0))
         peers = SimpleNamespace(me=1, nodes=self.nodes, links=self.links)
@@ -96,7 +98,9 @@ def test_a_node_that_holds_no_data_yet_is_not_asked():
 
 def test_a_round_is_not_trusted_if_the_members_have_changed_meanwhile():
     reader = Reader(10, 20)
-    reader.world.after(5, lambda: setattr(reader.nodes, "roster", Roster(least_voters=1)))
+    reader.world.after(
+        5, lambda: setattr(reader.nodes, "metadata", ClusterMetadata(least_voters=1))
+    )
     assert 251 <= reader.fresh() <= 253
 
 

@@ -126,7 +126,7 @@ def test_no_late_copy_changes_a_transaction_that_has_been_resolved(range_, versi
 
 
 def test_a_prepare_so_old_that_its_bar_may_be_forgotten_is_refused(range_):
-    range_.apply(20, memory_horizon=10)
+    range_.apply(20, outcome_horizon=10)
     assert range_.do(attempt_at(put(b"b"), began=9).prepare()) == NO
     assert range_.do(attempt_at(put(b"c"), began=10).prepare()).prepared_at
 
@@ -134,7 +134,7 @@ def test_a_prepare_so_old_that_its_bar_may_be_forgotten_is_refused(range_):
 def test_a_yes_stands_however_old_it_grows(range_):
     attempt = attempt_at(put(b"k"))
     vote = range_.do(attempt.prepare())
-    range_.apply(20, memory_horizon=10)
+    range_.apply(20, outcome_horizon=10)
     assert range_.do(attempt.prepare()) == range_.do(attempt.probe()) == vote
 
 

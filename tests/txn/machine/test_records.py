@@ -70,7 +70,7 @@ def test_a_probe_that_finds_a_yes_is_not_remembered_as_an_abort(range_):
 def test_a_decision_too_old_to_be_remembered_is_not_passed_off_as_an_abort(range_):
     attempt = Attempt(transfer())
     range_.apply(1, attempt.prepare(), attempt.decide(9))
-    range_.apply(20, memory_horizon=10)
+    range_.apply(20, outcome_horizon=10)
     assert range_.do(attempt.decide(0)) == verdict(9)
     range_.do(attempt.forget())
     assert range_.do(attempt.decide(0)) == verdict(0, forgotten=True)
@@ -113,7 +113,7 @@ def test_a_request_that_has_committed_gets_no_second_attempt(range_, restarts):
 
 
 def test_only_the_anchor_asks_how_old_the_request_is(range_):
-    range_.apply(20, memory_horizon=10)
+    range_.apply(20, outcome_horizon=10)
     assert range_.do(Attempt(transfer(), began=20).prepare()) == WITHDRAWN
     assert range_.do(Attempt(write(put(b"x"), put(b"k")), began=20).prepare()).prepared_at
 

@@ -110,13 +110,13 @@ def test_a_frozen_range_changes_nothing(range_):
 
 def _times(range_):
     machine = range_.machine
-    horizons = machine.history_horizon, machine.memory_horizon
+    horizons = machine.history_horizon, machine.outcome_horizon
     return machine.clock, machine.busy_until, *horizons, machine.expiries.last
 
 
 def test_both_halves_go_on_from_the_same_times_and_share_out_the_size(range_):
     puts = write(put(b"b", bytes(9), ttl_ns=70), put(b"k", bytes(29)), issued_at=20)
-    range_.apply(30, puts, history_horizon=10, memory_horizon=20)
+    range_.apply(30, puts, history_horizon=10, outcome_horizon=20)
     range_.apply(41)
     right = range_.split(b"h", left_size=10)
     assert _times(range_) == _times(right) == (40, 30, 10, 20, 100)
@@ -132,7 +132,7 @@ def test_a_merged_range_goes_on_from_the_later_times_and_adds_up_the_sizes(range
     for n, (half, key) in enumerate(halves):
         lead = 100 * (n == ahead)
         request = write(put(key, bytes(9), ttl_ns=70), issued_at=200)
-        half.apply(lead + 30, request, history_horizon=lead + 10, memory_horizon=lead + 20)
+        half.apply(lead + 30, request, history_horizon=lead + 10, outcome_horizon=lead + 20)
         half.apply(lead + 41)
     range_.absorb(halves[1][0])
     assert _times(range_) == (140, 130, 110, 120, 200)

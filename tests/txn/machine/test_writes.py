@@ -21,7 +21,7 @@ from txn.errors import Blocked, Postponed, RangeChanged
 from txn.machine import range_machine
 from txn.spans import Span
 from txn.store.mvcc import INLINE_BYTES
-from txn.v1.commands_pb2 import Audit, Done
+from txn.v1.commands_pb2 import ComputeDigest, Done
 from txn.v1.data_pb2 import Failure, Op, Outcome, Receipt
 
 
@@ -86,8 +86,8 @@ def test_only_the_owner_of_its_anchor_can_withdraw_a_write(range_):
 
 
 def test_a_write_too_old_to_be_remembered_is_refused(range_):
-    range_.apply(20, memory_horizon=10)
-    range_.apply(21, memory_horizon=5)
+    range_.apply(20, outcome_horizon=10)
+    range_.apply(21, outcome_horizon=5)
     range_.restart()
     too_old = write(put(b"b"), issued_at=9)
     assert range_.do(too_old).failure.code == Failure.IDENTITY_EXPIRED
@@ -101,7 +101,7 @@ def test_a_snapshot_carries_the_outcomes_that_the_range_must_still_remember(rang
     old, kept = write(put(b"b"), issued_at=9), write(put(b"b"), issued_at=10)
     _, outcome = range_.apply(20, old, kept)
     right.do(write(put(b"k"), issued_at=10))
-    range_.apply(30, memory_horizon=10)
+    range_.apply(30, outcome_horizon=10)
     rows = [row for row in range_.machine.rows() if row and row[0] == "memory"]
     assert [Outcome.FromString(value) for _, _, value in rows] == [outcome]
 
@@ -170,28 +170,30 @@ def test_a_budget_that_is_spent_to_the_byte_is_spent(range_, monkeypatch):
     assert [type(answer) for answer in answers] == [Outcome, Postponed]
 
 
-def _digest(range_, audit_id):
-    return range_.machine.digests[audit_id].advance()
+def _digest(range_, digest_id):
+    return range_.machine.digests[digest_id].advance()
 
 
 def test_replicas_have_the_same_digest_however_late_they_work_it_out():
     prompt, late = Range(), Range()
     locker = Attempt(write(put(b"x"), put(b"k")))
     for replica in prompt, late:
-        *_, answer = replica.apply(1, write(put(b"b")), locker.prepare(), Audit(id=b"audit"))
+        *_, answer = replica.apply(
+            1, write(put(b"b")), locker.prepare(), ComputeDigest(id=b"check")
+        )
         assert answer == Done()
-    late.apply(4, locker.resolve(2), write(put(b"b", b"new")), Audit(id=b"audit"))
-    assert _digest(prompt, b"audit") == _digest(late, b"audit")
+    late.apply(4, locker.resolve(2), write(put(b"b", b"new")), ComputeDigest(id=b"check"))
+    assert _digest(prompt, b"check") == _digest(late, b"check")
 
 
 def test_replicas_that_differ_only_in_a_lock_have_different_digests():
     one, other = Range(), Range()
     one.do(Attempt(write(put(b"x"), get(b"k"))).prepare())
     for replica in one, other:
-        replica.do(Audit(id=b"audit"), at=5)
-    assert _digest(one, b"audit") != _digest(other, b"audit")
+        replica.do(ComputeDigest(id=b"check"), at=5)
+    assert _digest(one, b"check") != _digest(other, b"check")
 
 
 def test_only_the_latest_audits_are_kept(range_):
-    range_.apply(1, *(Audit(id=b"%d" % n) for n in range(8)))
+    range_.apply(1, *(ComputeDigest(id=b"%d" % n) for n in range(8)))
     assert list(range_.machine.digests) == [b"3", b"4", b"5", b"6", b"7"]

@@ -6,7 +6,7 @@ from tests.txn.pasts import BIG, KEYS, Past, collect, contents, fill, numbered, 
 from txn import reads
 from txn.reads import Window
 from txn.store.garbage import Sweep
-from txn.store.outcomes import Memory, identity
+from txn.store.outcomes import Outcomes, identity
 from txn.v1.data_pb2 import Outcome
 
 
@@ -62,12 +62,12 @@ def test_each_key_is_collected_by_the_horizon_of_its_own_range_and_only_before_t
 
 
 def test_outcomes_are_forgotten_by_the_horizon_of_the_range_that_owns_their_key(range_):
-    memory = Memory(range_.store.tables.memory)
+    outcomes = Outcomes(range_.store.tables.outcomes)
     requests = [(identity(time, bytes(16)), key) for time in (1, 2) for key in (b"b", b"x")]
     for request in requests:
-        memory.remember(*request, Outcome(version=7))
-    Sweep.of_memory(range_.store.tables).advance(9, {b"b": 2, b"x": 1}.get)
-    assert [memory.recall(*request) is not None for request in requests] == [False, *[True] * 3]
+        outcomes.remember(*request, Outcome(version=7))
+    Sweep.of_outcomes(range_.store.tables).advance(9, {b"b": 2, b"x": 1}.get)
+    assert [outcomes.recall(*request) is not None for request in requests] == [False, *[True] * 3]
 
 
 def test_a_sweep_goes_in_pages_and_says_whether_there_may_be_more(range_):

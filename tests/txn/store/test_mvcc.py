@@ -116,7 +116,7 @@ def test_the_rows_of_a_span_are_all_that_the_tables_hold_about_its_keys(past, ho
         expected = [
             (table, key, row)
             for table, key, row in contents(past.range)
-            if table != "memory" and span.holds(key if table == "latest" else key[8:])
+            if table != "outcomes" and span.holds(key if table == "latest" else key[8:])
         ]
         assert sorted(past.versions.rows(span)) == sorted(expected)
 
@@ -127,7 +127,7 @@ def test_an_erased_key_leaves_nothing_that_collection_does_not_take(past):
         past.versions.erase(key, newest)
         assert past.versions.newest(key) is None
     collect(past.range, past.now + 1)
-    assert {table for table, _, _ in contents(past.range)} <= {"memory"}
+    assert {table for table, _, _ in contents(past.range)} <= {"outcomes"}
 
 
 def test_erasing_a_small_lasting_value_writes_one_row(range_, versions):

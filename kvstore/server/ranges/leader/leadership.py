@@ -18,7 +18,7 @@ from google.protobuf.message import Message
 
 from kvstore.protocol import protos
 from kvstore.server.peers.router import NotLeader
-from kvstore.server.ranges.leader.range_load import Meter
+from kvstore.server.ranges.leader.range_load import RangeLoad
 from kvstore.server.ranges.retention import Retention
 from kvstore.storage.entries import encode_reshape, members_of
 from kvstore.tasks import Signal
@@ -27,7 +27,7 @@ from kvstore.v1.stored_pb2 import Reshape
 from raft import Leader
 from raft.progress import Mode
 from txn.clock import HybridClock
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import Blocked, Postponed, RangeChanged, Refused
 from txn.locks import Footprint, Holder, LockTable
 from txn.machine.range_machine import RangeMachine
@@ -50,7 +50,7 @@ class _Proposal(NamedTuple):
     """Encoded as a Batch of one, so that joining several makes a longer Batch."""
     footprint: Footprint
     timestamps: int
-    errand: Errand
+    ctx: RequestContext
     answer: asyncio.Future[Any]
     expires: float
 
@@ -60,13 +60,13 @@ class Leadership:
         self,
         leader: Leader,
         machine: RangeMachine,
-        meter: Meter,
+        range_load: RangeLoad,
         clock: HybridClock,
         wake: Callable[[], None],
     ) -> None:
         self.leader = leader
         self.machine = machine
-        self.meter = meter
+        self.range_load = range_load
         self.since = clock.now()
         """At or above every timestamp that earlier leaders gave out."""
         self.pinned = False
@@ -88,10 +88,10 @@ class Leadership:
         self._claims: LockTable[Holder] = LockTable()
         self._releases: dict[bytes, Signal] = {}
 
-    async def submit(self, command: Message, errand: Errand) -> Any:
+    async def submit(self, command: Message, ctx: RequestContext) -> Any:
         """Put a command through the log, again if it meets a lock, and return its answer."""
         claim, footprint = None, _footprint_of(command)
-        self.meter.note([*footprint.writes])
+        self.range_load.note([*footprint.writes])
         try:
             while True:
                 if self.machine.frozen:
@@ -99,7 +99,7 @@ class Leadership:
                 try:
                     if self.machine.locks.holders or self._claims.holders:
                         self._look_ahead(command, footprint)
-                    answer = await self._propose(command, footprint, errand)
+                    answer = await self._propose(command, footprint, ctx)
                     if isinstance(answer, Exception):
                         raise answer
                     return answer
@@ -109,7 +109,7 @@ class Leadership:
                     if isinstance(command, Prepare) and _is_older(blocked, command):
                         return Vote(yielded_to=blocked.holder)
                     claim = claim or self._claim(command, footprint)
-                    await self.await_release(blocked.holder, errand)
+                    await self.await_release(blocked.holder, ctx)
         finally:
             if claim is not None:
                 self._claims.release(claim.id)
@@ -137,9 +137,9 @@ class Leadership:
         self._wants_entry = self._is_urgent = True
         self._wake()
 
-    async def await_entry(self, errand: Errand) -> None:
+    async def await_entry(self, ctx: RequestContext) -> None:
         """Have an entry made, and return when it or another has been applied."""
-        if errand.seconds_left < -_STUCK_SECONDS:
+        if ctx.seconds_left < -_STUCK_SECONDS:
             raise Refused(Failure.UNAVAILABLE, "expired keys are still being deleted")
         if not self._writing:
             self.mark_time()
@@ -173,14 +173,14 @@ class Leadership:
         if not await self._reads[ticket][0]:
             raise NotLeader
 
-    async def await_release(self, holder: bytes, errand: Errand) -> None:
+    async def await_release(self, holder: bytes, ctx: RequestContext) -> None:
         while not self._ended and (
             holder in self.machine.locks.holders or holder in self._claims.holders
         ):
-            if errand.seconds_left <= 0:
+            if ctx.seconds_left <= 0:
                 raise Refused(Failure.UNAVAILABLE, f"{self._name_of(holder)} holds a lock")
             self._wake()  # what would release it may be waiting for company
-            await self._releases.setdefault(holder, Signal()).wait(errand.seconds_left + 0.001)
+            await self._releases.setdefault(holder, Signal()).wait(ctx.seconds_left + 0.001)
         if self._ended:
             raise NotLeader
 
@@ -200,7 +200,7 @@ class Leadership:
         header = Batch(
             stamp=stamp,
             history_horizon=retention.history_horizon(stamp),
-            memory_horizon=retention.memory_horizon(stamp),
+            outcome_horizon=retention.outcome_horizon(stamp),
         )
         data = b"".join([header.SerializeToString(), *[p.command for p in proposals]])
         index = self.leader.propose(data)
@@ -239,7 +239,7 @@ class Leadership:
             if proposal.expires > now:
                 break
             if not proposal.answer.done():
-                proposal.errand.in_doubt = True  # it may yet be committed
+                proposal.ctx.in_doubt = True  # it may yet be committed
                 proposal.answer.set_result(NotLeader())
         while self._queue and self._queue[0].expires <= now:
             if not (answer := self._queue.popleft().answer).done():
@@ -269,7 +269,7 @@ class Leadership:
         return self._loop.time() + _STUCK_SECONDS
 
     def _propose(
-        self, command: Message, footprint: Footprint, errand: Errand
+        self, command: Message, footprint: Footprint, ctx: RequestContext
     ) -> asyncio.Future[Any]:
         if self._ended:
             raise NotLeader
@@ -277,7 +277,7 @@ class Leadership:
         getattr(batch.commands.add(), _COMMAND_FIELDS[type(command)]).CopyFrom(command)
         answer, data = self._loop.create_future(), batch.SerializeToString()
         timestamps = 1 + _members_of(command)
-        self._queue.append(_Proposal(data, footprint, timestamps, errand, answer, self._expiry()))
+        self._queue.append(_Proposal(data, footprint, timestamps, ctx, answer, self._expiry()))
         if self.leader.is_resting or self._releases or not _can_wait(command):
             self._hurry()
         return answer

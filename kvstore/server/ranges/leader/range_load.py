@@ -13,12 +13,11 @@ _SAMPLE_SIZE = 128
 _LEAST_SHARE = 0.2
 
 
-class Meter:
+class RangeLoad:
     def __init__(self, max_load: int, is_hot: bool, random: Random) -> None:
         self._max_load = max_load
         self._random = random
-        self.load = 0
-        """Keys a second."""
+        self.keys_per_second = 0
         self.is_hot = is_hot
         self._keys = 0
         self._sample: list[bytes] = []
@@ -37,14 +36,17 @@ class Meter:
         self._keys += len(keys)
         if self._busy_seconds:
             # Each key is sampled alike, however many travel together.
-            due = len(keys) * _SAMPLE_SIZE / self.load + self._random.random()
+            due = len(keys) * _SAMPLE_SIZE / self.keys_per_second + self._random.random()
             if due >= 1 and len(self._sample) < 4 * _SAMPLE_SIZE:
                 self._sample += self._random.choices(keys, k=int(due))
 
     def close_period(self, seconds: float) -> None:
-        self.load, self._keys = round(self._keys / seconds), 0
+        self.keys_per_second, self._keys = round(self._keys / seconds), 0
         sample, self._sample = sorted(self._sample), []
-        is_busy, is_calm = self.load >= self._max_load, self.load < self._max_load / 8
+        is_busy, is_calm = (
+            self.keys_per_second >= self._max_load,
+            self.keys_per_second < self._max_load / 8,
+        )
         self._busy_seconds = self._busy_seconds + seconds if is_busy else 0
         self._calm_seconds = self._calm_seconds + seconds if is_calm else 0
         if max(self._busy_seconds, self._calm_seconds) >= SUSTAINED_SECONDS:

@@ -9,7 +9,7 @@ from kvstore.server.ranges.leader.leadership import KEEPING_UP_ENTRIES
 from raft.messages import Accepted, Heartbeat, Rejected
 from tests.server.ranges.group import is_waiting, prepare, put, resolve, settle, soon, story, write
 from txn.clock import SECOND
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import RangeChanged, Refused
 from txn.v1.commands_pb2 import Batch, Command, Forget
 from txn.v1.data_pb2 import Bundle, Op
@@ -92,7 +92,7 @@ async def test_marking_time_makes_one_entry_which_moves_the_horizons(group):
     await settle()
     (batch,), machine = leader.batches_after(start), leader.replica.machine
     assert machine.history_horizon == batch.stamp - 10 * SECOND
-    assert machine.memory_horizon == batch.stamp - 60 * SECOND
+    assert machine.outcome_horizon == batch.stamp - 60 * SECOND
     await group.tick(3)
     assert leader.last_index == start + 1
 
@@ -120,7 +120,7 @@ async def test_a_chore_waits_for_company_or_a_tick_unless_the_range_rests(group,
 
 @story(voters=1)
 async def test_a_command_that_its_entry_had_no_room_for_goes_into_the_next(group, monkeypatch):
-    monkeypatch.setattr("txn.machine._BATCH_BUDGET_BYTES", 1)
+    monkeypatch.setattr("txn.machine.range_machine._BATCH_BUDGET_BYTES", 1)
     assert await commands_per_entry(group[1], [put(b"ua"), put(b"ub")]) == [2, 1]
     assert group[1].replica.machine.versions.newest(b"ub") is not None
 
@@ -130,8 +130,8 @@ async def test_the_keys_that_are_written_count_as_load(group):
     await group[1].submit(put(b"ua", b"ub"))
     await group[1].submit(prepare("t", put(b"uc")))
     await group[1].submit(resolve("t"))
-    group[1].leadership.meter.close_period(1)
-    assert group[1].leadership.meter.load == 3
+    group[1].leadership.range_load.close_period(1)
+    assert group[1].leadership.range_load.keys_per_second == 3
 
 
 @story()
@@ -209,50 +209,50 @@ async def test_a_reshape_is_stamped_above_all_reads_and_counts_as_a_write_of_eve
 @story()
 async def test_awaiting_an_entry_makes_one_only_if_none_is_on_its_way(group):
     leader, start = group[1], group[1].last_index
-    await soon(leader.leadership.await_entry(Errand.lasting(-4.9)))
+    await soon(leader.leadership.await_entry(RequestContext.lasting(-4.9)))
     assert leader.replica.applied.position == start + 1
     group.lose_appends()
     leader.submit(put(b"u"))
     await settle()
-    await leader.leadership.await_entry(Errand.lasting(1))
+    await leader.leadership.await_entry(RequestContext.lasting(1))
     assert leader.last_index == start + 2
     with pytest.raises(Refused, match="expired keys are still being deleted"):
-        await leader.leadership.await_entry(Errand.lasting(-5.1))
+        await leader.leadership.await_entry(RequestContext.lasting(-5.1))
 
 
 async def get_stuck(leader):
     """A proposed write, a queued chore and a read, each beside one whose caller has gone."""
-    errands = [Errand.lasting(60), Errand.lasting(60)]
+    contexts = [RequestContext.lasting(60), RequestContext.lasting(60)]
     abandoned = [leader.submit(put(b"u"))]
-    stuck = [leader.submit(put(b"u"), errands[0])]
+    stuck = [leader.submit(put(b"u"), contexts[0])]
     await settle()
     abandoned += leader.submit(Forget()), confirm(leader, leader.last_index + 9)
-    stuck += leader.submit(Forget(), errands[1]), confirm(leader, leader.last_index)
+    stuck += leader.submit(Forget(), contexts[1]), confirm(leader, leader.last_index)
     await settle()
     for task in abandoned:
         task.cancel()
-    return stuck, errands
+    return stuck, contexts
 
 
 @story()
 async def test_all_that_waits_is_turned_away_when_the_term_ends(group):
     leader, leadership = group[1], group[1].leadership
     group.lose_appends()
-    stuck, errands = await get_stuck(leader)
-    stuck.append(asyncio.ensure_future(leadership.await_entry(Errand.lasting(9))))
+    stuck, contexts = await get_stuck(leader)
+    stuck.append(asyncio.ensure_future(leadership.await_entry(RequestContext.lasting(9))))
     await settle()
     leader.replica.step_down()
-    stuck.append(asyncio.ensure_future(leadership.submit(put(b"u"), Errand.lasting(9))))
+    stuck.append(asyncio.ensure_future(leadership.submit(put(b"u"), RequestContext.lasting(9))))
     await settle()
     assert turned_away(*stuck) == [True] * 5
-    assert [errand.in_doubt for errand in errands] == [True, False]
+    assert [ctx.in_doubt for ctx in contexts] == [True, False]
 
 
 @story()
 async def test_a_leader_that_commits_nothing_turns_each_request_away_after_five_seconds(group):
     leader = group[1]
     group.lose_appends()
-    stuck, errands = await get_stuck(leader)
+    stuck, contexts = await get_stuck(leader)
     await asyncio.sleep(4.8)
     later = [leader.submit(put(b"u")), confirm(leader, 99)]
     leader.leadership.tick()
@@ -261,20 +261,20 @@ async def test_a_leader_that_commits_nothing_turns_each_request_away_after_five_
     leader.leadership.tick()
     await settle()
     assert turned_away(*stuck, *later) == [True] * 3 + [False] * 2
-    assert errands[0].in_doubt
+    assert contexts[0].in_doubt
     await group.heal()
     assert (await later[0]).version
 
 
 @story()
 async def test_a_command_that_was_turned_away_from_the_queue_is_never_proposed(group):
-    leader, start, errand = group[1], group[1].last_index, Errand.lasting(60)
-    old = leader.submit(Forget(), errand)
+    leader, start, ctx = group[1], group[1].last_index, RequestContext.lasting(60)
+    old = leader.submit(Forget(), ctx)
     await asyncio.sleep(5.1)
     new = leader.submit(Forget(txn_ids=[b"new"]))
     await settle()
     await group.tick()
-    assert turned_away(old, new) == [True, False] and not errand.in_doubt
+    assert turned_away(old, new) == [True, False] and not ctx.in_doubt
     (batch,) = leader.batches_after(start)
     assert batch.commands[:] == [Command(forget=Forget(txn_ids=[b"new"]))]
 
@@ -294,11 +294,11 @@ async def test_an_entry_is_applied_although_some_who_waited_for_it_were_cancelle
 
 @story()
 async def test_a_leader_that_hands_over_proposes_nothing_and_leaves_no_doubt(group):
-    leader, start, errand = group[1], group[1].last_index, Errand.lasting(9)
+    leader, start, ctx = group[1], group[1].last_index, RequestContext.lasting(9)
     leader.leadership.leader.hand_over(2)
     with pytest.raises(NotLeader):
-        await soon(leader.submit(put(b"u"), errand))
-    assert not errand.in_doubt
+        await soon(leader.submit(put(b"u"), ctx))
+    assert not ctx.in_doubt
     await settle()
     assert group[2].batches_after(start) == [Batch()]
 

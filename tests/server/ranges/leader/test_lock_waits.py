@@ -18,7 +18,7 @@ from tests.server.ranges.group import (
     story,
     write,
 )
-from txn.context import Errand
+from txn.context import RequestContext
 from txn.errors import RangeChanged, Refused
 from txn.store.outcomes import identity_of
 from txn.v1.commands_pb2 import Decide, Record, Settle, Vote
@@ -33,7 +33,9 @@ def two_transactions(first_key, second_key):
 
 
 def await_release(leader, holder, seconds=9):
-    return asyncio.ensure_future(leader.leadership.await_release(holder, Errand.lasting(seconds)))
+    return asyncio.ensure_future(
+        leader.leadership.await_release(holder, RequestContext.lasting(seconds))
+    )
 
 
 @story(voters=1)
@@ -104,7 +106,7 @@ async def test_younger_prepares_yield_to_a_waiter_on_all_its_keys_and_older_ones
 async def test_those_who_yielded_to_a_waiter_go_on_when_it_gives_up(group):
     leader, waiter = group[1], put(b"ua")
     await leader.submit(prepare("holder", put(b"ua")))
-    leader.submit(waiter, Errand.lasting(0.1))
+    leader.submit(waiter, RequestContext.lasting(0.1))
     await settle()
     gone = await_release(leader, identity_of(waiter))
     assert await is_waiting(gone)
@@ -167,11 +169,11 @@ async def test_a_wait_ends_at_the_deadline_and_names_who_is_to_blame(group, is_e
     leader.submit(waiter)
     await settle()
     for holder in id_of("holder"), identity_of(waiter):
-        began, turns = now(), leader.peers.flushes
+        began, cycles = now(), leader.peers.flushes
         with pytest.raises(Refused) as refusal:
             await await_release(leader, holder, seconds=2)
         assert now() - began == pytest.approx(2, abs=0.002)
-        assert leader.peers.flushes == turns + 1
+        assert leader.peers.flushes == cycles + 1
         xa = "the prepared transaction 'pay' (see `kvctl xa list`)"
         name = xa if is_external else f"transaction {holder.hex()}"
         message = f"{name} holds a lock"

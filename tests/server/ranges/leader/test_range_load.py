@@ -2,23 +2,27 @@ from random import Random
 
 import pytest
 
-from kvstore.server.ranges.leader.range_load import Meter
+from kvstore.server.ranges.leader.range_load import RangeLoad
 
 
 def after(seconds, keys_in_second):
-    meter = Meter(max_load=1000, is_hot=False, random=Random(0))
+    range_load = RangeLoad(max_load=1000, is_hot=False, random=Random(0))
     for second in range(seconds):
         keys = [b"%08d" % key for key in keys_in_second(second)]
         for start in range(0, len(keys), 50):
-            meter.note(keys[start : start + 50])
-        meter.close_period(1)
-    return meter
+            range_load.note(keys[start : start + 50])
+        range_load.close_period(1)
+    return range_load
 
 
 def test_a_sustained_load_is_split_near_its_middle():
     assert after(5, lambda _: range(2000)).split_key is None
-    meter = after(13, lambda _: range(2000))
-    assert meter.is_hot and meter.load == 2000 and 700 < int(meter.split_key) < 1300
+    range_load = after(13, lambda _: range(2000))
+    assert (
+        range_load.is_hot
+        and range_load.keys_per_second == 2000
+        and 700 < int(range_load.split_key) < 1300
+    )
 
 
 @pytest.mark.parametrize(
@@ -39,5 +43,5 @@ def test_a_range_is_cold_only_after_a_calm_minute():
 
     assert after(20, burst_then_calm).is_hot
     assert not after(74, burst_then_calm).is_cold
-    meter = after(75, burst_then_calm)
-    assert meter.is_cold and not meter.is_hot
+    range_load = after(75, burst_then_calm)
+    assert range_load.is_cold and not range_load.is_hot
