@@ -13,7 +13,7 @@ from functools import partial
 import click
 
 from kvstore.server.peers.clock import NodeClock
-from kvstore.server.ranges.leader.leadership import Leadership
+from kvstore.server.ranges.leader.read_rounds import ReadRounds
 from kvstore.storage.log import LogStore
 from raft import Leader, Raft
 from tests.harness.seeds import run_seed, run_seeds
@@ -48,7 +48,7 @@ BUGS = {
     "old-term-committed-by-count": Edit(
         Leader, "advance_commit", "state.log.term_at(index) == state.term", "True"
     ),
-    "read-without-quorum-round": Edit(Leadership, "_confirm", "ticket = (round,", "ticket = (0,"),
+    "read-without-quorum-round": Edit(ReadRounds, "confirm", "needs = (round,", "needs = (0,"),
     "uncertainty-ignored": Edit(
         Window,
         "uncertain",

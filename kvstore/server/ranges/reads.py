@@ -222,7 +222,7 @@ class RangeReads:
         """Later writes are stamped above `at`, and the round tells every possible successor so."""
         self._clock.observe(at)
         self._check_kept(at)
-        return leadership.confirm_read(leadership.last_write_to(keys))
+        return leadership.confirm_read(leadership.proposals.last_write_to(keys))
 
     def _check_kept(self, at: int) -> None:
         if at < self.horizon(self._clock.now()):
@@ -237,7 +237,7 @@ async def _past_obstacles(
             reads.check_not_overdue(leadership.machine, at)
             return read()
         except Blocked as blocked:
-            await leadership.await_release(blocked.holder, ctx)
+            await leadership.lock_waits.await_release(blocked.holder, ctx)
         except Overdue:
             await leadership.await_entry(ctx)
 

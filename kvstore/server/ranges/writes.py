@@ -106,5 +106,5 @@ class RangeWrites:
         return Done()
 
     async def _await_release(self, key: bytes, request: AwaitRelease, ctx: RequestContext) -> Done:
-        await self._leadership(key).await_release(request.txn_id, ctx)
+        await self._leadership(key).lock_waits.await_release(request.txn_id, ctx)
         return Done()

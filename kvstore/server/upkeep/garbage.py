@@ -36,7 +36,7 @@ class GarbageCollector:
             now = self._env.clock.now()
             for replica, leadership in self._replicas.led():
                 if replica.machine.expiries.first_due(now) is not None and leadership.is_idle:
-                    leadership.mark_time()
+                    leadership.proposals.request_entry()
 
     async def collect_history(self) -> None:
         sweep, kept = Sweep.of_history(self._env.directory.state.tables), self._env.retention
@@ -67,7 +67,7 @@ class GarbageCollector:
             overdue = horizon_at(clock.now()) - retention_ns // _STEPS
             for replica, leadership in self._replicas.led():
                 if horizon(replica.machine) < min(overdue, replica.machine.busy_until):
-                    leadership.mark_time()
+                    leadership.proposals.request_entry()
             # By then the horizon of every healthy range has passed.
             until, has_more = max(0, overdue - _MARGIN_NS), True
             pages = count()

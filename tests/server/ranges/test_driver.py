@@ -261,7 +261,7 @@ async def test_a_node_whose_sync_takes_three_seconds_stands_aside_until_it_ends(
     group.start_ticking()
     await settle()
     node.disk.slowdown = 10**6
-    node.leadership.mark_time()
+    node.leadership.proposals.request_entry()
     await asyncio.sleep(3 - TICK_SECONDS)
     assert not node.peers.disk_is_stalled
     await asyncio.sleep(TICK_SECONDS)
@@ -283,7 +283,7 @@ async def test_a_node_whose_sync_takes_three_seconds_stands_aside_until_it_ends(
 async def test_a_lone_leader_whose_disk_hangs_turns_its_requests_away(group):
     group.start_ticking()
     group[1].disk.slowdown = 10**6
-    group[1].leadership.mark_time()
+    group[1].leadership.proposals.request_entry()
     await until(lambda: group[1].leadership is None, seconds=3.1)
 
 

@@ -75,7 +75,7 @@ async def test_an_entry_reserves_a_timestamp_for_expiries_each_command_and_each_
         before, start = leader.clock.now(), leader.last_index
         leader.replica.paused = True  # or applying the entry would lift the clock anyway
         tasks = [*map(leader.submit, commands)]
-        leader.leadership.mark_time()
+        leader.leadership.proposals.request_entry()
         await settle()
         (batch,) = leader.batches_after(start)
         assert (batch.stamp, leader.clock.now()) == (before + 2, before + 1 + timestamps)
@@ -88,7 +88,7 @@ async def test_an_entry_reserves_a_timestamp_for_expiries_each_command_and_each_
 @story(voters=1, history=10, feed_hold=0)
 async def test_marking_time_makes_one_entry_which_moves_the_horizons(group):
     leader, start = group[1], group[1].last_index
-    leader.leadership.mark_time()
+    leader.leadership.proposals.request_entry()
     await settle()
     (batch,), machine = leader.batches_after(start), leader.replica.machine
     assert machine.history_horizon == batch.stamp - 10 * SECOND
@@ -173,7 +173,7 @@ async def test_a_read_waits_for_a_quorum(group):
 @story()
 async def test_a_read_can_wait_for_the_last_entry_in_flight_that_may_write_its_keys(group):
     leader, start = group[1], group[1].last_index
-    last_write_to = leader.leadership.last_write_to
+    last_write_to = leader.leadership.proposals.last_write_to
     group.lose_appends()
     for command in put(b"ua", b"ub"), prepare("t", put(b"ub")), put(b"uc"):
         leader.submit(command)
@@ -200,7 +200,7 @@ async def test_a_reshape_is_stamped_above_all_reads_and_counts_as_a_write_of_eve
     group.lose_appends()
     reshaping = leader.reshape()
     assert await is_waiting(reshaping)
-    assert leader.leadership.last_write_to([b"u"]) == leader.last_index
+    assert leader.leadership.proposals.last_write_to([b"u"]) == leader.last_index
     await group.heal()
     await soon(reshaping)
     assert [node.replica.machine.clock for node in group.values()] == [before + 1] * 3

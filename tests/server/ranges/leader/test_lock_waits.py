@@ -34,7 +34,7 @@ def two_transactions(first_key, second_key):
 
 def await_release(leader, holder, seconds=9):
     return asyncio.ensure_future(
-        leader.leadership.await_release(holder, RequestContext.lasting(seconds))
+        leader.leadership.lock_waits.await_release(holder, RequestContext.lasting(seconds))
     )
 
 
