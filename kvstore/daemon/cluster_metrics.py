@@ -85,7 +85,7 @@ class ClusterMetrics:
     async def _scan(self, span: Span) -> AsyncIterator[scan_pages.Row]:
         request = ScanRequest(span=keyspace.outer_span(span).message(), limit=_PAGE_ROWS)
         while True:
-            page = await self._node.gateway.run(
+            page = await self._node.parts.gateway.run(
                 "scan", request, RequestContext.lasting(1), span.start[:1]
             )
             for row in scan_pages.rows_of(page):

@@ -39,7 +39,8 @@ class Guard:
                 audit_log.denied(Unauthenticated(message), origin=_origin(context))
                 await refuse(context, Unauthenticated(message))
         await self.check_serving(context)
-        caller = trusted if token is None else self._node.users.caller(token, _origin(context))
+        users = self._node.parts.admin.users
+        caller = trusted if token is None else users.caller(token, _origin(context))
         try:
             caller()
         except Refused as refusal:

@@ -36,9 +36,9 @@ class _Gathered(Collector):
 async def render(
     node: Node, cluster_metrics: ClusterMetrics, certificates: Certificates | None
 ) -> bytes:
-    found = [*_of_work(node), *_of_cluster(node, node.admin.describe())]
+    found = [*_of_work(node), *_of_cluster(node.parts.admin.describe())]
     if (feeds := await cluster_metrics.feeds.get()) is not None:
-        now = node.clock.now()
+        now = node.parts.transport.clock.now()
         lags = {(escape(name),): max(0, now - p.version) / SECOND for name, p in feeds.items()}
         found.append(_gauges("feed_lag_seconds", "How far a feed is behind.", ["feed"], lags))
     if (sagas := await cluster_metrics.sagas.get()) is not None:
@@ -65,16 +65,17 @@ def _of_work(node: Node) -> Iterator[Metric]:
     )
     yield CounterMetricFamily("kvstore_elections", "Elections won here.", metrics.elections_won)
 
-    now, led = node.clock.now(), [replica for replica, _ in node.replicas.led()]
+    now, led = node.parts.transport.clock.now(), [replica for replica, _ in node.replicas.led()]
     oldest = min((issue_time(part.id) for r in led for part in r.machine.locks), default=now)
     age = max(0, now - oldest) / SECOND
     yield _gauge("oldest_lock_seconds", "Of a transaction, in the ranges led here.", age)
     yield _gauge("leaders", "Ranges led here.", len(led))
     yield _gauge("replicas", "Replicas held here.", len(node.replicas))
-    yield _gauge("disk_full", "1 while this node's disk is full.", node.peers.is_full(node.id))
+    is_full = node.parts.store.driver.disk_is_full
+    yield _gauge("disk_full", "1 while this node's disk is full.", is_full)
 
 
-def _of_cluster(node: Node, status: StatusResponse) -> Iterator[Metric]:
+def _of_cluster(status: StatusResponse) -> Iterator[Metric]:
     ranges, nodes = [*status.system_ranges, *status.ranges], status.nodes
     problems = Counter(problem.kind for problem in health.problems(status))
     yield _gauge("healthy", "1 while `kvctl status` finds no problem.", not problems)

@@ -9,6 +9,7 @@ from kvstore.protocol import health
 from kvstore.protocol.status_json import describe_node, describe_range, describe_transaction
 from kvstore.server.metrics import BUCKET_SECONDS
 from kvstore.server.node import Node
+from kvstore.server.peers.router import Router
 from kvstore.text import escape
 from kvstore.v1.admin_pb2 import TransactionsRequest
 from kvstore.v1.peer_pb2 import ReadTraffic, Traffic
@@ -20,14 +21,15 @@ _MOST_TRANSACTIONS = 20
 
 
 async def overview(node: Node, cluster_metrics: ClusterMetrics) -> dict[str, Any]:
-    now = node.clock.now()
+    transport, admin = node.parts.transport, node.parts.admin
+    now = transport.clock.now()
     traffic, txns, feeds, sagas = await asyncio.gather(
-        asyncio.gather(*(_traffic_of(node, id) for id in node.peers.nodes.addresses)),
-        node.admin.transactions(TransactionsRequest(), RequestContext.lasting(0)),
+        asyncio.gather(*(_traffic_of(transport.router, id) for id in transport.nodes.addresses)),
+        admin.transactions(TransactionsRequest(), RequestContext.lasting(0)),
         cluster_metrics.feeds.get(0.2),
         cluster_metrics.sagas.get(0.2),
     )
-    status, oldest_first = node.admin.describe(), txns.transactions[:]
+    status, oldest_first = admin.describe(), txns.transactions[:]
     shown = [[t for t in oldest_first if bool(t.gid) is is_xa] for is_xa in (False, True)]
     open_ones, prepared = ([*map(describe_transaction, s[:_MOST_TRANSACTIONS])] for s in shown)
     ranges = [describe_range(r, True) for r in status.system_ranges]
@@ -35,7 +37,7 @@ async def overview(node: Node, cluster_metrics: ClusterMetrics) -> dict[str, Any
     return {
         "node": node.id,
         "seconds": now / SECOND,
-        "max_offset_ms": node.clock.max_offset_ns / 1e6,
+        "max_offset_ms": transport.clock.max_offset_ns / 1e6,
         "problems": [problem.message for problem in health.problems(status)],
         "nodes": [describe_node(member, status.ranges[:]) for member in status.nodes],
         "ranges": [*map(_as_text, ranges)],
@@ -52,9 +54,9 @@ async def overview(node: Node, cluster_metrics: ClusterMetrics) -> dict[str, Any
     }
 
 
-async def _traffic_of(node: Node, id: int) -> dict[int, dict[str, list[int]]]:
+async def _traffic_of(router: Router, id: int) -> dict[int, dict[str, list[int]]]:
     with suppress(Refused):
-        traffic = await node.router.call_node(id, ReadTraffic(), Traffic, RequestContext.lasting(0))
+        traffic = await router.call_node(id, ReadTraffic(), Traffic, RequestContext.lasting(0))
         return {id: {"reads": traffic.reads[:], "writes": traffic.writes[:]}}
     return {}
 

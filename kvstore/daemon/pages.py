@@ -20,6 +20,7 @@ from kvstore.net.ports import host_of
 from kvstore.server.cluster.users import Unauthenticated
 from kvstore.server.node import Node
 from kvstore.server.requests import permissions
+from kvstore.v1.admin_pb2 import StatusRequest
 from txn.errors import Refused
 
 HEALTH = "/healthz"
@@ -51,7 +52,8 @@ class Pages:
         try:
             if self._certificates is not None:
                 token = _token_in(headers.get("authorization", ""))
-                permissions.check_admin_call(self._node.users.caller(token)(), "Status", None)
+                caller = self._node.parts.admin.users.caller(token)
+                permissions.check_admin_call(caller(), StatusRequest())
         except Unauthenticated:
             return problem(HTTPStatus.UNAUTHORIZED, "give a user's token, as bearer or password")
         except Refused as refusal:

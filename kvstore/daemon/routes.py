@@ -40,7 +40,7 @@ class Routes(grpc.GenericRpcHandler):
         caller = await self._guard.admit_client(context)
         with suppress(Disconnected):
             await self._node.run_to_end(
-                self._node.batch_service.serve(await _open(context), caller)
+                self._node.parts.batches.serve(await _open(context), caller)
             )
 
     def _for_peers(self, serve: Callable[[Stream], Awaitable[None]]) -> Any:

@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
-from operator import attrgetter
 from typing import Any
 
 import grpc
@@ -36,22 +35,6 @@ STATUS_CODES = {
     Failure.STORAGE_FULL: StatusCode.RESOURCE_EXHAUSTED,
     Failure.PERMISSION_DENIED: StatusCode.PERMISSION_DENIED,
 }
-_ADMIN_CALLS = {
-    "Status": "admin.status",
-    "Transactions": "admin.transactions",
-    "Transfer": "admin.transfer",
-    "Verify": "admin.verify",
-    "Split": "admin.split",
-    "Merge": "admin.merge",
-    "AddNode": "membership.add_node",
-    "DrainNode": "membership.drain_node",
-    "RemoveNode": "membership.remove_node",
-    "Users": "users.list",
-    "ChangeUser": "users.change",
-    "BeginRestore": "restoring.begin",
-    "EndRestore": "restoring.end",
-}
-"""By name, because the node has none of these parts until it has started."""
 _MAX_PATIENCE_SECONDS = 10.0
 _MAX_WAITING_BYTES = 64 << 20
 
@@ -78,16 +61,14 @@ class UnaryService:
 
     def _gateway(self, kind: str) -> _Serve:
         def serve(request: Message, ctx: RequestContext, caller: Caller) -> Awaitable[Message]:
-            return self._node.gateway.serve(kind, request, ctx, caller=caller)
+            return self._node.parts.gateway.serve(kind, request, ctx, caller=caller)
 
         return serve
 
     def _admin(self, name: str) -> _Serve:
-        part_of = attrgetter(_ADMIN_CALLS[name])
-
         def serve(request: Message, ctx: RequestContext, caller: Caller) -> Any:
-            permissions.check_admin_call(caller(), name, request)
-            return part_of(self._node)(request, ctx)
+            permissions.check_admin_call(caller(), request)
+            return self._node.parts.admin.calls[name](request, ctx)
 
         return serve
 

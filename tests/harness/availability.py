@@ -60,7 +60,7 @@ async def check_serves_during_a_fault(sim, random, counts):
     if any(len(range.replicas) < 3 for range in sim.ranges()):
         return
     one, other = random.sample([sim.machines[id] for id in random.choice(sim.ranges()).replicas], 2)
-    can_relay = all(machine.node.peers.nodes.version > 1 for machine in sim.serving())
+    can_relay = all(machine.node.parts.transport.nodes.version > 1 for machine in sim.serving())
     fault = random.choice([f for f in _LONGEST_PAUSES if can_relay or f not in _LINK_FAULTS])
     name, longest = fault.__name__[1:].replace("_", " "), _LONGEST_PAUSES[fault]
     db = sim.connect(timeout=1)
@@ -90,4 +90,4 @@ async def _reshape(sim, random, may_move):
             case "merge" if starts:
                 await sim.merge(random.choice(starts))
             case "move" if may_move:
-                await sim.change("drain_node", NodeRequest(id=random.choice(sim.serving()).id))
+                await sim.change("DrainNode", NodeRequest(id=random.choice(sim.serving()).id))

@@ -175,7 +175,7 @@ class Nemesis:
         if machine in self._sim.serving():
             request = TransferRequest(key=self._random.choice([b"a", b"m", b"z"]), node=machine.id)
             with suppress(Refused):
-                await self._sim.ask(machine.id, "transfer", request)
+                await self._sim.ask(machine.id, "Transfer", request)
 
     async def _cut(self, pairs, duration=None):
         self._sim.network.cut |= pairs

@@ -86,5 +86,5 @@ class Operator:
         machine = self._random.choice(self._sim.present())
         with suppress(TimeoutError):
             async with asyncio.timeout(self._random.random() * 3):
-                await self._sim.change("drain_node", NodeRequest(id=machine.id))
+                await self._sim.change("DrainNode", NodeRequest(id=machine.id))
         await self._sim.add(machine)

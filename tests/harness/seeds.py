@@ -217,7 +217,9 @@ async def _scenario(sim, random, monitor, counts):
     for load in loads:
         await load.set_up(db)
     await sim.until(lambda: len(sim.serving()) == len(sim.machines))
-    sim.cluster = sim.machines[1].node.peers.cluster_id.hex()  # a stranger may be all that answers
+    sim.cluster = sim.machines[
+        1
+    ].node.parts.transport.peers.cluster_id.hex()  # a stranger may be all that answers
     for _ in range(random.randint(2, 4)):
         clients.add()
     try:

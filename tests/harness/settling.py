@@ -27,7 +27,9 @@ def awaits_recovery(sim):
 def unrest(sim):
     """The first thing that is not yet as it should be."""
     nodes = {machine.id: machine.node for machine in sim.serving()}
-    metadata = max((node.peers.nodes.metadata for node in nodes.values()), key=lambda r: r.edition)
+    metadata = max(
+        (node.parts.transport.nodes.metadata for node in nodes.values()), key=lambda r: r.edition
+    )
     ranges = sim.ranges()
     bounds = [b"", *(key for r in ranges for key in (r.span.start, r.span.end)), USER_SPAN.end]
     if bounds[::2] != bounds[1::2]:
@@ -39,7 +41,7 @@ def unrest(sim):
     for id, node in nodes.items():
         if set(node.replicas) != {range.id for range in ranges if id in range.replicas}:
             return f"node {id} has replicas that it should not"
-        if [route.descriptor for route in node.route_table.routes] != ranges:
+        if [route.descriptor for route in node.parts.transport.route_table.routes] != ranges:
             return f"node {id} has stale routes"
         for key, _ in node.replicas.env.directory.state["latest"].scan(b"", b"\xff"):
             if node.replicas.at(key) is None:
@@ -69,7 +71,7 @@ async def _unverified(sim):
         start, is_system = range.span.start, range.span.start < USER
         request = VerifyRequest(key=start if is_system else start[1:], system=is_system)
         try:
-            answer = await sim.ask(sim.serving()[0].id, "verify", request)
+            answer = await sim.ask(sim.serving()[0].id, "Verify", request)
         except Refused as refusal:
             return str(refusal)
         digests = {replica.digest for replica in answer.replicas}

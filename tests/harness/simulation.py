@@ -211,10 +211,10 @@ class Simulation:
     async def ask(self, id, call, request):
         """Make an admin call at a node."""
         machine = self.machines[id]
-        parts = machine.node.admin, machine.node.membership, machine.node.restoring
-        method = next(getattr(part, call) for part in parts if hasattr(part, call))
         process = machine.process
-        task = process.spawn(method(request, RequestContext.lasting(5)))
+        task = process.spawn(
+            machine.node.parts.admin.calls[call](request, RequestContext.lasting(5))
+        )
         task.add_done_callback(lambda _: task.cancelled() or task.exception())  # it may be left
         while not task.done() and process.alive:
             await asyncio.wait([task], timeout=1)
@@ -235,20 +235,20 @@ class Simulation:
                 await asyncio.sleep(0.1)
 
     async def split(self, key):
-        await self.change("split", SplitRequest(key=key))
+        await self.change("Split", SplitRequest(key=key))
 
     async def merge(self, key):
-        await self.change("merge", MergeRequest(key=key))
+        await self.change("Merge", MergeRequest(key=key))
 
     async def add(self, machine=None):
         machine = machine or self.new_machine()
         address = self.config.node(machine.id).address
         await asyncio.sleep(0.05)  # so that it answers
-        await self.change("add_node", AddNodeRequest(id=machine.id, address=address))
+        await self.change("AddNode", AddNodeRequest(id=machine.id, address=address))
         return machine.id
 
     async def remove(self, id):
-        await self.change("remove_node", NodeRequest(id=id))
+        await self.change("RemoveNode", NodeRequest(id=id))
 
     def ranges(self):
         """The latest descriptors that any serving node has, in key order, with range 0 first."""
@@ -262,7 +262,7 @@ class Simulation:
     async def place(self, **leaders):
         await self.until(lambda: len(self.serving()) == len(self.present()))
         for key, id in leaders.items():
-            await self.ask(id, "transfer", TransferRequest(key=key.encode(), node=id))
+            await self.ask(id, "Transfer", TransferRequest(key=key.encode(), node=id))
         await asyncio.sleep(0.3)
 
     def isolate(self, *ids):
@@ -277,7 +277,7 @@ class Simulation:
 
     def problems(self, id):
         """What `kvctl status` would say is wrong, at that node."""
-        return health.problems(self.machines[id].node.admin.describe())
+        return health.problems(self.machines[id].node.parts.admin.describe())
 
     async def _main(self, scenario, seconds):
         for machine in self.machines.values():

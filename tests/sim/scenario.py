@@ -28,7 +28,7 @@ def serve(sim, node, kind, request, seconds=1):
     """Hand a request straight to a node's gateway, as a gRPC service would."""
     machine, copy = sim.machines[node], type(request).FromString(request.SerializeToString())
     return machine.process.spawn(
-        machine.node.gateway.serve(kind, copy, RequestContext.lasting(seconds))
+        machine.node.parts.gateway.serve(kind, copy, RequestContext.lasting(seconds))
     )
 
 

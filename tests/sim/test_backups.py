@@ -35,12 +35,12 @@ def in_cluster(story, starting_at=0, **settings):
 async def restore(sim, db, archive, midway=None):
     source = source_of(archive, archive.version)
     begin = BeginRestoreRequest(source=source, last_version=archive.version)
-    await sim.change("begin", begin)
+    await sim.change("BeginRestore", begin)
     users = await write_state(db.records.session, archive, archive.version, lambda rows: None)
     if midway:
         await midway()
-        await sim.change("begin", begin)
-    await sim.change("end", EndRestoreRequest(source=source, users=users))
+        await sim.change("BeginRestore", begin)
+    await sim.change("EndRestore", EndRestoreRequest(source=source, users=users))
 
 
 def test_after_a_restore_no_version_or_token_goes_back_and_old_watches_do_not_resume(archive):
@@ -183,7 +183,7 @@ def test_a_restore_is_not_seen_until_it_ends_and_can_be_begun_again(archive):
                 with pytest.raises(Unavailable, match="a restore is under way"):
                     await call
             with pytest.raises(Refused, match="is unfinished here"):
-                await sim.change("begin", BeginRestoreRequest(source="another"))
+                await sim.change("BeginRestore", BeginRestoreRequest(source="another"))
 
         await restore(sim, db, archive, midway)
         with pytest.raises(Refused, match="finished already"):
@@ -202,7 +202,7 @@ async def test_a_node_that_missed_the_start_of_a_restore_lets_nothing_through(si
     sim.isolate(3)
     await asyncio.sleep(3)
     polling = asyncio.create_task(watch.poll())
-    await sim.ask(1, "begin", BeginRestoreRequest(source="s"))
+    await sim.ask(1, "BeginRestore", BeginRestoreRequest(source="s"))
     await load(sim.connect(1).records.session, [Row(b"uann", b"1")], print, restoring=True)
     calls = [serve(sim, 3, "commit", Write(ops=[Op(key=b"zoe", put=b"1")]), 3)]
     calls.append(serve(sim, 3, "get", GetRequest(keys=[b"ann"]), 3))
@@ -215,7 +215,7 @@ async def test_a_node_that_missed_the_start_of_a_restore_lets_nothing_through(si
 @scenario()
 async def test_a_slow_first_call_to_begin_a_restore_does_not_call_off_its_repeat(sim):
     await sim.place(ann=1)
-    slow, go_on = sim.machines[2].node.restoring, asyncio.Event()
+    slow, go_on = sim.machines[2].node.parts.admin.restore, asyncio.Event()
     look, looks = slow._obstacle, []
 
     async def look_late(ctx):
@@ -224,12 +224,12 @@ async def test_a_slow_first_call_to_begin_a_restore_does_not_call_off_its_repeat
         return await look(ctx)
 
     slow._obstacle = look_late
-    first = asyncio.create_task(sim.ask(2, "begin", BeginRestoreRequest(source="s")))
+    first = asyncio.create_task(sim.ask(2, "BeginRestore", BeginRestoreRequest(source="s")))
     await sim.until(lambda: len(looks) == 2)
-    await sim.ask(1, "begin", BeginRestoreRequest(source="s"))
+    await sim.ask(1, "BeginRestore", BeginRestoreRequest(source="s"))
     await load(sim.connect().records.session, [Row(b"uann", b"1")], print, restoring=True)
     go_on.set()
     with pytest.raises(Refused):
         await first
-    await sim.change("end", EndRestoreRequest(source="s"))
+    await sim.change("EndRestore", EndRestoreRequest(source="s"))
     assert await sim.connect().get("ann") == b"1"

@@ -75,13 +75,15 @@ async def test_a_jump_that_lasts_is_followed_by_all_and_stops_nobody(sim):
         await asyncio.sleep(0.5)
     await asyncio.sleep(1)
     assert len(sim.serving()) == 3 and not kinds(sim)
-    assert all(abs(m.node.clock.now() - m.wall_ns()) < SECOND for m in sim.serving())
+    assert all(
+        abs(m.node.parts.transport.clock.now() - m.wall_ns()) < SECOND for m in sim.serving()
+    )
 
 
 @scenario()
 async def test_a_node_whose_monotonic_clock_stood_still_follows_its_peers_at_once(sim):
     await sim.place(ann=1)
-    clock = sim.machines[1].node.clock
+    clock = sim.machines[1].node.parts.transport.clock
     clock._wall._epoch -= 10 * SECOND  # as if its virtual machine had been paused
     clock._highest_physical -= 10 * SECOND
     await asyncio.sleep(1)
@@ -115,8 +117,10 @@ async def test_a_write_that_is_forgotten_while_it_is_forwarded_is_not_applied_tw
     sim.machines[1].crash()
     for id in 2, 3:  # as if the jump had lasted
         sim.machines[id].clock_offset = 100
-        sim.machines[id].node.clock.wall()
-        getattr(getattr(sim.machines[id].node.clock, "_wall", None), "follow_jump", int)()
+        sim.machines[id].node.parts.transport.clock.wall()
+        getattr(
+            getattr(sim.machines[id].node.parts.transport.clock, "_wall", None), "follow_jump", int
+        )()
     with pytest.raises(OutcomeUnknown):
         await adding
     assert await sim.connect(2).get("ann") == b"1"

@@ -57,7 +57,10 @@ async def test_a_restarted_node_does_not_lift_its_peers_clocks_to_its_ceiling(si
         sim.machines[2].start()
         for _ in range(70):
             await asyncio.sleep(0.01)
-            assert sim.machines[1].node.clock.now() - sim.machines[1].wall_ns() < SECOND // 100
+            assert (
+                sim.machines[1].node.parts.transport.clock.now() - sim.machines[1].wall_ns()
+                < SECOND // 100
+            )
 
 
 @pytest.mark.parametrize("offset", [3600, 1, -1])
@@ -96,7 +99,7 @@ async def test_a_clients_timestamp_moves_no_clock(sim):
     node = sim.machines[1]
     reading = serve(sim, 1, "get", GetRequest(keys=[b"ann"], at=node.wall_ns() + SECOND // 5))
     await asyncio.sleep(0.1)
-    assert node.node.clock.now() - node.wall_ns() < SECOND // 100
+    assert node.node.parts.transport.clock.now() - node.wall_ns() < SECOND // 100
     assert (await reading).version <= node.wall_ns()
 
 

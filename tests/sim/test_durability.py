@@ -11,7 +11,7 @@ async def test_a_crash_at_any_point_of_a_checkpoint_neither_skips_nor_repeats_an
     db, disk = sim.connect(), sim.machines[1].disk
     for n in range(1, 41):
         assert await db.add("n", 1) == n
-        checkpoint = sim.machines[1].node._checkpoints.attempt()
+        checkpoint = sim.machines[1].node.parts.store.checkpoints.attempt()
         sim.machines[1].process.spawn(checkpoint)
         await asyncio.sleep(n * disk.sync_seconds / 20)
         await restart(sim, 1)
@@ -138,7 +138,7 @@ async def test_a_leisurely_checkpoint_hurries_for_one_who_waits(sim, monkeypatch
     monkeypatch.setattr("kvstore.storage.state._SLICE_ROWS", 1)
     db = sim.connect()
     await asyncio.gather(*(db.put(f"k{n}", "v") for n in range(100)))
-    checkpoints = sim.machines[1].node._checkpoints
+    checkpoints = sim.machines[1].node.parts.store.checkpoints
     await sim.until(lambda: checkpoints._state["latest"].frozen_rows >= 100)
     began = sim.loop.time()
     assert await checkpoints.attempt()

@@ -284,7 +284,7 @@ async def test_an_expiry_pushes_no_write_past_the_stamps_that_its_entry_reserved
     db = sim.connect()
     await db.put("ann", "")
     sim.machines[1].clock_offset = -0.2  # so the clock only counts, and leaves no gaps
-    clock, sent, take_work = sim.machines[1].node.clock, [], Replica.take_work
+    clock, sent, take_work = sim.machines[1].node.parts.transport.clock, [], Replica.take_work
 
     def note_clock(replica):
         work = take_work(replica)

@@ -74,7 +74,7 @@ async def test_a_drained_node_is_left_with_no_keys_and_no_log(sim):
     db = sim.connect()
     for _ in range(3):
         await db.atomic(*(Put(key, BIG) for key in "amz"))
-    await sim.change("drain_node", NodeRequest(id=1))
+    await sim.change("DrainNode", NodeRequest(id=1))
     await asyncio.sleep(80)
     for table in "latest", "history", "blobs", "memory", "staged":
         assert not rows(sim, 1, table)

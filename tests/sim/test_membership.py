@@ -50,7 +50,10 @@ async def test_a_removal_that_would_lose_a_quorum_is_refused_and_changes_nothing
     with pytest.raises(Refused, match="would lack a majority while node 3 is down"):
         await sim.remove(2)
     await asyncio.sleep(3)
-    assert homes(sim) == [[1, 2, 3]] * 4 and sim.machines[1].node.peers.nodes.metadata.edition == 1
+    assert (
+        homes(sim) == [[1, 2, 3]] * 4
+        and sim.machines[1].node.parts.transport.nodes.metadata.edition == 1
+    )
 
 
 @scenario(nodes=4, dead_after=30)
@@ -83,7 +86,7 @@ async def test_a_wiped_node_is_replaced_under_a_new_id(sim):
     await sim.add()
     assert homes(sim) == [[1, 2, 4]] * 4
     with pytest.raises(Refused, match="an id is never used again"):
-        await sim.change("add_node", AddNodeRequest(id=3, address="elsewhere:1"))
+        await sim.change("AddNode", AddNodeRequest(id=3, address="elsewhere:1"))
 
 
 @scenario(nodes=4)
@@ -104,7 +107,7 @@ async def test_a_newcomer_has_no_vote_until_it_has_caught_up(sim):
     newcomer = sim.new_machine()
     newcomer.disk.sync_seconds = 0.1
     await sim.add(newcomer)
-    draining = asyncio.ensure_future(sim.change("drain_node", NodeRequest(id=1)))
+    draining = asyncio.ensure_future(sim.change("DrainNode", NodeRequest(id=1)))
     await sim.until(lambda: 4 in sim.ranges()[1].learners)
     await sim.until(lambda: 4 in sim.ranges()[1].replicas)
     machine = sim.replicas_of(b"ann")[4].machine
@@ -119,7 +122,7 @@ async def test_a_node_never_takes_back_a_replica_from_before_its_removal(sim):
     old = sim.ranges()[1]
     node = sim.machines[old.replicas[0]].node
     stale = ReplicaState(range=old)
-    await sim.change("drain_node", NodeRequest(id=node.id))
+    await sim.change("DrainNode", NodeRequest(id=node.id))
     await sim.until(lambda: not node.replicas)
     await asyncio.sleep(2)
     await restart(sim, node.id)
@@ -147,7 +150,7 @@ async def test_a_snapshot_sees_every_commit_while_ranges_have_fewer_voters_than_
     for machine in newcomers:
         machine.disk.nearly_full = True  # so it takes no replica
     adding = asyncio.gather(*map(sim.add, newcomers))
-    await sim.until(lambda: len(sim.machines[1].node.peers.nodes.holders) == 3)
+    await sim.until(lambda: len(sim.machines[1].node.parts.transport.nodes.holders) == 3)
     await asyncio.sleep(1)
     sim.isolate(1)
     version = await db.put("ann", "new")
@@ -158,10 +161,10 @@ async def test_a_snapshot_sees_every_commit_while_ranges_have_fewer_voters_than_
 @scenario(nodes=4)
 async def test_a_drained_node_still_knows_who_leads(sim):
     await asyncio.sleep(1)
-    await sim.change("drain_node", NodeRequest(id=1))
+    await sim.change("DrainNode", NodeRequest(id=1))
     node = sim.machines[1].node
     await sim.until(lambda: not node.replicas)
-    assert all(route.leader for route in node.route_table.routes)
+    assert all(route.leader for route in node.parts.transport.route_table.routes)
 
 
 def bystander(sim, *busy):
@@ -184,7 +187,7 @@ async def test_a_node_that_stood_in_vain_and_lost_its_replica_still_finds_the_le
     assert sim.replicas_of(b"ann")[loser].raft.term > replica.raft.term
     await sim.until(lambda: loser not in sim.ranges()[1].replicas)
     sim.network.cut.clear()
-    route_of = sim.machines[loser].node.route_table.route_of
+    route_of = sim.machines[loser].node.parts.transport.route_table.route_of
     await sim.until(lambda: route_of(b"uann").leader == leader, seconds=1)
 
 
@@ -193,7 +196,7 @@ async def test_a_leader_with_a_full_disk_can_be_drained(sim):
     await asyncio.sleep(2)
     await sim.place(ann=(full := bystander(sim)))
     sim.machines[full].disk.nearly_full = True
-    await asyncio.wait_for(sim.change("drain_node", NodeRequest(id=full)), 10)
+    await asyncio.wait_for(sim.change("DrainNode", NodeRequest(id=full)), 10)
 
 
 @scenario(splits=(b"c", b"f", b"i", b"l"), dead_after=5)
@@ -216,10 +219,10 @@ async def test_a_learner_whose_disk_fills_holds_up_no_repair(sim):
 async def test_the_last_node_starts_although_only_its_log_knows_that_the_other_has_left(sim):
     db, survivor = sim.connect(), sim.machines[1]
     await db.put("ann", "1")
-    await sim.change("drain_node", NodeRequest(id=2))
+    await sim.change("DrainNode", NodeRequest(id=2))
     sim.network.extra_latency = {("node 2", "node 1"): 0.1}  # so the new metadata does not reach it
-    removing = asyncio.create_task(sim.ask(2, "remove_node", NodeRequest(id=2)))
-    await sim.until(lambda: sim.machines[2].node.peers.nodes.is_removed)
+    removing = asyncio.create_task(sim.ask(2, "RemoveNode", NodeRequest(id=2)))
+    await sim.until(lambda: sim.machines[2].node.parts.transport.nodes.is_removed)
     survivor.crash(power_cut=True)
     await asyncio.gather(removing, return_exceptions=True)
     await sim.until(lambda: sim.machines[2].is_gone)
@@ -230,7 +233,7 @@ async def test_the_last_node_starts_although_only_its_log_knows_that_the_other_h
 @scenario(nodes=2)
 async def test_the_last_node_starts_although_the_drained_one_has_died(sim):
     await sim.connect().put("ann", "1")
-    await sim.change("drain_node", NodeRequest(id=2))
+    await sim.change("DrainNode", NodeRequest(id=2))
     sim.machines[2].crash()
     await restart(sim, 1)
     await sim.until(lambda: all(list(range.replicas) == [1] for range in sim.ranges()))

@@ -28,7 +28,7 @@ def stop_checkpoints(sim, monkeypatch, id):
     async def attempt():
         return False
 
-    monkeypatch.setattr(sim.machines[id].node._checkpoints, "_checkpoint", attempt)
+    monkeypatch.setattr(sim.machines[id].node.parts.store.checkpoints, "_checkpoint", attempt)
 
 
 @pytest.mark.parametrize("keys", [[b"zoe"], [b"ann", b"zoe"], [b"zoe", b"ann"]])
@@ -145,7 +145,7 @@ async def test_a_merge_is_called_off_when_a_replica_dies_and_a_late_request_cann
     merging.cancel()
     assert await db.add("zoe", 1, timeout=3) == 1
 
-    router = sim.machines[1].node.router
+    router = sim.machines[1].node.parts.transport.router
     late = Absorb(range=frozen, ready=True)
     await sim.machines[1].process.spawn(
         router.handlers[Absorb](b"u", late, RequestContext.lasting(1))
@@ -186,7 +186,9 @@ async def test_ranges_split_as_they_grow_and_merge_when_they_are_empty_and_cold(
     for hundred in range(10):
         await db.atomic(*(Put(f"k/{hundred:02}{n:02}", bytes(94)) for n in range(100)))
     await asyncio.sleep(10)
-    sizes = [route.report.size for route in sim.machines[1].node.route_table.routes[1:]]
+    sizes = [
+        route.report.size for route in sim.machines[1].node.parts.transport.route_table.routes[1:]
+    ]
     assert (
         sum(sizes) == 1000 * (len(b"uk/0000") + 94) and 2_500 <= min(sizes) <= max(sizes) <= 10_000
     )
@@ -253,7 +255,7 @@ async def test_a_command_that_may_wait_for_a_tick_does_not_wait_for_one_in_a_res
 async def test_a_merge_that_keeps_failing_does_not_keep_its_range_frozen(sim, monkeypatch):
     await sim.place(ann=1, zoe=2)
     monkeypatch.setattr(
-        sim.machines[3].node._checkpoints, "_checkpoint", lambda: asyncio.sleep(3.5)
+        sim.machines[3].node.parts.store.checkpoints, "_checkpoint", lambda: asyncio.sleep(3.5)
     )
     merging = asyncio.ensure_future(sim.merge(b"m"))
     frozen = 0

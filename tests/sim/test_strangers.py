@@ -45,7 +45,9 @@ async def test_a_name_or_an_id_settles_it(sim):
     await put_stranger_at(sim, 3, name="other")
     await check_all_go_to_our_cluster(sim, 3, 2, cluster="orders")
     assert await sim.connect(cluster="other").get("old") is None
-    assert await sim.connect(3, 2, cluster=sim.machines[1].node.peers.cluster_id.hex()).get("old")
+    assert await sim.connect(
+        3, 2, cluster=sim.machines[1].node.parts.transport.peers.cluster_id.hex()
+    ).get("old")
     with pytest.raises(Unavailable, match=r"it belongs to cluster 'other' .*, not to 'orders'"):
         await sim.connect(3, cluster="orders", timeout=1).put("ann", "")
 
@@ -71,7 +73,7 @@ async def test_a_wiped_first_node_founds_a_cluster_that_nobody_uses_and_says_so(
     await check_all_go_to_our_cluster(sim, 2, 3)
     assert "if it was theirs and has lost its data directory, stop it" in capsys.readouterr().out
     assert wiped.node.is_serving  # anybody could make such calls
-    assert wiped.node.admin.describe().nodes[0].condition.is_called_by_strangers
+    assert wiped.node.parts.admin.describe().nodes[0].condition.is_called_by_strangers
     assert "other_cluster" in [problem.kind for problem in sim.problems(2)]
     wiped.crash()
     await sim.until(lambda: "other_cluster" not in [problem.kind for problem in sim.problems(2)])

@@ -20,7 +20,7 @@ def release(monkeypatch):
 
 
 def versions(sim):
-    return [machine.node.peers.nodes.version for machine in sim.serving()]
+    return [machine.node.parts.transport.nodes.version for machine in sim.serving()]
 
 
 @scenario()

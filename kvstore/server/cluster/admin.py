@@ -2,16 +2,14 @@
 
 import asyncio
 from contextlib import suppress
-from random import Random
 
 from google.protobuf.message import Message
 
 from kvstore.protocol import keyspace, validation
-from kvstore.server.peers.clock import NodeClock
 from kvstore.server.peers.nodes import wanted_voters
-from kvstore.server.peers.peers import Peers
 from kvstore.server.peers.route_table import Route
-from kvstore.server.peers.router import Handler, Router
+from kvstore.server.peers.router import Handler
+from kvstore.server.peers.transport import Transport
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.v1.admin_pb2 import (
     MergeRequest,
@@ -49,20 +47,13 @@ _STANDINGS = {
 
 
 class Admin:
-    def __init__(
-        self,
-        replicas: Replicas,
-        peers: Peers,
-        router: Router,
-        clock: NodeClock,
-        random: Random,
-    ) -> None:
+    def __init__(self, transport: Transport, replicas: Replicas) -> None:
         self._replicas = replicas
-        self._route_table = replicas.env.route_table
-        self._peers = peers
-        self._router = router
-        self._clock = clock
-        self._random = random
+        self._route_table = transport.route_table
+        self._peers = transport.peers
+        self._router = transport.router
+        self._clock = transport.clock
+        self._random = transport.host.random
 
     def handlers(self) -> dict[type[Message], Handler]:
         return {

@@ -8,7 +8,6 @@ names its directory. A wiped node finds that the metadata names another director
 """
 
 import asyncio
-import hashlib
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
@@ -20,7 +19,7 @@ from kvstore.config import Config, NodeConfig
 from kvstore.errors import NodeError, NodeRemoved
 from kvstore.net.streams import MEET, Disconnected, Network, Stream
 from kvstore.protocol import keyspace, protos
-from kvstore.server.peers.nodes import member_of, wanted_voters, zone_of
+from kvstore.server.peers.nodes import cluster_id_of, member_of, wanted_voters, zone_of
 from kvstore.server.upkeep import placement
 from kvstore.storage.directory import DataDirectory
 from kvstore.v1.peer_pb2 import Handshake
@@ -36,12 +35,6 @@ from txn.clock import SECOND
 from txn.v1.commands_pb2 import MachineState
 
 log = logging.getLogger(__name__)
-
-
-def cluster_id_of(initial_config: InitialConfig) -> bytes:
-    return hashlib.sha256(
-        b"".join(m.directory_id for m in initial_config.metadata.members)
-    ).digest()[:16]
 
 
 def propose(config: Config) -> InitialConfig:
@@ -109,20 +102,19 @@ class Bootstrap:
             await stream.send(self._handshake().SerializeToString())
             await stream.receive()  # until the caller has read it and hangs up
 
-    async def initial_config(self) -> InitialConfig:
-        identity = self._identity
-        if not identity.HasField("initial_config"):
-            initial_config, self._directory.log.metadata = await self._agree()
-            for descriptor in initial_config.ranges:
-                if identity.node.id in descriptor.replicas:
-                    machine = MachineState(span=descriptor.span)
-                    self._directory.state.put_replica(
-                        ReplicaState(range=descriptor, machine=machine)
-                    )
-            identity.initial_config.CopyFrom(initial_config)
-            await self._directory.save_identity()
-            log.info("is a member of cluster %s", cluster_id_of(initial_config).hex())
-        return identity.initial_config
+    async def run(self) -> None:
+        """Returns once the data directory belongs to a cluster."""
+        identity, state = self._identity, self._directory.state
+        if identity.HasField("initial_config"):
+            return
+        initial, self._directory.log.metadata = await self._agree()
+        for descriptor in initial.ranges:
+            if identity.node.id in descriptor.replicas:
+                machine = MachineState(span=descriptor.span)
+                state.put_replica(ReplicaState(range=descriptor, machine=machine))
+        identity.initial_config.CopyFrom(initial)
+        await self._directory.save_identity()
+        log.info("is a member of cluster %s", cluster_id_of(initial).hex())
 
     def _handshake(self) -> Handshake:
         if self._identity.HasField("initial_config"):

@@ -5,14 +5,12 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from kvstore.config import NodeConfig
-from kvstore.net.streams import Network
 from kvstore.protocol import protos
 from kvstore.protocol.validation import invalid
 from kvstore.server.cluster.bootstrap import meet
-from kvstore.server.peers.metadata_store import MetadataStore
 from kvstore.server.peers.nodes import ids_of, member_of, wanted_voters
-from kvstore.server.peers.peers import Peers
-from kvstore.server.peers.route_table import Route, RouteTable
+from kvstore.server.peers.route_table import Route
+from kvstore.server.peers.transport import Transport
 from kvstore.server.upkeep import placement
 from kvstore.server.upkeep.placer import Placer
 from kvstore.storage.entries import members_of
@@ -29,20 +27,12 @@ _LONGEST_ZONE = 200
 
 
 class Membership:
-    def __init__(
-        self,
-        metadata_store: MetadataStore,
-        placer: Placer,
-        route_table: RouteTable,
-        peers: Peers,
-        network: Network,
-    ) -> None:
-        self._metadata_store = metadata_store
+    def __init__(self, transport: Transport, placer: Placer) -> None:
+        self._metadata_store = transport.metadata_store
+        self._route_table = transport.route_table
+        self._nodes = transport.nodes
+        self._network = transport.host.network
         self._placer = placer
-        self._route_table = route_table
-        self._peers = peers
-        self._nodes = peers.nodes
-        self._network = network
 
     async def add_node(self, request: AddNodeRequest, ctx: RequestContext) -> Progress:
         id, address = request.id, _check_newcomer(request)

@@ -7,10 +7,8 @@ end can be read, so nothing that began in the old cluster goes on as if nothing 
 from kvstore.protocol import keyspace
 from kvstore.protocol.validation import invalid
 from kvstore.server.cluster.users import put_user
-from kvstore.server.peers.clock import NodeClock
-from kvstore.server.peers.metadata_store import MetadataStore
+from kvstore.server.peers.transport import Transport
 from kvstore.server.requests.gateway import Gateway
-from kvstore.server.requests.timestamps import Timestamps
 from kvstore.text import format_time, quote
 from kvstore.v1.admin_pb2 import (
     BeginRestoreRequest,
@@ -27,18 +25,11 @@ from txn.v1.data_pb2 import Failure
 _LONGEST_SOURCE = 200
 
 
-class Restoring:
-    def __init__(
-        self,
-        metadata_store: MetadataStore,
-        gateway: Gateway,
-        timestamps: Timestamps,
-        clock: NodeClock,
-    ) -> None:
-        self._metadata_store = metadata_store
+class Restore:
+    def __init__(self, transport: Transport, gateway: Gateway) -> None:
+        self._metadata_store = transport.metadata_store
+        self._clock = transport.clock
         self._gateway = gateway
-        self._timestamps = timestamps
-        self._clock = clock
 
     async def begin(
         self, request: BeginRestoreRequest, ctx: RequestContext
@@ -76,7 +67,7 @@ class Restoring:
         return BeginRestoreResponse()
 
     async def end(self, request: EndRestoreRequest, ctx: RequestContext) -> EndRestoreResponse:
-        version = await self._timestamps.fresh()
+        version = await self._gateway.timestamps.fresh()
 
         def reopen(metadata: ClusterMetadata) -> None:
             if not metadata.restoration.is_cleared or metadata.restoration.source != request.source:

@@ -96,7 +96,7 @@ class NodeClock:
         self._peers = peers
         self._vouchers = {peer: self._vouchers[peer] for peer in peers if peer in self._vouchers}
 
-    async def sit_out_last_lease(self) -> None:
+    async def wait_for_last_ceiling(self) -> None:
         """Before telling any peer the time: the clock starts from a ceiling that may lie ahead."""
         while (ahead := self._highest_physical - self.wall()) > 0:
             if ahead <= self._tolerance_ns:

@@ -6,6 +6,7 @@ Metadata spreads with the envelopes between nodes, and a node takes no message f
 metadata is newer than its own. It stores metadata before it speaks under it.
 """
 
+import hashlib
 from collections.abc import Callable
 
 from kvstore.config import Config
@@ -13,7 +14,7 @@ from kvstore.protocol import protos
 from kvstore.protocol.keyspace import ROOT_RANGE
 from kvstore.server import audit_log
 from kvstore.storage.log import LogStore
-from kvstore.v1.stored_pb2 import ClusterMetadata, Member
+from kvstore.v1.stored_pb2 import ClusterMetadata, InitialConfig, Member
 from txn.errors import Refused
 from txn.v1.data_pb2 import Failure
 
@@ -21,6 +22,12 @@ RELAYING_VERSION = WATCH_START_VERSION = 2
 """The cluster versions from which `Relayed` and `ReadChanges.find_start` may be sent."""
 
 _ROOT_REPLICAS = 3
+
+
+def cluster_id_of(initial_config: InitialConfig) -> bytes:
+    return hashlib.sha256(
+        b"".join(m.directory_id for m in initial_config.metadata.members)
+    ).digest()[:16]
 
 
 def member_of(metadata: ClusterMetadata, id: int) -> Member | None:

@@ -79,9 +79,9 @@ class RouteTable:
         heard = info.leader, info.term if info.leader else route.term
         if info.term >= max(route.term, 1) and heard != (route.leader, route.term):
             route.leader, route.term = heard
-            self.read_clock()
+            self.mark_changed()
 
-    def read_clock(self) -> None:
+    def mark_changed(self) -> None:
         self.edition += 1
         self.revision += 1
         self.changed.notify()
@@ -101,5 +101,5 @@ class RouteTable:
         after = replace(old[-1], span=Span(span.end, old[-1].span.end))
         self.routes[place] = new = [r for r in (before, route, after) if not r.span.is_empty]
         self._starts[place] = [r.span.start for r in new]
-        self.read_clock()
+        self.mark_changed()
         return route

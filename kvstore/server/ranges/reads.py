@@ -3,17 +3,13 @@
 Requests come with inner keys. Entries go back as the client will see them.
 """
 
-import asyncio
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import TypeVar
 
 from google.protobuf.message import Message
 
 from kvstore.protocol import keyspace
 from kvstore.server.peers.router import Handler
 from kvstore.server.ranges.closed_time import ClosedTime
-from kvstore.server.ranges.leader.leadership import Leadership
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.v1.kv_pb2 import (
@@ -27,20 +23,14 @@ from kvstore.v1.kv_pb2 import (
     ScanRequest,
     ScanResponse,
 )
-from kvstore.v1.peer_pb2 import Changes, ReadChanges
-from txn import feed, queues, reads
+from txn import reads
 from txn.context import RequestContext
-from txn.errors import Blocked, Overdue, RangeChanged, Refused
+from txn.errors import RangeChanged
 from txn.reads import Uncertain, Window
 from txn.spans import Span
 from txn.store.mvcc import Found
 from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Entry
-
-T = TypeVar("T")
-
-_LOCK_GRACE_SECONDS = 0.05
-_LOOK_AGAIN_SECONDS = 0.002
 
 
 class RangeReads:
@@ -58,7 +48,6 @@ class RangeReads:
             ScanRequest: self._scan,
             HistoryRequest: self._history,
             RecheckRequest: self._recheck,
-            ReadChanges: self._changes,
         }
 
     def horizon(self, now: int) -> int:
@@ -85,7 +74,7 @@ class RangeReads:
     def _closed_at(self, key: bytes, at: int) -> Replica | None:
         if not 0 < at <= self.closed_here(key):
             return None
-        self._check_kept(at)
+        self._retention.check_kept(at, self._clock.now())
         return self._replicas.at(key)
 
     async def _get(self, key: bytes, request: GetRequest, ctx: RequestContext) -> GetResponse:
@@ -97,7 +86,7 @@ class RangeReads:
             await leadership.confirm_read()
             window = Window.newest(leadership.machine)
         else:
-            await self._confirm_read_at(leadership, request.at, keys)
+            await leadership.confirm_read_at(request.at, keys)
             # What this clock showed before it led these keys says nothing about earlier writes.
             observed = max(min(earlier, default=now), leadership.since)
             window = Window.uncertain(request.at, request.uncertainty.limit, observed)
@@ -112,7 +101,7 @@ class RangeReads:
                     # That version has been applied, so nothing can still land below it.
                     window = Window.uncertain(uncertain.timestamp, window.limit, window.observed)
 
-        found, unread = await _past_obstacles(leadership, request.at or now, ctx, read)
+        found, unread = await leadership.read_unblocked(request.at or now, ctx, read)
         response = _get_response(found, unread, window.at if request.at else 0)
         if not earlier and request.HasField("uncertainty"):
             response.uncertainty.observed.add(node=self._node, clock=now)
@@ -123,31 +112,30 @@ class RangeReads:
         keys, now = request.keys[:], self._clock.now()
         leadership.range_load.note(keys)
         await leadership.confirm_read()
-        values, versions, expiries, skipped = await _past_obstacles(
-            leadership, now, ctx, lambda: reads.get_each(leadership.machine, keys)
+        values, versions, expiries, skipped = await leadership.read_unblocked(
+            now, ctx, lambda: reads.get_each(leadership.machine, keys)
         )
         return GetEachResponse(values=values, versions=versions, expiries=expiries, skipped=skipped)
 
     async def _scan(self, key: bytes, request: ScanRequest, ctx: RequestContext) -> ScanResponse:
         replica, leadership = self._replicas.leading(key)
         leadership.range_load.note([key])
-        await self._confirm_read_at(leadership, request.at)
-        return await _past_obstacles(
-            leadership, request.at, ctx, lambda: _scan_page(replica, request)
+        await leadership.confirm_read_at(request.at)
+        return await leadership.read_unblocked(
+            request.at, ctx, lambda: _scan_page(replica, request)
         )
 
     async def _history(self, key: bytes, request: HistoryRequest, ctx: RequestContext) -> Message:
         _, leadership = self._replicas.leading(key)
         machine, now = leadership.machine, self._clock.now()
         if request.at:
-            await self._confirm_read_at(leadership, request.at)
+            await leadership.confirm_read_at(request.at)
             window = Window.exactly(request.at)
         else:
             await leadership.confirm_read()
             window = Window.newest(machine)
         horizon = self.horizon(now)
-        found, next_at = await _past_obstacles(
-            leadership,
+        found, next_at = await leadership.read_unblocked(
             request.at or now,
             ctx,
             lambda: reads.history(machine, key, window, horizon),
@@ -157,89 +145,9 @@ class RangeReads:
     async def _recheck(self, key: bytes, request: RecheckRequest, ctx: RequestContext) -> Done:
         _, leadership = self._replicas.leading(key)
         machine, at = leadership.machine, request.at
-        await self._confirm_read_at(leadership, at)
-        await _past_obstacles(
-            leadership, at, ctx, lambda: reads.recheck(machine, request.reads, at)
-        )
+        await leadership.confirm_read_at(at)
+        await leadership.read_unblocked(at, ctx, lambda: reads.recheck(machine, request.reads, at))
         return Done()
-
-    async def _changes(self, key: bytes, request: ReadChanges, ctx: RequestContext) -> Changes:
-        replica, leadership = self._replicas.leading(key)
-        machine, span, until = replica.machine, Span.of(request.span), request.until
-        if not until:
-            return await self._await_change(replica, leadership, request, ctx)
-        if request.find_start:
-            return await self._find_start(replica, leadership, request, ctx)
-        locked = queues.lock_span(span, machine.span)
-        if machine.closed(self._closed.promised(replica), locked) < until:
-            await self._confirm_read_at(leadership, until)
-            try:
-                brief = RequestContext(
-                    min(ctx.deadline, RequestContext.lasting(_LOCK_GRACE_SECONDS).deadline)
-                )
-                await _past_obstacles(
-                    leadership, until, brief, lambda: reads.wait_for_writers(machine, locked, until)
-                )
-            except Refused:
-                # A lock that stays holds back only what comes after it.
-                until = min(until, machine.closed(until, locked))
-                if until <= feed.version_before(request.start):
-                    raise
-        changes, end = feed.read(machine, span, request.start, until, feed.PAGE_BYTES)
-        return Changes(changes=changes, end=end)
-
-    async def _find_start(
-        self, replica: Replica, leadership: Leadership, request: ReadChanges, ctx: RequestContext
-    ) -> Changes:
-        span, until = Span.of(request.span), request.until
-        await self._confirm_read_at(leadership, until)
-        start = await _past_obstacles(
-            leadership, until, ctx, lambda: feed.start_of_watch(replica.machine, span, until)
-        )
-        return Changes(end=feed.moment_after(start))
-
-    async def _await_change(
-        self, replica: Replica, leadership: Leadership, request: ReadChanges, ctx: RequestContext
-    ) -> Changes:
-        machine, span, start = replica.machine, Span.of(request.span), request.start
-        while True:
-            promised = self._closed.promised(replica)
-            closed = machine.closed(promised, queues.lock_span(span, machine.span))
-            latest = max(closed, machine.clock)
-            _, found = feed.read(machine, span, start, latest, page_bytes=0)
-            start = max(start, min(found, feed.moment_after(closed)))
-            if (more := found < feed.moment_after(latest)) or ctx.seconds_left <= 0:
-                return Changes(end=start, more=more)
-            clock = machine.clock
-            await asyncio.sleep(_LOOK_AGAIN_SECONDS)
-            if clock == machine.clock:
-                await leadership.progressed.wait(ctx.seconds_left + 0.001)
-            leadership.check_serving()
-
-    def _confirm_read_at(
-        self, leadership: Leadership, at: int, keys: list[bytes] | None = None
-    ) -> Awaitable[None]:
-        """Later writes are stamped above `at`, and the round tells every possible successor so."""
-        self._clock.observe(at)
-        self._check_kept(at)
-        return leadership.confirm_read(leadership.proposals.last_write_to(keys))
-
-    def _check_kept(self, at: int) -> None:
-        if at < self.horizon(self._clock.now()):
-            raise reads.expired(at)
-
-
-async def _past_obstacles(
-    leadership: Leadership, at: int, ctx: RequestContext, read: Callable[[], T]
-) -> T:
-    while True:
-        try:
-            reads.check_not_overdue(leadership.machine, at)
-            return read()
-        except Blocked as blocked:
-            await leadership.lock_waits.await_release(blocked.holder, ctx)
-        except Overdue:
-            await leadership.await_entry(ctx)
 
 
 def _entries(found: list[Found]) -> list[Entry]:

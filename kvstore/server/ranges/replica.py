@@ -165,7 +165,7 @@ class Replica:
 
     def take_work(self) -> Work:
         if self.leadership is not None and self.raft.log.tail_bytes < _MAX_UNAPPLIED_BYTES:
-            self.leadership.flush(self._env.retention)
+            self.leadership.flush()
         return self.raft.take_work()
 
     def apply(self) -> None:
@@ -266,7 +266,9 @@ class Replica:
             was_hot = env.route_table.route_of(self.span.start).report.hot
             range_load = RangeLoad(env.config.range_max_load, was_hot, env.random)
             wake = partial(env.on_work, self)
-            self.leadership = Leadership(role, self.machine, range_load, env.clock, wake)
+            self.leadership = Leadership(
+                role, self.machine, range_load, env.clock, env.retention, wake
+            )
             env.metrics.elections_won += 1
             log.info("leading range %d in term %d", self.id, self.raft.term)
         env.on_range_info(self)

@@ -2,6 +2,7 @@
 
 from kvstore.config import Config
 from kvstore.server.peers.nodes import Nodes
+from txn import reads
 from txn.clock import SECOND
 
 _LEAST_OUTCOME_SECONDS = 60
@@ -19,6 +20,10 @@ class Retention:
     def history_horizon(self, now: int) -> int:
         aged = min(now - self.history_ns, max(self.feed_floor, now - self._hold_ns))
         return max(aged, min(now, self._nodes.restored_at))
+
+    def check_kept(self, at: int, now: int) -> None:
+        if at < self.history_horizon(now):
+            raise reads.expired(at)
 
     def outcome_horizon(self, now: int) -> int:
         # What the old cluster did with a request is not known here.

@@ -14,13 +14,11 @@ from kvstore.net.send_queue import SendQueue
 from kvstore.net.streams import Disconnected, Stream
 from kvstore.protocol import protos
 from kvstore.protocol.keyspace import USER
-from kvstore.server.peers.clock import NodeClock
-from kvstore.server.peers.peers import Peers
-from kvstore.server.peers.route_table import RouteTable
+from kvstore.server.peers.transport import Transport
 from kvstore.server.requests.admission import Admission, weight_of
 from kvstore.server.requests.gateway import Gateway
 from kvstore.server.requests.permissions import Caller, trusted
-from kvstore.tasks import Signal, Tasks, until_first_ends
+from kvstore.tasks import Signal, until_first_ends
 from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response, Topology
 from txn.context import RequestContext
 from txn.errors import Refused
@@ -34,21 +32,13 @@ _MAX_UNSENT_BYTES = 8 << 20
 
 
 class BatchService:
-    def __init__(
-        self,
-        gateway: Gateway,
-        admission: Admission,
-        route_table: RouteTable,
-        peers: Peers,
-        clock: NodeClock,
-        tasks: Tasks,
-    ) -> None:
+    def __init__(self, transport: Transport, gateway: Gateway, admission: Admission) -> None:
         self.gateway = gateway
         self.admission = admission
-        self.tasks = tasks
-        self._route_table = route_table
-        self._peers = peers
-        self._clock = clock
+        self.tasks = transport.tasks
+        self._route_table = transport.route_table
+        self._peers = transport.peers
+        self._clock = transport.clock
         self._topology = (0, b"")  # an edition of the route table, encoded
 
     async def serve(self, stream: Stream, caller: Caller = trusted) -> None:

@@ -8,10 +8,20 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from google.protobuf.message import Message
+
 from kvstore.protocol.keyspace import USER, inner_span, outer_span
 from kvstore.protocol.rights import UNLIMITED, Rights, shared_prefix
 from kvstore.server import audit_log
-from kvstore.v1.admin_pb2 import Right
+from kvstore.v1.admin_pb2 import (
+    ChangeUserRequest,
+    MergeRequest,
+    Right,
+    SplitRequest,
+    StatusRequest,
+    TransactionsRequest,
+    TransferRequest,
+)
 from txn import queues
 from txn.errors import Refused
 from txn.spans import Span
@@ -62,13 +72,18 @@ def check(rights: Rights, kind: str, request: Any, space: bytes) -> None:
         raise
 
 
-def check_admin_call(rights: Rights, name: str, request: Any) -> None:
+def check_admin_call(rights: Rights, request: Message) -> None:
     try:
-        _check_admin_call(rights, name, request)
+        if isinstance(request, StatusRequest | TransactionsRequest):
+            rights.require(READ, Right.CLUSTER)
+        elif isinstance(request, SplitRequest | MergeRequest | TransferRequest):
+            rights.require_keys(ADMIN, [request.key])
+        else:
+            rights.require(ADMIN, Right.CLUSTER)
     except Refused as refusal:
         audit_log.denied(refusal, rights.user.name)
         raise
-    if name == "ChangeUser":
+    if isinstance(request, ChangeUserRequest):
         audit_log.asked(request, rights.user.name)
 
 
@@ -94,15 +109,6 @@ def _check_request(rights: Rights, kind: str, request: Any, space: bytes) -> Non
             rights.require(READ, Right.XA, or_longer=True)
         case _:
             rights.require(ADMIN, Right.CLUSTER)
-
-
-def _check_admin_call(rights: Rights, name: str, request: Any) -> None:
-    if name in ("Status", "Transactions"):
-        rights.require(READ, Right.CLUSTER)
-    elif name in ("Split", "Merge", "Transfer"):
-        rights.require_keys(ADMIN, [request.key])
-    else:
-        rights.require(ADMIN, Right.CLUSTER)
 
 
 def _check_write(rights: Rights, write: Write) -> None:

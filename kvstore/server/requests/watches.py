@@ -10,12 +10,13 @@ which closes them there, and their pages are merged as far as the shortest reach
 import asyncio
 from contextlib import suppress
 
-from kvstore.server.peers.clock import NodeClock
-from kvstore.server.peers.nodes import WATCH_START_VERSION, Nodes
-from kvstore.server.peers.router import Router
+from kvstore.protocol import keyspace, validation
+from kvstore.protocol.validation import invalid
+from kvstore.server.peers.nodes import WATCH_START_VERSION
+from kvstore.server.peers.transport import Transport
 from kvstore.server.ranges.retention import Retention
-from kvstore.tasks import Tasks
-from kvstore.v1.kv_pb2 import WatchResponse
+from kvstore.server.requests.timestamps import Timestamps
+from kvstore.v1.kv_pb2 import WatchRequest, WatchResponse
 from kvstore.v1.peer_pb2 import Changes, ReadChanges
 from txn import feed
 from txn.clock import SECOND
@@ -25,7 +26,7 @@ from txn.errors import RangeChanged, Refused
 from txn.plan import cut_span
 from txn.spans import Span
 from txn.store.mvcc import in_time_order
-from txn.v1.data_pb2 import Change
+from txn.v1.data_pb2 import Change, Failure
 
 _WAIT_SECONDS = 0.7
 _MAX_LAG_NS = 3 * SECOND
@@ -34,16 +35,31 @@ _RESPONSE_BYTES = 2 << 20
 
 
 class Watches:
-    def __init__(
-        self, router: Router, clock: NodeClock, retention: Retention, nodes: Nodes, tasks: Tasks
-    ) -> None:
-        self._router = router
-        self._clock = clock
-        self._nodes = nodes
-        self._tasks = tasks
+    def __init__(self, transport: Transport, timestamps: Timestamps, retention: Retention) -> None:
+        self._router = transport.router
+        self._clock = transport.clock
+        self._nodes = transport.nodes
+        self._tasks = transport.tasks
+        self._timestamps = timestamps
         self._max_lag_ns = min(_MAX_LAG_NS, retention.history_ns // 4)
 
-    async def find_start(self, span: Span, now: int, ctx: RequestContext) -> int:
+    async def watch(
+        self, request: WatchRequest, space: bytes, ctx: RequestContext
+    ) -> WatchResponse:
+        validation.check_bounds(request.span.start, request.span.end)
+        validation.check_bounds(request.resume_key, b"")
+        span = keyspace.inner_span(request.span.start, request.span.end, space)
+        if span.is_empty:
+            raise invalid("the span to watch ends before it starts")
+        after = await self._timestamps.reach(request.after)
+        if not request.after:
+            return WatchResponse(through=await self._find_start(span, after, ctx))
+        if after < self._nodes.restored_at:
+            raise Refused(Failure.HISTORY_EXPIRED, f"version {after} is from before a restore")
+        start = feed.moment_after(after) + space + request.resume_key
+        return await self._next(span, start, request.eager, ctx)
+
+    async def _find_start(self, span: Span, now: int, ctx: RequestContext) -> int:
         """The version after which a watch "from now" starts. Nothing more commits at or below it.
 
         A leader's clock can be behind, so each range is closed at `now`. A prepared transaction
@@ -61,7 +77,7 @@ class Watches:
         answer = await self._router.call(piece.start, request, Changes, ctx)
         return feed.version_before(answer.end)
 
-    async def next(
+    async def _next(
         self, span: Span, start: bytes, eager: bool, ctx: RequestContext
     ) -> WatchResponse:
         if not eager:

@@ -1,30 +1,72 @@
-"""Checks a client's write, and puts it in the form that ranges take."""
+"""A client's write: it is checked, given an identity, and sent to the leader of its anchor."""
 
-from random import Random
-
-from kvstore.config import Config
 from kvstore.protocol import keyspace, validation
 from kvstore.protocol.keyspace import USER
 from kvstore.protocol.validation import invalid
-from kvstore.server.peers.clock import NodeClock
+from kvstore.server.peers.transport import Transport
+from kvstore.server.ranges.store import Store
+from kvstore.server.requests.timestamps import Timestamps
+from kvstore.v1.peer_pb2 import Coordinate
 from txn import queues
 from txn.clock import SECOND
+from txn.context import RequestContext
 from txn.errors import Refused
+from txn.plan import anchor_of
 from txn.spans import Span, merged
-from txn.store.outcomes import NONCE_BYTES
-from txn.v1.data_pb2 import Failure, Op, Reads, Write
+from txn.store.outcomes import NONCE_BYTES, identity_of
+from txn.v1.commands_pb2 import Settle
+from txn.v1.data_pb2 import Failure, Op, Outcome, Reads, Write
 
 _IDENTITY_LEAD_NS = 60 * SECOND
 
 
-class Intake:
-    def __init__(self, config: Config, clock: NodeClock, random: Random) -> None:
-        self._clock = clock
-        self._random = random
+class ClientWrites:
+    def __init__(self, transport: Transport, timestamps: Timestamps, store: Store) -> None:
+        self._node = transport.nodes.me
+        self._route_table = transport.route_table
+        self._router = transport.router
+        self._clock = transport.clock
+        self._timestamps = timestamps
+        self._coordinator = store.coordinator
+        self._random, config = store.env.random, store.env.config
         self._message_ns = round(config.message_retention * SECOND)
         self._receipt_ns = round(config.idempotency_window * SECOND)
 
-    def admit(self, write: Write) -> None:
+    async def commit(self, write: Write, ctx: RequestContext) -> Outcome:
+        self._check(write)
+        is_empty = _is_empty(write)
+        if is_empty or write.HasField("reads"):
+            read_at = await self._timestamps.reach(write.reads.version)
+        if write.bundle.size:
+            await self._timestamps.reach(max(1, *write.bundle.read_at[:]))
+            # Its members must not wait for each other's ranges. They can always go singly.
+            ctx.deadline = 0
+        if is_empty:
+            outcome = Outcome(version=read_at)
+        elif self._route_table.route_of(anchor := anchor_of(write)).leader == self._node:
+            outcome = await self._coordinator.commit(write, ctx)
+        else:
+            outcome = await self._router.call(anchor, Coordinate(write=write), Outcome, ctx)
+        if outcome.failure.code == Failure.IDENTITY_EXPIRED:
+            # That is no outcome. It says nothing of a copy that this node has sent before.
+            raise Refused.of(outcome.failure)
+        if write.strict and outcome.version:
+            await self._clock.wait_until_past(outcome.version)
+        return outcome
+
+    async def resolve(self, write: Write, ctx: RequestContext) -> Outcome:
+        if not write.nonce or _is_empty(write):
+            raise invalid("only a write with operations and an identity can be resolved")
+        self._check(write)
+        failure = Failure(code=Failure.WITHDRAWN, message="the write was withdrawn unapplied")
+        settle = Settle(request=identity_of(write), anchor=anchor_of(write), failure=failure)
+        outcome = await self._router.call_owner(settle.anchor, settle, Outcome, ctx)
+        if write.strict and outcome.version:
+            await self._clock.wait_until_past(outcome.version)
+        return outcome
+
+    def _check(self, write: Write) -> None:
+        """It also puts the write in the form that ranges take."""
         validation.check_write(write)
         if not write.nonce and not write.issued_at:
             write.issued_at, write.nonce = self._clock.now(), self._random.randbytes(NONCE_BYTES)
@@ -51,6 +93,10 @@ class Intake:
             op.ttl_ns = self._receipt_ns
         elif not (op.ttl_ns or op.expires_at) and op.HasField("put") and queues.is_pending(op.key):
             op.ttl_ns = self._message_ns
+
+
+def _is_empty(write: Write) -> bool:
+    return not (write.ops or write.HasField("bundle"))
 
 
 def _move_op_in(op: Op) -> None:

@@ -17,9 +17,7 @@ import logging
 from contextlib import suppress
 from weakref import WeakKeyDictionary
 
-from google.protobuf.message import Message
-
-from kvstore.server.peers.router import Handler, NotLeader, Router
+from kvstore.server.peers.router import NotLeader, Router
 from kvstore.server.ranges.checkpoints import Checkpoints
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
@@ -54,14 +52,6 @@ class Merger:
         self._thawed: WeakKeyDictionary[Replica, tuple[float, float]] = WeakKeyDictionary()
         """When its last merge was called off, and how long it is spared another."""
 
-    def handlers(self) -> dict[type[Message], Handler]:
-        return {
-            RemoveBoundary: self._remove_boundary,
-            Merge: self._freeze,
-            AwaitFrozen: self._await_frozen,
-            Absorb: self._absorb,
-        }
-
     async def run(self) -> None:
         while True:
             await asyncio.sleep(_INTERVAL_SECONDS)
@@ -69,7 +59,7 @@ class Merger:
                 if replica.machine.frozen:
                     self._tasks.spawn(self._finish(replica))
 
-    async def _remove_boundary(
+    async def remove_boundary(
         self, key: bytes, request: RemoveBoundary, ctx: RequestContext
     ) -> RangeInfo:
         replica, leadership = await settled(self._replicas, key, ctx)
@@ -81,7 +71,7 @@ class Merger:
             await leadership.confirm_read()
         return replica.info()
 
-    async def _freeze(self, key: bytes, request: Merge, ctx: RequestContext) -> RangeInfo:
+    async def freeze(self, key: bytes, request: Merge, ctx: RequestContext) -> RangeInfo:
         replica, leadership = await settled(self._replicas, key, ctx, request.generation)
         left, members = request.left, members_of(replica.descriptor)
         is_beside = left.right_id == replica.id and members_of(left) == members
@@ -137,7 +127,7 @@ class Merger:
             return True
         return False
 
-    async def _await_frozen(self, key: bytes, request: AwaitFrozen, ctx: RequestContext) -> Done:
+    async def await_frozen(self, key: bytes, request: AwaitFrozen, ctx: RequestContext) -> Done:
         freeze = request.range.freeze
 
         def has(id: int, generation: int) -> bool:
@@ -156,7 +146,7 @@ class Merger:
             await asyncio.sleep(POLL_SECONDS)
         raise Refused(Failure.UNAVAILABLE, f"node {self._env.node} is behind")
 
-    async def _absorb(self, key: bytes, request: Absorb, ctx: RequestContext) -> RangeInfo:
+    async def absorb(self, key: bytes, request: Absorb, ctx: RequestContext) -> RangeInfo:
         replica, leadership = await settled(self._replicas, key, ctx)
         right = request.range
         if (replica.id, replica.descriptor.generation) == (

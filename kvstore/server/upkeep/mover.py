@@ -9,11 +9,9 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 
-from google.protobuf.message import Message
-
 from kvstore.server.peers.nodes import ids_of, wanted_voters
 from kvstore.server.peers.peers import Peers
-from kvstore.server.peers.router import Handler, Router
+from kvstore.server.peers.router import Router
 from kvstore.server.ranges.leader.leadership import Leadership
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
@@ -43,9 +41,6 @@ class Mover:
         self._route_table = replicas.env.route_table
         self._peers = peers
         self._router = router
-
-    def handlers(self) -> dict[type[Message], Handler]:
-        return {Describe: self._describe, ChangeReplicas: self._change, HandOver: self._hand_over}
 
     async def run(self) -> None:
         """Hands over the ranges that another node can serve, and this one cannot."""
@@ -93,7 +88,7 @@ class Mover:
         is_voter = node in replica.raft.log.members.voters
         return is_voter and self._peers.is_up(node) and leadership.keeps_up(node)
 
-    async def _hand_over(self, key: bytes, request: HandOver, ctx: RequestContext) -> RangeInfo:
+    async def hand_over(self, key: bytes, request: HandOver, ctx: RequestContext) -> RangeInfo:
         replica, leadership = self._replicas.leading(key)
         if self._can_lead(replica, leadership, request.node):
             leadership.leader.hand_over(request.node)
@@ -104,13 +99,13 @@ class Mover:
                 await asyncio.sleep(POLL_SECONDS)
         return replica.info()
 
-    async def _describe(self, key: bytes, request: Describe, ctx: RequestContext) -> RangeInfo:
+    async def describe(self, key: bytes, request: Describe, ctx: RequestContext) -> RangeInfo:
         replica, leadership = await settled(self._replicas, key, ctx)
         info = replica.info()
         await leadership.confirm_read()
         return info
 
-    async def _change(self, key: bytes, request: ChangeReplicas, ctx: RequestContext) -> RangeInfo:
+    async def change(self, key: bytes, request: ChangeReplicas, ctx: RequestContext) -> RangeInfo:
         replica, leadership = await settled(self._replicas, key, ctx, request.generation)
         node, change = request.node, request.change
         if change == ChangeReplicas.ADD_LEARNER:

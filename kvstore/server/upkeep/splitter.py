@@ -5,12 +5,10 @@ import logging
 from contextlib import suppress
 from itertools import islice
 
-from google.protobuf.message import Message
-
 from kvstore.protocol.keyspace import ROOT_SPAN
 from kvstore.server.peers.metadata_store import MetadataStore
 from kvstore.server.peers.nodes import Nodes
-from kvstore.server.peers.router import Handler, NotLeader
+from kvstore.server.peers.router import NotLeader
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.upkeep.reshaping import next_step, settled
@@ -38,9 +36,6 @@ class Splitter:
         self._metadata_store = metadata_store
         self._indivisible: dict[int, int] = {}  # by range, its size when it had one key only
 
-    def handlers(self) -> dict[type[Message], Handler]:
-        return {Split: self._split_by_request}
-
     async def run(self) -> None:
         while True:
             await asyncio.sleep(_INTERVAL_SECONDS)
@@ -60,7 +55,7 @@ class Splitter:
         hot_ranges = sum(route.report.hot for route in self._env.route_table.routes)
         return max(1, hot_ranges) < len(self._nodes.holders)
 
-    async def _split_by_request(self, key: bytes, request: Split, ctx: RequestContext) -> RangeInfo:
+    async def split_by_request(self, key: bytes, request: Split, ctx: RequestContext) -> RangeInfo:
         replica, leadership = await settled(self._replicas, key, ctx)
         if replica.span.start != key:
             await self._split(replica, key, RangeDescriptor.KEPT)

@@ -128,14 +128,14 @@ def test_a_restarted_node_waits_until_its_wall_clock_has_reached_its_ceiling(
     world, ceiling_ms, wait_ms
 ):
     node = Node(world, peers=[2], ceiling=at(ceiling_ms))
-    assert world.ms_to_run(node.clock.sit_out_last_lease()) == wait_ms
+    assert world.ms_to_run(node.clock.wait_for_last_ceiling()) == wait_ms
 
 
 def test_a_node_whose_clock_was_set_back_since_its_last_run_starts_only_if_alone(world, caplog):
     with pytest.raises(NodeError, match=r"1\.0 s behind where it was"):
-        world.run(Node(world, peers=[2], ceiling=at(1002)).clock.sit_out_last_lease())
+        world.run(Node(world, peers=[2], ceiling=at(1002)).clock.wait_for_last_ceiling())
     alone = Node(world, ceiling=at(DAY))
-    assert world.ms_to_run(alone.clock.sit_out_last_lease()) == 0
+    assert world.ms_to_run(alone.clock.wait_for_last_ceiling()) == 0
     assert alone.clock.now() == at(DAY) and "versions continue from there" in caplog.text
 
 

@@ -25,7 +25,9 @@ from kvstore.server.ranges.reads import RangeReads
 from kvstore.server.ranges.replica import ReplicaEnvironment
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.server.ranges.retention import Retention
+from kvstore.server.ranges.watches import RangeWatches
 from kvstore.storage.directory import DataDirectory
+from kvstore.v1.peer_pb2 import ReadChanges
 from kvstore.v1.stored_pb2 import Member, RangeDescriptor, ReplicaState, Reshape
 from raft.messages import Append
 from tests.harness.fake_disk import FakeDisk
@@ -172,6 +174,7 @@ class Node:
         )
         self.closed = ClosedTime(self.replicas, self.peers)
         self.reads = RangeReads(self.replicas, self.closed)
+        self.watches = RangeWatches(self.replicas, self.closed)
         if self.id in (*group.range.replicas, *group.range.learners):
             first = ReplicaState(range=group.range, machine=MachineState(span=group.range.span))
             for state in self.state.replicas() or [first]:
@@ -211,7 +214,8 @@ class Node:
         )
 
     def read(self, request, key=b"u", seconds=9):
-        handler = self.reads.handlers()[type(request)]
+        handlers = self.reads.handlers() | {ReadChanges: self.watches.read_changes}
+        handler = handlers[type(request)]
         return asyncio.ensure_future(handler(key, request, RequestContext.lasting(seconds)))
 
     def reshape(self, step=None, **changes):

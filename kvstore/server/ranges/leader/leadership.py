@@ -6,8 +6,8 @@ its sender tries again at the next leader.
 
 import asyncio
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
@@ -22,13 +22,16 @@ from kvstore.tasks import Signal
 from kvstore.v1.stored_pb2 import Reshape
 from raft import Leader
 from raft.progress import Mode
+from txn import reads
 from txn.clock import HybridClock
 from txn.context import RequestContext
-from txn.errors import Blocked, Postponed, RangeChanged, Refused
+from txn.errors import Blocked, Overdue, Postponed, RangeChanged, Refused
 from txn.locks import Footprint
 from txn.machine.range_machine import RangeMachine
 from txn.v1.commands_pb2 import Prepare, Vote
 from txn.v1.data_pb2 import Failure, Write
+
+T = TypeVar("T")
 
 KEEPING_UP_ENTRIES = 64
 
@@ -44,6 +47,7 @@ class Leadership:
         machine: RangeMachine,
         range_load: RangeLoad,
         clock: HybridClock,
+        retention: Retention,
         wake: Callable[[], None],
     ) -> None:
         self.leader = leader
@@ -59,6 +63,7 @@ class Leadership:
         self.progressed = Signal()
         """An entry has been applied, or the term has ended."""
         self._clock = clock
+        self._retention = retention
         self._now = asyncio.get_running_loop().time
         self._ended = False
 
@@ -104,6 +109,23 @@ class Leadership:
         await self._reads.confirm(also_applied, self._expiry())
         self.check_serving()
 
+    def confirm_read_at(self, at: int, keys: list[bytes] | None = None) -> Awaitable[None]:
+        """Later writes are stamped above `at`, and the round tells every possible successor so."""
+        self._clock.observe(at)
+        self._retention.check_kept(at, self._clock.now())
+        return self.confirm_read(self.proposals.last_write_to(keys))
+
+    async def read_unblocked(self, at: int, ctx: RequestContext, read: Callable[[], T]) -> T:
+        """Call `read` until neither a lock nor a key that should have expired is in its way."""
+        while True:
+            try:
+                reads.check_not_overdue(self.machine, at)
+                return read()
+            except Blocked as blocked:
+                await self.lock_waits.await_release(blocked.holder, ctx)
+            except Overdue:
+                await self.await_entry(ctx)
+
     async def await_entry(self, ctx: RequestContext) -> None:
         """Have an entry made, and return when it or another has been applied."""
         if ctx.seconds_left < -_STUCK_SECONDS:
@@ -132,8 +154,8 @@ class Leadership:
     def is_idle(self) -> bool:
         return self.proposals.is_empty and not self._reads.waiting
 
-    def flush(self, retention: Retention) -> None:
-        self.proposals.flush(retention, is_awaited=bool(self.lock_waits.awaited))
+    def flush(self) -> None:
+        self.proposals.flush(self._retention, is_awaited=bool(self.lock_waits.awaited))
 
     def on_applied(self, index: int, answers: list[Message | Exception]) -> None:
         self.progressed.notify()

@@ -3,12 +3,9 @@
 import asyncio
 from itertools import count
 
-from google.protobuf.message import Message
-
 from kvstore.protocol.keyspace import ROOT_RANGE
 from kvstore.server.peers.peers import Peers
 from kvstore.server.peers.route_table import RouteTable
-from kvstore.server.peers.router import Handler
 from kvstore.server.ranges.leader.leadership import KEEPING_UP_ENTRIES, Leadership
 from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
@@ -25,9 +22,6 @@ class RouteAnnouncer:
         self._replicas = replicas
         self._route_table = route_table
         self._peers = peers
-
-    def handlers(self) -> dict[type[Message], Handler]:
-        return {LookUpRange: self._look_up}
 
     def on_range_info(self, replica: Replica) -> None:
         self._route_table.learn(info := self._info_of(replica))
@@ -75,7 +69,7 @@ class RouteAnnouncer:
                 report.lag[node] = commit - progress.match
         return report
 
-    async def _look_up(self, key: bytes, request: LookUpRange, ctx: RequestContext) -> RangeInfo:
+    async def look_up(self, key: bytes, request: LookUpRange, ctx: RequestContext) -> RangeInfo:
         replica = self._replicas.at(request.key)
         if replica is not None and replica.leadership is None:
             replica.wake()  # its leader may have stepped down without a word
