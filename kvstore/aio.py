@@ -1,9 +1,9 @@
 """The client for asyncio."""
 
 from kvstore.client.asynchronous import Client, connect
-from kvstore.client.reading import Entries, Snapshot
+from kvstore.client.reads import Entries, Snapshot
 from kvstore.client.transactions.transaction import Transaction
-from kvstore.client.watching import Watch
+from kvstore.client.watches import Watch
 from kvstore.locks.lock import Lock
 from kvstore.topics.subscription import Message, Subscription
 

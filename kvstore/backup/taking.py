@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from kvstore.backup.archive import Archive, Layer
 from kvstore.backup.layers import Row
-from kvstore.client import reading, records
-from kvstore.client.reading import ScanCursor
+from kvstore.client import reads, records
+from kvstore.client.reads import ScanCursor
 from kvstore.client.records import Records
 from kvstore.client.transactions import prepared
 from kvstore.client.transport.retries import Session
@@ -109,7 +109,7 @@ async def _holding_history(session: Session) -> AsyncIterator[None]:
 
 async def _choose_version(session: Session) -> tuple[int, bytes]:
     """Now, unless a prepared transaction stays undecided. It may yet commit below that."""
-    now = await reading.begin(session, None)
+    now = await reads.begin(session, None)
     deadline = asyncio.get_running_loop().time() + _DECISION_SECONDS
     while earlier := [t for t in await prepared.listing(session, None) if t.began < now]:
         if asyncio.get_running_loop().time() > deadline:

@@ -20,7 +20,7 @@ OUTSIDE_THE_SHELL = {
     **dict.fromkeys(["backup", "restore"], "data.backups"),
     **dict.fromkeys(["serve", "cluster"], "local.cluster"),
     "lock": "workflows.lock",
-    "certs": "admin.certs",
+    "certs": "local.certs",
     "bench": "admin.bench",
 }
 

@@ -5,9 +5,9 @@ import inspect
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Self, TypeVar, cast
 
-from kvstore.client import arguments, reading, values
+from kvstore.client import arguments, reads, values
 from kvstore.client.arguments import Data, Folder, Moment
-from kvstore.client.reading import Entries, ScanCursor, Snapshot
+from kvstore.client.reads import Entries, ScanCursor, Snapshot
 from kvstore.client.records import Records
 from kvstore.client.transactions import prepared
 from kvstore.client.transactions.attempt import Attempt, Attempts
@@ -16,7 +16,7 @@ from kvstore.client.transactions.transaction import Transaction
 from kvstore.client.transport.bundles import Bundles
 from kvstore.client.transport.retries import Session
 from kvstore.client.values import Add, Check, Delete, Entry, Operation, Put, Result
-from kvstore.client.watching import Watch
+from kvstore.client.watches import Watch
 from kvstore.errors import Conflict, InvalidRequest
 from kvstore.locks.lock import Lock
 from kvstore.protocol import validation
@@ -95,7 +95,7 @@ class Client:
         self, keys: Iterable[Data], *, at: Moment | None = None, timeout: float | None = None
     ) -> list[bytes | None]:
         """The values, from one snapshot."""
-        return await reading.get_many(self._session, keys, arguments.moment(at), timeout)
+        return await reads.get_many(self._session, keys, arguments.moment(at), timeout)
 
     def scan(
         self,
@@ -111,11 +111,11 @@ class Client:
         """Entries in byte order, from one snapshot. `end` is excluded; `timeout` is per page."""
         span = arguments.span(prefix, start, end)
         cursor = ScanCursor(span, limit, reverse, arguments.moment(at))
-        return reading.scan(self._session, cursor, timeout)
+        return reads.scan(self._session, cursor, timeout)
 
     def history(self, key: Data, *, timeout: float | None = None) -> Entries:
         """The key's kept versions, newest first."""
-        return reading.history(self._session, arguments.key(key), timeout)
+        return reads.history(self._session, arguments.key(key), timeout)
 
     async def put(
         self,
@@ -278,7 +278,7 @@ class Client:
         self, key: Data, at: Moment | None, max_staleness: float | None, timeout: float | None
     ) -> Entry | None:
         staleness_ns = arguments.staleness_ns(max_staleness, at)
-        response = await reading.get(
+        response = await reads.get(
             self._session, key, arguments.moment(at), timeout, staleness_ns
         )
         return Entry.of(response.entries[0]) if response.entries else None

@@ -5,11 +5,11 @@ Keys here begin with the byte of their key space.
 
 from collections.abc import AsyncIterator
 
-from kvstore.client import reading
-from kvstore.client.reading import ScanCursor
+from kvstore.client import reads
+from kvstore.client.reads import ScanCursor
 from kvstore.client.transport.retries import Session
 from kvstore.client.values import Entry
-from kvstore.client.watching import Watch
+from kvstore.client.watches import Watch
 from kvstore.protocol.keyspace import outer_span
 from kvstore.v1.kv_pb2 import GetRequest, Request
 from txn.spans import Span
@@ -67,14 +67,14 @@ class Records:
         found: list[Entry] = []
         while len(found) < least and not cursor.is_done:
             page = await cursor.fetch(self.session, self._timeout)
-            found += cursor.advance(page, reading.entries_of(page))
+            found += cursor.advance(page, reads.entries_of(page))
         return [entry._replace(key=space + entry.key) for entry in found], cursor.at
 
     async def scan(self, span: Span) -> AsyncIterator[Entry]:
         """From one snapshot."""
         space = span.start[:1]
         cursor = ScanCursor(outer_span(span), None, False, space=space)
-        async for entry in reading.scan(self.session, cursor, self._timeout):
+        async for entry in reads.scan(self.session, cursor, self._timeout):
             yield entry._replace(key=space + entry.key)
 
     async def write(self, *ops: Op, timeout: float | None = None) -> Outcome:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from kvstore.client import reading
+from kvstore.client import reads
 from kvstore.client.transport.retries import InDoubt, Session
 from kvstore.errors import OutcomeUnknown
 from kvstore.exchange.sorting import cut
@@ -39,7 +39,7 @@ async def load(
     async def write_waves() -> None:
         loader = _Loader(own := session.sibling(), restoring)
         try:
-            await reading.begin(own, None)  # so that it knows the ranges
+            await reads.begin(own, None)  # so that it knows the ranges
             for wave in waves:
                 await loader.write(wave)
                 on_written(len(wave))

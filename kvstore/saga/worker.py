@@ -8,7 +8,7 @@ from itertools import count
 
 from kvstore.client import records
 from kvstore.client.asynchronous import Client
-from kvstore.client.watching import Watch
+from kvstore.client.watches import Watch
 from kvstore.errors import (
     PASSING,
     ConditionFailed,

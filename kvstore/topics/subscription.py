@@ -23,7 +23,7 @@ from kvstore.client.arguments import Data
 from kvstore.client.records import Records
 from kvstore.client.transactions import outbox
 from kvstore.client.values import Entry
-from kvstore.client.watching import Watch
+from kvstore.client.watches import Watch
 from kvstore.errors import (
     ConditionFailed,
     HistoryExpired,

@@ -56,7 +56,7 @@ async def test_a_turn_ends_with_a_rollback_and_lapses_if_abandoned(sim):
 
 @scenario()
 async def test_a_client_remembers_only_so_many_hot_keys(sim, monkeypatch):
-    monkeypatch.setattr("kvstore.client.transport.contention._MOST_HOT_KEYS", 4)
+    monkeypatch.setattr("kvstore.client.transactions.contention._MOST_HOT_KEYS", 4)
 
     async def touch(tx, key):
         tx.put(key, await tx.get(key, for_update=True) or "")

@@ -15,7 +15,7 @@ from kvstore import errors
 from kvstore.cli import output, progress
 from kvstore.cli.session import Command, Session, escapes_option, parse_moment
 from kvstore.client import arguments
-from kvstore.client.reading import ScanCursor
+from kvstore.client.reads import ScanCursor
 from kvstore.files import replacing
 from kvstore.protocol import scan_pages
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Coroutine, Iterable, Iterator
 from typing import Any, Self, TypeVar, cast
 
-from kvstore.client import arguments, asynchronous, watching
+from kvstore.client import arguments, asynchronous, watches
 from kvstore.client.arguments import Data, Folder, Moment
 from kvstore.client.blocking.loop_thread import LoopThread
 from kvstore.client.blocking.streams import Lock, Subscription, Watch
@@ -217,10 +217,10 @@ class Client:
         """Each commit that changes keys with the prefix, in order, from now or from `after`."""
         span, version = arguments.span(prefix, None, None), arguments.moment(after)
 
-        async def start() -> watching.Watch:
+        async def start() -> watches.Watch:
             assert span is not None
             session = self._bundles.session
-            return await watching.Watch(session, span, version, timeout, is_awaited=True)
+            return await watches.Watch(session, span, version, timeout, is_awaited=True)
 
         return Watch(self._thread.run(start()), self._thread)
 

@@ -5,7 +5,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Self
 
-from kvstore.client import watching
+from kvstore.client import watches
 from kvstore.client.blocking.loop_thread import LoopThread
 from kvstore.client.values import Commit
 from kvstore.locks import lock as locking
@@ -15,7 +15,7 @@ from kvstore.topics import subscription as subscribing
 class Watch:
     """An endless iterator of commits. After an error it can be used again."""
 
-    def __init__(self, inner: watching.Watch, thread: LoopThread) -> None:
+    def __init__(self, inner: watches.Watch, thread: LoopThread) -> None:
         self._inner = inner
         self._thread = thread
         self._ready: deque[Commit] = deque()

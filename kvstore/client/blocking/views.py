@@ -3,7 +3,7 @@
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
 from typing import Any, Self, TypeVar
 
-from kvstore.client import arguments, reading
+from kvstore.client import arguments, reads
 from kvstore.client.arguments import Data
 from kvstore.client.blocking.loop_thread import LoopThread
 from kvstore.client.transactions import transaction
@@ -13,7 +13,7 @@ from kvstore.client.values import Entry
 T = TypeVar("T")
 
 
-def iterate(thread: LoopThread, entries: reading.Entries) -> Iterator[Entry]:
+def iterate(thread: LoopThread, entries: reads.Entries) -> Iterator[Entry]:
     async def next_page() -> list[Entry] | None:
         return await entries.next_page()
 
@@ -25,7 +25,7 @@ class _View:
     """What snapshots and transactions share."""
 
     def __init__(
-        self, inner: reading.Snapshot | transaction.Transaction, thread: LoopThread
+        self, inner: reads.Snapshot | transaction.Transaction, thread: LoopThread
     ) -> None:
         self._view = inner
         self._thread = thread
@@ -52,7 +52,7 @@ class _View:
 class Snapshot(_View):
     """The store at one version."""
 
-    def __init__(self, inner: reading.Snapshot, thread: LoopThread) -> None:
+    def __init__(self, inner: reads.Snapshot, thread: LoopThread) -> None:
         super().__init__(inner, thread)
         self._inner = inner
         self.version = thread.run(inner.__aenter__()).version

@@ -13,13 +13,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
-from kvstore.client import arguments, reading
-from kvstore.client.reading import Entries, ScanCursor
+from kvstore.client import arguments, reads
+from kvstore.client.reads import Entries, ScanCursor
 from kvstore.client.records import Records
 from kvstore.client.transactions.buffer import WriteBuffer
+from kvstore.client.transactions.contention import Contender
 from kvstore.client.transactions.outbox import Tags
 from kvstore.client.transport.bundles import Bundles, ReadPoint, Row
-from kvstore.client.transport.contention import Contender
 from kvstore.client.transport.retries import seconds_until
 from kvstore.client.values import Entry
 from kvstore.errors import ConditionFailed, Conflict, InvalidRequest
@@ -123,7 +123,7 @@ class Attempt:
         has_taken = await self._contender.take(keys, for_update, has_read, seconds_until(deadline))
         if has_taken and has_read and for_update:
             with suppress(Conflict):  # then it stays at its version, and the commit will fail
-                now = await reading.begin(self.session, seconds_until(deadline))
+                now = await reads.begin(self.session, seconds_until(deadline))
                 await self._move_up(ReadPoint(max(self._point.version, now), None), deadline)
 
     async def _commit(self, seconds: float) -> int:
@@ -219,7 +219,7 @@ class Attempt:
             found = {key: shared.values[key] for key in keys if key in shared.values}
             keys = [key for key in keys if key in shared.unread]
         if keys:
-            found |= await reading.get_all(keys, lambda some: self._fetch(space, some, deadline))
+            found |= await reads.get_all(keys, lambda some: self._fetch(space, some, deadline))
         return found
 
     async def _fetch(self, space: bytes, keys: list[bytes], deadline: float) -> GetResponse:
@@ -266,12 +266,12 @@ class Attempt:
                 self._read_spans[cursor] = Span(covered.start, so_far.end)
             else:
                 self._read_spans[cursor] = Span(so_far.start, covered.end)
-        entries = writes.lay_over(reading.entries_of(page), covered, cursor.reverse)
+        entries = writes.lay_over(reads.entries_of(page), covered, cursor.reverse)
         return cursor.advance(page, entries)
 
     async def _rule_out_uncertainty(self, span: Span, deadline: float) -> None:
         """Before a scan yields anything, because it could not take that back later."""
-        now = await reading.begin(self.session, seconds_until(deadline))
+        now = await reads.begin(self.session, seconds_until(deadline))
         certain = max(self._point.version, now)
         try:
             await self._move_up(ReadPoint(certain, None), deadline)

@@ -5,7 +5,7 @@ from typing import Any, Protocol, Self
 
 from kvstore.client import arguments
 from kvstore.client.arguments import Data
-from kvstore.client.reading import Entries, ScanCursor
+from kvstore.client.reads import Entries, ScanCursor
 from kvstore.client.transactions import outbox, prepared
 from kvstore.client.transactions.attempt import Attempt
 from kvstore.client.transactions.buffer import Step

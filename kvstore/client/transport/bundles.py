@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
-from kvstore.client.transport.contention import Contention
+from kvstore.client.transactions.contention import Contention
 from kvstore.client.transport.pacer import Gate
 from kvstore.client.transport.retries import InDoubt, Session, seconds_until
 from kvstore.errors import Error, PermissionDenied, Unavailable
