@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
 from typing import Any, Self, TypeVar, cast
 
 from kvstore.client import arguments, reads, values
@@ -11,6 +12,7 @@ from kvstore.client.reads import Entries, ScanCursor, Snapshot
 from kvstore.client.records import Records
 from kvstore.client.transactions import prepared
 from kvstore.client.transactions.attempt import Attempt, Attempts
+from kvstore.client.transactions.contention import Contender, Contention
 from kvstore.client.transactions.idempotency import IdempotencyKey, TransactKey
 from kvstore.client.transactions.transaction import Transaction
 from kvstore.client.transport.bundles import Bundles
@@ -43,9 +45,12 @@ def connect(
 
 
 class Client:
-    def __init__(self, session: Session, bundles: Bundles | None = None) -> None:
+    def __init__(self, session: Session) -> None:
         self._session = session
-        self._bundles = bundles or Bundles(session)
+        self._bundles = Bundles(session)
+        self._contention = Contention(session)
+        self.attempts = partial(Attempts, self._bundles, self._contention)
+        """For the blocking client too, whose `transact` runs on its caller's thread."""
         self.records = Records(session)
         """For the parts of the library that keep their state in the store."""
 
@@ -211,7 +216,7 @@ class Client:
         timeout: float | None = None,
     ) -> T:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
-        attempts = Attempts(self._bundles, strict, timeout, asyncio.get_running_loop().time)
+        attempts = self.attempts(strict, timeout, asyncio.get_running_loop().time)
         once = TransactKey.of(idempotency_key, fingerprint, self._session.user, fn, args)
         while True:
             try:
@@ -230,7 +235,8 @@ class Client:
 
     def transaction(self, *, strict: bool = False, timeout: float | None = None) -> Transaction:
         """One attempt. Use it with `async with`, or end it with `commit` or `rollback`."""
-        return Transaction(Attempt(self._bundles, strict, timeout))
+        contender = Contender(self._contention, is_retried=False)
+        return Transaction(Attempt(self._bundles, contender, strict, timeout))
 
     def snapshot(self, at: Moment | None = None, *, timeout: float | None = None) -> Snapshot:
         """A read-only view of one version. Use it with `async with`."""
@@ -278,9 +284,7 @@ class Client:
         self, key: Data, at: Moment | None, max_staleness: float | None, timeout: float | None
     ) -> Entry | None:
         staleness_ns = arguments.staleness_ns(max_staleness, at)
-        response = await reads.get(
-            self._session, key, arguments.moment(at), timeout, staleness_ns
-        )
+        response = await reads.get(self._session, key, arguments.moment(at), timeout, staleness_ns)
         return Entry.of(response.entries[0]) if response.entries else None
 
     async def _commit(

@@ -63,4 +63,4 @@ async def test_a_client_remembers_only_so_many_hot_keys(sim, monkeypatch):
 
     db = sim.connect()
     await asyncio.gather(*(db.transact(touch, f"k{n // 2}") for n in range(40)))
-    assert 0 < len(db._bundles.contention.hot.until) <= 4
+    assert 0 < len(db._contention.hot.until) <= 4

@@ -11,9 +11,7 @@ from kvstore.client.blocking.loop_thread import LoopThread
 from kvstore.client.blocking.streams import Lock, Subscription, Watch
 from kvstore.client.blocking.views import Snapshot, Transaction, iterate
 from kvstore.client.transactions import transaction
-from kvstore.client.transactions.attempt import Attempts
 from kvstore.client.transactions.idempotency import TransactKey
-from kvstore.client.transport.bundles import Bundles
 from kvstore.client.transport.retries import Session
 from kvstore.client.values import Entry, Operation, Result
 from kvstore.errors import Conflict, InvalidRequest
@@ -42,8 +40,8 @@ def connect(
 
 class Client:
     def __init__(self, session: Session, thread: LoopThread) -> None:
-        self._bundles = Bundles(session)
-        self._inner = asynchronous.Client(session, self._bundles)
+        self._session = session
+        self._inner = asynchronous.Client(session)
         self._thread = thread
 
     def __enter__(self) -> Self:
@@ -188,8 +186,8 @@ class Client:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
         if inspect.iscoroutinefunction(fn):
             raise InvalidRequest("an `async def` needs the client of kvstore.aio.connect")
-        attempts = Attempts(self._bundles, strict, timeout, time.monotonic)
-        once = TransactKey.of(idempotency_key, fingerprint, self._bundles.session.user, fn, args)
+        attempts = self._inner.attempts(strict, timeout, time.monotonic)
+        once = TransactKey.of(idempotency_key, fingerprint, self._session.user, fn, args)
         while True:
             attempt = attempts.begin()
             try:
@@ -219,8 +217,7 @@ class Client:
 
         async def start() -> watches.Watch:
             assert span is not None
-            session = self._bundles.session
-            return await watches.Watch(session, span, version, timeout, is_awaited=True)
+            return await watches.Watch(self._session, span, version, timeout, is_awaited=True)
 
         return Watch(self._thread.run(start()), self._thread)
 

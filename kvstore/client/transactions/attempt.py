@@ -17,7 +17,7 @@ from kvstore.client import arguments, reads
 from kvstore.client.reads import Entries, ScanCursor
 from kvstore.client.records import Records
 from kvstore.client.transactions.buffer import WriteBuffer
-from kvstore.client.transactions.contention import Contender
+from kvstore.client.transactions.contention import Contender, Contention
 from kvstore.client.transactions.outbox import Tags
 from kvstore.client.transport.bundles import Bundles, ReadPoint, Row
 from kvstore.client.transport.retries import seconds_until
@@ -40,23 +40,21 @@ class Attempt:
     def __init__(
         self,
         bundles: Bundles,
+        contender: Contender,
         strict: bool,
         timeout: float | None,
-        earlier: "Attempt | None" = None,
-        *,
-        is_retried: bool = False,
+        number: int = 0,
+        age: int = 0,
     ) -> None:
         self._bundles = bundles
-        self.session = session = bundles.session
+        self._contender = contender
+        self.session = bundles.session
         self._strict = bool(strict)
-        self._timeout = session.timeout(timeout)
-        self._number: int = (earlier._number if earlier else 0) + is_retried
+        self._timeout = self.session.timeout(timeout)
+        self._number = number
         """Counted from 1 under `transact`, and otherwise zero."""
-        self.age: int = earlier.age if earlier else 0
+        self.age = age
         """The version at which its first attempt began. Older transactions go first."""
-        self._contender: Contender = (
-            earlier._contender if earlier else Contender(bundles.contention, is_retried=is_retried)
-        )
         self._point = ReadPoint()
         self._read_keys: dict[bytes, None] = {}
         self._read_spans: dict[ScanCursor, Span] = {}
@@ -283,12 +281,18 @@ class Attempt:
 
 
 class Attempts:
-    """Those of one `transact`. Each inherits the age of the one before."""
+    """The attempts of one `transact`. Each inherits the age of the one before."""
 
     def __init__(
-        self, bundles: Bundles, strict: bool, timeout: float | None, clock: Callable[[], float]
+        self,
+        bundles: Bundles,
+        contention: Contention,
+        strict: bool,
+        timeout: float | None,
+        clock: Callable[[], float],
     ) -> None:
         self._bundles = bundles
+        self._contender = Contender(contention, is_retried=True)
         self._strict = strict
         self._timeout = bundles.session.timeout(timeout)
         self._clock = clock
@@ -297,8 +301,9 @@ class Attempts:
         self._conflicts = 0
 
     def begin(self) -> Attempt:
+        number, age = self._conflicts + 1, self._last.age if self._last else 0
         self._last = Attempt(
-            self._bundles, self._strict, self._timeout, self._last, is_retried=True
+            self._bundles, self._contender, self._strict, self._timeout, number, age
         )
         return self._last
 

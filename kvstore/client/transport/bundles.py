@@ -11,7 +11,6 @@ from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
-from kvstore.client.transactions.contention import Contention
 from kvstore.client.transport.pacer import Gate
 from kvstore.client.transport.retries import InDoubt, Session, seconds_until
 from kvstore.errors import Error, PermissionDenied, Unavailable
@@ -145,7 +144,6 @@ def _share_of(error: Exception, position: int) -> Exception:
 class Bundles:
     def __init__(self, session: Session) -> None:
         self.session = session
-        self.contention = Contention(session)
         self._range_number = session.pool.range_number
         self._reads = _Bundler(session, self._send_reads)
         self._writes = _Bundler(session, self._send_writes)
