@@ -5,7 +5,8 @@ from kvstore.client.reads import Entries, Snapshot
 from kvstore.client.transactions.transaction import Transaction
 from kvstore.client.watches import Watch
 from kvstore.locks.lock import Lock
-from kvstore.topics.subscription import Message, Subscription
+from kvstore.topics.message import Message
+from kvstore.topics.subscription import Subscription
 
 __all__ = [
     "Client",

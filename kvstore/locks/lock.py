@@ -5,7 +5,6 @@ fencing token. Each waiter watches only the lease before its own.
 """
 
 import asyncio
-import math
 from contextlib import suppress
 from typing import Self
 
@@ -13,79 +12,17 @@ from kvstore.client import arguments, records
 from kvstore.client.records import Records
 from kvstore.client.transactions.outbox import Tags
 from kvstore.errors import (
-    ConditionFailed,
-    Error,
     HistoryExpired,
     InvalidRequest,
     OutcomeUnknown,
     Unavailable,
 )
+from kvstore.locks.lease import Lease
 from kvstore.protocol.keyspace import QUEUES, SYSTEM
-from kvstore.tasks import until_first_ends
 from kvstore.text import quote
 from txn import queues
 from txn.clock import SECOND
 from txn.spans import Span, after
-
-_TRUSTED_SHARE = 0.9
-"""Of the ttl. The rest allows for the nodes' clocks."""
-_RELEASE_SECONDS = 2.0
-_HEAD_NS = 86400 * SECOND
-
-
-class _Lease:
-    def __init__(
-        self, store: Records, key: bytes, ttl_ns: int, sent_at: float, head: bytes
-    ) -> None:
-        self._store = store
-        self.key = key
-        self._ttl_ns, self._ttl = ttl_ns, ttl_ns / SECOND
-        self._loop = asyncio.get_running_loop()
-        self._good_until = sent_at + _TRUSTED_SHARE * self._ttl
-        self._head = head
-        self.is_first = False
-        self.ended = asyncio.Event()
-        self.keeper = store.session.spawn(self._keep())
-
-    @property
-    def is_alive(self) -> bool:
-        return not self.ended.is_set() and self._loop.time() < self._good_until
-
-    def end_soon(self) -> None:
-        self._good_until = -math.inf
-        with suppress(RuntimeError):  # the loop has closed
-            self._loop.call_soon_threadsafe(self.ended.set)
-
-    async def _keep(self) -> None:
-        try:
-            await until_first_ends(self._renew(), self._await_end())
-        finally:
-            self.ended.set()
-            ops = [records.delete(self.key)]
-            if self.is_first:  # spares the next in line a walk over all the leases that have gone
-                ops.append(records.put(self._head, self.key[-queues.TICKET_BYTES :], _HEAD_NS))
-            with suppress(Error):  # then it expires
-                await self._store.write(*ops, timeout=min(self._ttl, _RELEASE_SECONDS))
-
-    async def _await_end(self) -> None:
-        await self.ended.wait()
-
-    async def _renew(self) -> None:
-        pause = self._ttl / 3
-        while True:
-            await asyncio.sleep(min(pause, self._good_until - self._loop.time()))
-            sent_at, pause = self._loop.time(), self._ttl / 20
-            if sent_at >= self._good_until:
-                return
-            renewal = records.alive(self.key), records.put(self.key, b"", self._ttl_ns)
-            try:
-                await self._store.write(*renewal, timeout=self._good_until - sent_at)
-            except ConditionFailed:
-                return
-            except Error:
-                continue
-            if self._loop.time() < self._good_until:  # once it may have seemed lost, it stays lost
-                self._good_until, pause = sent_at + _TRUSTED_SHARE * self._ttl, self._ttl / 3
 
 
 class Lock:
@@ -104,10 +41,10 @@ class Lock:
                 f"a lock's ttl must be 0.1 s or more, to be renewed in time: {ttl!r}"
             )
         self._timeout = None if timeout is None else arguments.seconds(timeout)
-        self._lease: _Lease | None = None
+        self._lease: Lease | None = None
         self._is_in_use = False
         self.token = 0
-        """Higher than that of any earlier holder."""
+        """The fencing token, which is higher than that of any earlier holder."""
 
     @property
     def is_held(self) -> bool:
@@ -126,7 +63,7 @@ class Lock:
         self._is_in_use = True
         try:
             async with asyncio.timeout(self._timeout):
-                while not await self._queue_up():
+                while not await self._join_queue():
                     pass
         except BaseException as error:
             self._is_in_use = False
@@ -142,7 +79,7 @@ class Lock:
         self._is_in_use = False
         if self._lease is not None:
             self._lease.ended.set()
-            await asyncio.wait([self._lease.keeper])
+            await asyncio.wait([self._lease.task])
 
     def give_up(self) -> None:
         """Release it without waiting. Any thread may call this."""
@@ -163,22 +100,22 @@ class Lock:
     def _label(self) -> str:
         return quote(self.name)
 
-    async def _queue_up(self) -> bool:
-        """False if its lease ran out while it waited."""
+    async def _join_queue(self) -> bool:
+        """True once the lock is held, and False if the lease ran out during the wait."""
         store, sent_at = self._store, asyncio.get_running_loop().time()
-        place = self._queue + queues.PENDING + Tags(store.session.random).next()
-        ticket = (await store.write(records.put(place, b"", self._ttl_ns))).version
-        lease = _Lease(store, queues.stamped(place, ticket), self._ttl_ns, sent_at, self._head)
+        key = self._queue + queues.PENDING + Tags(store.session.random).next()
+        token = (await store.write(records.put(key, b"", self._ttl_ns))).version
+        lease = Lease(store, queues.stamped(key, token), self._ttl_ns, sent_at, self._head)
         try:
-            await self._await_turn(lease)
+            await self._wait_until_first(lease)
         finally:
             if not (is_granted := lease.is_first and lease.is_alive):
                 lease.ended.set()
         if is_granted:
-            self._lease, self.token = lease, ticket
+            self._lease, self.token = lease, token
         return is_granted
 
-    async def _await_turn(self, lease: _Lease) -> None:
+    async def _wait_until_first(self, lease: Lease) -> None:
         while lease.is_alive:
             head = await self._store.value(self._head) or b""
             line = Span(min(self._queue + head, lease.key), after(lease.key))

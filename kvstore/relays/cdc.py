@@ -22,7 +22,7 @@ from kvstore.relays.delivery import Oversize, deliver, keep_running, stopped
 from kvstore.relays.envelope import Envelope
 from kvstore.relays.sinks import Event, Sink
 from kvstore.text import escape, quote
-from kvstore.topics.subscription import DEAD_SUFFIX
+from kvstore.topics.consumer_group import DEAD_SUFFIX
 from kvstore.v1.records_pb2 import FeedPosition
 from txn import limits
 from txn.spans import after
@@ -146,8 +146,8 @@ class Feed:
         parts = [body[start : start + _PART_BYTES] for start in range(0, len(body), _PART_BYTES)]
         headers = {"original_id": event.id, "feed": escape(self._name), "reason": reason}
         for number, part in enumerate(parts, 1):
-            letter = outbox.letter(part, event.key, {**headers, "part": f"{number}/{len(parts)}"})
-            publishing = records.put(outbox.place(topic, tags), letter)
+            value = outbox.encode(part, event.key, {**headers, "part": f"{number}/{len(parts)}"})
+            publishing = records.put(outbox.new_key(topic, tags), value)
             await self._store.write(publishing, records.alive(lock.requirement()[0]))
         log.warning("%s; it is dead-lettered to topic %s", reason, quote(topic))
 

@@ -10,7 +10,9 @@ from kvstore.client.asynchronous import Client
 from kvstore.relays.delivery import Oversize, deliver, keep_running, stopped
 from kvstore.relays.sinks import Event, Sink
 from kvstore.text import quote
-from kvstore.topics.subscription import DEAD_SUFFIX, Message, Subscription, ack_all, dead_letter
+from kvstore.topics.consumer_group import DEAD_SUFFIX
+from kvstore.topics.message import Message
+from kvstore.topics.subscription import Subscription
 
 _BATCH_MESSAGES = 200
 
@@ -26,10 +28,10 @@ async def relay(
         subscription: Subscription, messages: list[Message], index: int, reason: str
     ) -> None:
         if index:
-            await ack_all(messages[:index])
+            await subscription.consumer_group.ack_all(messages[:index])
         if oversize == "stop":
             raise stopped(reason)
-        await dead_letter(subscription, messages[index], reason)
+        await subscription.consumer_group.dead_letter(messages[index], reason)
         log.warning("%s; it is dead-lettered to topic %s", reason, quote(name + DEAD_SUFFIX))
 
     async def work() -> None:
@@ -38,7 +40,7 @@ async def relay(
                 events = [_event(name, message) for message in messages]
                 handler = partial(on_oversize, subscription, messages)
                 await deliver(sink, events, subscription.lock, handler)
-                await ack_all(messages)
+                await subscription.consumer_group.ack_all(messages)
 
     await keep_running(work, sink)
 

@@ -27,7 +27,7 @@ from kvstore.errors import (
 from kvstore.protocol.keyspace import QUEUES
 from kvstore.saga.record import as_json, text
 from kvstore.tasks import until_first_ends
-from kvstore.topics.subscription import Message
+from kvstore.topics.message import Message
 from txn import queues
 from txn.v1.data_pb2 import Op
 

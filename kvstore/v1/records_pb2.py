@@ -24,21 +24,21 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18kvstore/v1/records.proto\x12\nkvstore.v1\"\x95\x01\n\x06Letter\x12\x10\n\x03key\x18\x01 \x01(\x0cH\x00\x88\x01\x01\x12\x0f\n\x07payload\x18\x02 \x01(\x0c\x12\x30\n\x07headers\x18\x03 \x03(\x0b\x32\x1f.kvstore.v1.Letter.HeadersEntry\x1a.\n\x0cHeadersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x06\n\x04_key\"6\n\rGroupPosition\x12\r\n\x05taken\x18\x01 \x01(\x0c\x12\x16\n\x0eunacknowledged\x18\x02 \x01(\x0c\"]\n\x0c\x46\x65\x65\x64Position\x12\x0e\n\x06prefix\x18\x01 \x01(\x0c\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x1a\n\rsnapshot_from\x18\x03 \x01(\x0cH\x00\x88\x01\x01\x42\x10\n\x0e_snapshot_fromb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18kvstore/v1/records.proto\x12\nkvstore.v1\"\xa3\x01\n\rStoredMessage\x12\x10\n\x03key\x18\x01 \x01(\x0cH\x00\x88\x01\x01\x12\x0f\n\x07payload\x18\x02 \x01(\x0c\x12\x37\n\x07headers\x18\x03 \x03(\x0b\x32&.kvstore.v1.StoredMessage.HeadersEntry\x1a.\n\x0cHeadersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x06\n\x04_key\"6\n\rGroupPosition\x12\r\n\x05taken\x18\x01 \x01(\x0c\x12\x16\n\x0eunacknowledged\x18\x02 \x01(\x0c\"]\n\x0c\x46\x65\x65\x64Position\x12\x0e\n\x06prefix\x18\x01 \x01(\x0c\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x1a\n\rsnapshot_from\x18\x03 \x01(\x0cH\x00\x88\x01\x01\x42\x10\n\x0e_snapshot_fromb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'kvstore.v1.records_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_LETTER_HEADERSENTRY']._loaded_options = None
-  _globals['_LETTER_HEADERSENTRY']._serialized_options = b'8\001'
-  _globals['_LETTER']._serialized_start=41
-  _globals['_LETTER']._serialized_end=190
-  _globals['_LETTER_HEADERSENTRY']._serialized_start=136
-  _globals['_LETTER_HEADERSENTRY']._serialized_end=182
-  _globals['_GROUPPOSITION']._serialized_start=192
-  _globals['_GROUPPOSITION']._serialized_end=246
-  _globals['_FEEDPOSITION']._serialized_start=248
-  _globals['_FEEDPOSITION']._serialized_end=341
+  _globals['_STOREDMESSAGE_HEADERSENTRY']._loaded_options = None
+  _globals['_STOREDMESSAGE_HEADERSENTRY']._serialized_options = b'8\001'
+  _globals['_STOREDMESSAGE']._serialized_start=41
+  _globals['_STOREDMESSAGE']._serialized_end=204
+  _globals['_STOREDMESSAGE_HEADERSENTRY']._serialized_start=150
+  _globals['_STOREDMESSAGE_HEADERSENTRY']._serialized_end=196
+  _globals['_GROUPPOSITION']._serialized_start=206
+  _globals['_GROUPPOSITION']._serialized_end=260
+  _globals['_FEEDPOSITION']._serialized_start=262
+  _globals['_FEEDPOSITION']._serialized_end=355
 # @@protoc_insertion_point(module_scope)

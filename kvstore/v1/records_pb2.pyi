@@ -6,7 +6,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
-class Letter(_message.Message):
+class StoredMessage(_message.Message):
     __slots__ = ("key", "payload", "headers")
     class HeadersEntry(_message.Message):
         __slots__ = ("key", "value")

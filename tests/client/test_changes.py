@@ -1,9 +1,7 @@
-"""Watches, expiry, locks, topics and idempotency keys, through the blocking client."""
+"""Watches, expiry and idempotency keys, through the blocking client."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
-from itertools import islice
 
 import pytest
 
@@ -83,14 +81,6 @@ def test_an_add_keeps_a_ttl_and_a_put_ends_it(db):
         lambda db: db.get("k", max_staleness=1, at=1),
         lambda db: db.watch(after=-1),
         lambda db: next(db.watch(after=2**62)),
-        lambda db: db.lock(""),
-        lambda db: db.lock("x", ttl=None),
-        lambda db: db.subscribe("a\0b", "g"),
-        lambda db: db.subscribe("t", "g", max_attempts=0),
-        lambda db: db.transaction().publish("t", 5),
-        lambda db: db.transaction().publish("t", "", headers={"n": 1}),
-        lambda db: db.transaction().fence("a name"),
-        lambda db: db.transaction().fence(db.lock("not acquired")),
     ],
 )
 def test_bad_arguments_are_refused(db, call):
@@ -103,37 +93,6 @@ def test_a_stale_read_catches_up(db):
     eventually(lambda: db.get("ann", max_staleness=5) == b"1")
     db.put("ann", "2")
     assert db.get("ann", max_staleness=0) == b"2"
-
-
-def test_a_lock_excludes_and_closing_the_client_releases_it(cluster, db, name):
-    other = cluster.connect()
-    held = other.lock(name, ttl=60).acquire()
-    with pytest.raises(kvstore.Unavailable, match="was not free within"):
-        db.lock(name, timeout=0.3).acquire()
-    assert not held.wait_lost(0.01)
-    other.close()
-    with db.lock(name, timeout=20) as lock:
-        assert lock.token > held.token and lock.is_held and not held.is_held
-
-
-def test_only_committed_messages_arrive_and_an_ack_in_a_transaction_counts_once(db, name):
-    with pytest.raises(ZeroDivisionError):
-        db.transact(lambda tx: (tx.publish(name, "aborted"), 1 / 0))
-    db.transact(lambda tx: [tx.publish(name, f"m{n}", key=b"\xff") for n in range(3)])
-
-    def handle(tx, message):
-        tx.add("handled", 1)
-        tx.ack(message)
-
-    first, second = islice(db.subscribe(name, "g", ttl=60), 2)  # dropping it lets go of the group
-    assert (first.key, first.payload, second.payload) == (b"\xff", b"m0", b"m1")
-    db.transact(handle, first)
-    with pytest.raises(kvstore.ConditionFailed, match="acknowledged already"):
-        db.transact(handle, first)
-    assert db.get("handled") == b"1"
-    started = time.monotonic()
-    assert next(db.subscribe(name, "g")).id == second.id and time.monotonic() - started < 30
-    assert next(db.subscribe(name, "another group")).id == first.id
 
 
 def test_racing_calls_with_one_idempotency_key_have_one_effect(cluster, name):

@@ -1,4 +1,4 @@
-"""Watches, locks and subscriptions, blocking."""
+"""Watches, locks and subscriptions, block."""
 
 import asyncio
 from collections import deque
@@ -8,8 +8,8 @@ from typing import Self
 from kvstore.client import watches
 from kvstore.client.blocking.loop_thread import LoopThread
 from kvstore.client.values import Commit
-from kvstore.locks import lock as locking
-from kvstore.topics import subscription as subscribing
+from kvstore.locks import lock
+from kvstore.topics import message, subscription
 
 
 class Watch:
@@ -56,14 +56,14 @@ class Watch:
 class Lock:
     """Use it with `with`. It is not re-entrant."""
 
-    def __init__(self, inner: locking.Lock, thread: LoopThread) -> None:
+    def __init__(self, inner: lock.Lock, thread: LoopThread) -> None:
         self._inner = inner
         self._thread = thread
         self.requirement = inner.requirement
 
     @property
     def token(self) -> int:
-        """Higher than that of any earlier holder."""
+        """The fencing token, which is higher than that of any earlier holder."""
         return self._inner.token
 
     @property
@@ -98,7 +98,7 @@ class Lock:
 
 
 class Message:
-    def __init__(self, inner: subscribing.Message, thread: LoopThread) -> None:
+    def __init__(self, inner: message.Message, thread: LoopThread) -> None:
         self._inner = inner
         self._thread = thread
         self.id, self.key, self.payload = inner.id, inner.key, inner.payload
@@ -112,14 +112,14 @@ class Message:
         self._thread.run(self._inner.ack(timeout=timeout))
 
     def nack(self, reason: object = "it was refused") -> None:
-        """Has it delivered again next, after a pause, or dead-lettered if that was its last try."""
+        """Deliver it again next, after a pause, or dead-letter it if this was its last attempt."""
         self._thread.run(self._inner.nack(reason))
 
 
 class Subscription:
     """An endless iterator of messages. After an error it can be used again."""
 
-    def __init__(self, inner: subscribing.Subscription, thread: LoopThread) -> None:
+    def __init__(self, inner: subscription.Subscription, thread: LoopThread) -> None:
         self._inner = inner
         self._thread = thread
 

@@ -24,9 +24,7 @@ def iterate(thread: LoopThread, entries: reads.Entries) -> Iterator[Entry]:
 class _View:
     """What snapshots and transactions share."""
 
-    def __init__(
-        self, inner: reads.Snapshot | transaction.Transaction, thread: LoopThread
-    ) -> None:
+    def __init__(self, inner: reads.Snapshot | transaction.Transaction, thread: LoopThread) -> None:
         self._view = inner
         self._thread = thread
 

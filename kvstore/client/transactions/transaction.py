@@ -90,9 +90,9 @@ class Transaction:
         headers: Mapping[str, str] | None = None,
     ) -> None:
         """The message exists if and only if the transaction commits."""
-        letter = outbox.letter(payload, key, headers)
-        place = outbox.place(arguments.name(topic, "topic"), self.attempt.tags)
-        self._buffer(place, Step(Bundle.PUT, letter))
+        encoded = outbox.encode(payload, key, headers)
+        record = outbox.new_key(arguments.name(topic, "topic"), self.attempt.tags)
+        self._buffer(record, Step(Bundle.PUT, encoded))
 
     def fence(self, lock: Guard) -> None:
         """Makes the commit fail with ConditionFailed unless the lock is still held."""
