@@ -13,7 +13,7 @@ been installed.
 from dataclasses import dataclass
 from random import Random
 
-from raft.candidate import Ballot, Candidate, PreCandidate
+from raft.election import Ballot, Candidate, PreCandidate
 from raft.follower import Follower
 from raft.leader import Leader
 from raft.log import Entry, EntryId, Log

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from txn import limits, queues
 from txn.clock import END_OF_TIME
 from txn.errors import Blocked, Overdue, RangeChanged, Refused
-from txn.machine.parts import Part
+from txn.machine.prepared import Part
 from txn.machine.range_machine import RangeMachine
 from txn.spans import Span, after
 from txn.store.mvcc import Found, Version, Versions

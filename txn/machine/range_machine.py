@@ -14,7 +14,7 @@ from txn import bundles, limits, queues
 from txn.errors import Blocked, Postponed, RangeChanged, Refused
 from txn.evaluate import Evaluation
 from txn.locks import Footprint, LockTable
-from txn.machine.parts import Part
+from txn.machine.prepared import Part
 from txn.machine.records import Records, is_held, is_undecided
 from txn.plan import anchor_of, has_receipt, is_within
 from txn.spans import Span

@@ -21,7 +21,7 @@ from kvstore.storage.log import entry_id_message, entry_id_of
 from kvstore.v1.peer_pb2 import RangeInfo
 from kvstore.v1.stored_pb2 import RangeDescriptor, ReplicaState, Reshape
 from raft import EntryId, Leader, Message, Raft, Settings, Work
-from raft.candidate import Candidate
+from raft.election import Candidate
 from raft.messages import Append
 from txn.clock import HybridClock
 from txn.machine.range_machine import RangeMachine
