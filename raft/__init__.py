@@ -13,7 +13,17 @@ The host owns the clock, the network and the disk, and runs each member like thi
     send(work.send_after_sync)
     apply(raft.take_committed(max_bytes))
 
-Read `member.py` first, then the three roles: `follower.py`, `candidate.py` and `leader.py`.
+Read `member.py` first, then the three roles.
+
+member      one member of a group: terms, granting votes, and the changes of role
+follower    the follower's role: copies the leader's log, and notices its silence
+election    the candidate's role: electing a leader, by a pre-vote and then a vote
+leader      the leader's role: replication, commitment, ReadIndex, handover, quiescence
+progress    what a leader knows of one follower's log
+log         the replicated log
+membership  voters, learners and quorums
+messages    what members say to each other
+state       the settings, and the state that all roles share
 """
 
 from raft.leader import Leader

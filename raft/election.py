@@ -1,14 +1,14 @@
-"""An election has two ballots.
+"""Electing a leader, as the candidate sees it. `member.py` says how votes are granted.
 
-The pre-vote asks whether the member could win, and changes nobody's term. So a member that was cut
-off comes back without deposing a healthy leader. Only then does the real vote begin.
+A pre-vote first asks whether the member could win, and changes nobody's term. So a member that was
+cut off comes back without deposing a healthy leader. Only then does the real vote begin.
 """
 
 from raft.messages import Message, RequestPreVote, RequestVote
 from raft.state import State
 
 
-class Ballot:
+class Campaign:
     def __init__(self, state: State, request: Message) -> None:
         self._state = state
         self._supporters = {state.id}
@@ -27,13 +27,13 @@ class Ballot:
         return self._state.members.is_quorum(self._supporters)
 
 
-class PreCandidate(Ballot):
+class PreCandidate(Campaign):
     def __init__(self, state: State) -> None:
         super().__init__(state, RequestPreVote(state.id, state.term + 1, state.log.last))
 
 
-class Candidate(Ballot):
-    def __init__(self, state: State, *, invited: bool) -> None:
+class Candidate(Campaign):
+    def __init__(self, state: State, *, handover: bool) -> None:
         state.enter_term(state.term + 1)
         state.vote = state.id
-        super().__init__(state, RequestVote(state.id, state.term, state.log.last, invited))
+        super().__init__(state, RequestVote(state.id, state.term, state.log.last, handover))

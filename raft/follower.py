@@ -1,6 +1,6 @@
-"""A follower copies the leader's log, and grows impatient when the leader is silent."""
+"""A follower copies the leader's log, and runs the election timer while the leader is silent."""
 
-from raft.messages import Accepted, Append, Heartbeat, HeartbeatReply, Rejected, Rest
+from raft.messages import Accepted, Append, Heartbeat, HeartbeatReply, Quiesce, Rejected
 from raft.state import State
 
 
@@ -10,24 +10,24 @@ class Follower:
         self.leader: int | None = None
         self.ticks_left = state.draw_election_timeout() if ticks_left is None else ticks_left
         self._silent_ticks = 0
-        self.is_resting = False
+        self.is_quiescent = False
 
     def wake(self) -> None:
-        self.is_resting = False
+        self.is_quiescent = False
 
     def tick(self) -> None:
         self.ticks_left -= 1
         self._silent_ticks += 1
 
     @property
-    def trusts_leader(self) -> bool:
+    def hears_leader(self) -> bool:
         return self.leader is not None and self._silent_ticks < self._state.settings.election_ticks
 
-    def be_patient(self) -> None:
+    def reset_election_timer(self) -> None:
         self.ticks_left = self._state.draw_election_timeout()
 
-    def doubt_leader(self) -> None:
-        """Stand soon. The voters take turns in order of id, so that they do not split the vote."""
+    def suspect_leader(self) -> None:
+        """Campaign soon. The voters go in order of id, so that they do not split the vote."""
         state = self._state
         ahead = sum(voter < state.id for voter in state.members.voters if voter != self.leader)
         self.leader = None
@@ -59,13 +59,13 @@ class Follower:
         state.log.commit_to(heartbeat.commit)
         state.send(heartbeat.sender, HeartbeatReply(state.id, state.term, heartbeat.round))
 
-    def on_rest(self, rest: Rest) -> None:
-        self._heard_from(rest.sender)
-        self._state.log.commit_to(rest.commit)
-        self.is_resting = rest.commit == self._state.log.last.position
+    def on_quiesce(self, quiesce: Quiesce) -> None:
+        self._heard_from(quiesce.sender)
+        self._state.log.commit_to(quiesce.commit)
+        self.is_quiescent = quiesce.commit == self._state.log.last.position
 
     def _heard_from(self, leader: int) -> None:
         self.wake()
         self.leader = leader
         self._silent_ticks = 0
-        self.be_patient()
+        self.reset_election_timer()

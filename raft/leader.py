@@ -3,12 +3,12 @@
 Heartbeats go out in numbered rounds. A read takes the number of the next round, and is safe once a
 quorum has answered that round: nobody else can have been elected before the read arrived.
 
-Messages are dear, and a quorum is all that anyone waits for. So between ticks, entries and rounds
-go only to the followers that were fastest last time. The others are served on the tick, in bulk,
-and take their place if they prove faster.
+Messages are costly, and only a quorum is waited for. So between ticks, entries and rounds go only
+to the followers that were fastest last time. The others are served on the tick, in bulk, and one
+that answers sooner then counts among the fastest.
 
-A group with nothing to do can rest: no heartbeats and no timers, until a member is woken. Safety
-never depended on either. The host must wake the members when one of them dies or returns.
+An idle group can quiesce: it has no heartbeats and no timers until a member is woken. Safety
+depends on neither. The host must wake the members when one of them dies or returns.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 from raft.log import Entry
 from raft.membership import Membership
-from raft.messages import Accepted, Append, Heartbeat, HeartbeatReply, Rejected, Rest, TakeOver
+from raft.messages import Accepted, Append, Heartbeat, HeartbeatReply, Quiesce, Rejected, TimeoutNow
 from raft.progress import Mode, Progress
 from raft.state import State
 
@@ -31,13 +31,13 @@ class Leader:
     def __init__(self, state: State) -> None:
         self._state = state
         self.followers: dict[int, Progress] = {}
-        self._follow_members()
-        self.is_resting = False
+        self._track_members()
+        self.is_quiescent = False
         self.confirmed_round = 0
         self._round = 0
         self._read_round = 0
         """The last round that a read waits for."""
-        self._beat_due = False
+        self._heartbeat_due = False
         self._last_at_tick = 0
         """The entries up to here are owed to every follower, however slow."""
         self._ticks = self._idle_ticks = 0
@@ -71,7 +71,7 @@ class Leader:
 
     @property
     def can_change_members(self) -> bool:
-        """One change at a time. Until it has committed in its term, another may be under way."""
+        """One at a time. An earlier leader's may be pending until this one has committed."""
         log = self._state.log
         is_settled = log.applied >= self._first_index and not log.has_unapplied_change
         return is_settled and not self.handing_over
@@ -84,35 +84,35 @@ class Leader:
         self.wake()
         newcomers = members.learners - self.followers.keys()
         index = state.log.append(state.term, data, members).index
-        self._follow_members()
+        self._track_members()
         for member in newcomers:
             self.followers[member].probe_at(index)
         return index
 
-    def beat(self) -> None:
+    def heartbeat_now(self) -> None:
         """Tell all followers what is committed now, and not at the next heartbeat."""
         self._last_at_tick = self._state.log.last.position
-        self._beat_due = True
+        self._heartbeat_due = True
 
     def wake(self) -> None:
-        self.is_resting, self._idle_ticks = False, 0
+        self.is_quiescent, self._idle_ticks = False, 0
 
-    def rest_if_idle(self, is_reachable: Callable[[int], bool]) -> None:
+    def quiesce_if_idle(self, is_reachable: Callable[[int], bool]) -> None:
         state, last = self._state, self._state.log.last.position
         is_busy = self._handover or self.confirmed_round < self._read_round
-        if self.is_resting or is_busy or self._idle_ticks < state.settings.idle_ticks:
+        if self.is_quiescent or is_busy or self._idle_ticks < state.settings.idle_ticks:
             return
         present = {id: progress for id, progress in self.followers.items() if is_reachable(id)}
-        lately = 2 * state.settings.heartbeat_ticks
-        all_have_it = all(p.match == last and p.silent_ticks <= lately for p in present.values())
+        recent = 2 * state.settings.heartbeat_ticks
+        all_have_it = all(p.match == last and p.silent_ticks <= recent for p in present.values())
         if (
             all_have_it
             and state.log.commit == last
             and state.members.is_quorum([state.id, *present])
         ):
-            self.is_resting, self._beat_due = True, False
+            self.is_quiescent, self._heartbeat_due = True, False
             for member in present:
-                state.send(member, Rest(state.id, state.term, last))
+                state.send(member, Quiesce(state.id, state.term, last))
 
     def begin_read(self) -> tuple[int, int]:
         """The round that must be confirmed, and the index to apply, before a read is served."""
@@ -121,12 +121,12 @@ class Leader:
         return self._read_round, max(self._state.log.commit, self._first_index)
 
     def hand_over(self, successor: int) -> None:
-        """Stop taking proposals, bring `successor` up to date, and ask it to stand."""
+        """Stop taking proposals, bring `successor` up to date, and ask it to campaign."""
         assert successor in self._state.members.voters and successor in self.followers
         self.wake()
         if self._handover is None:
             self._handover = _Handover(successor, self._state.settings.election_ticks)
-            self._invite_successor()
+            self._send_timeout_now()
 
     def snapshot_ended(self, member: int) -> None:
         """Whether or not the transfer worked, the next probe finds out where the member stands."""
@@ -145,8 +145,8 @@ class Leader:
             if self._handover.ticks_left <= 0:
                 self._handover = None
         if self._ticks % self._state.settings.heartbeat_ticks == 0:
-            self._beat_due = True
-            self._invite_successor()
+            self._heartbeat_due = True
+            self._send_timeout_now()
             for member, progress in self.followers.items():
                 # The last append or its answer may have been lost, with no later one to show it.
                 if progress.match < self._state.log.last.position:
@@ -156,10 +156,10 @@ class Leader:
         progress.accepted(accepted.index)
         self.advance_commit()
         if self._handover is not None and self._handover.successor == accepted.sender:
-            self._invite_successor()
+            self._send_timeout_now()
 
     def on_rejected(self, rejected: Rejected, progress: Progress) -> None:
-        if progress.is_news(rejected.index):
+        if progress.is_current_rejection(rejected.index):
             progress.probe_at(self._state.log.last_possible_match(rejected.hint))
             self._probe(rejected.sender, progress)
 
@@ -183,14 +183,14 @@ class Leader:
             is_due = progress.next <= self._last_at_tick
             if is_due or self._handover or member in self._fastest_to_append:
                 self._stream(member, progress)
-        if self._beat_due:
+        if self._heartbeat_due:
             self._begin_round(list(self.followers))
         elif self.confirmed_round == self._round < self._read_round:
             self._begin_round(self._fastest_to_confirm)
         wanted, self._snapshots_wanted = self._snapshots_wanted, []
         return wanted
 
-    def _follow_members(self) -> None:
+    def _track_members(self) -> None:
         state, known = self._state, self.followers
         self.followers = {
             member: known.get(member) or Progress(state.log.last.position + 1, state.settings)
@@ -224,7 +224,7 @@ class Leader:
     def _begin_round(self, members: list[int]) -> None:
         state = self._state
         self._round += 1
-        self._beat_due = False
+        self._heartbeat_due = False
         for member in members:
             # Past `match`, the follower may hold another leader's entries.
             commit = min(state.log.commit, self.followers[member].match)
@@ -239,7 +239,7 @@ class Leader:
             self.confirmed_round = round
             self._fastest_to_confirm = [id for id, p in self.followers.items() if p.round >= round]
 
-    def _invite_successor(self) -> None:
+    def _send_timeout_now(self) -> None:
         state, handover = self._state, self._handover
         if handover and self.followers[handover.successor].match == state.log.last.position:
-            state.send(handover.successor, TakeOver(state.id, state.term))
+            state.send(handover.successor, TimeoutNow(state.id, state.term))

@@ -44,12 +44,12 @@ class Log:
         """Resume a log that holds the `stored` entries after `base`."""
         self._archive = archive
         self._applied_members = members
-        self._start_over(base)
+        self._reset_to(base)
         for entry in stored:
             self._extend_to(entry)
         self.synced = self._taken = self.last.position
 
-    def _start_over(self, base: EntryId) -> None:
+    def _reset_to(self, base: EntryId) -> None:
         self.base = self.last = base
         self.commit = self.applied = self.synced = self._taken = base.position
         self._runs = [base]  # the first entry of each term
@@ -82,8 +82,8 @@ class Log:
     def last_possible_match(self, other: EntryId) -> int:
         """The highest index at which this log can agree with one that ends in `other`.
 
-        It skips whole terms, so two logs find where they part in one exchange per term. The
-        answer is below `base` if they part in the compacted prefix.
+        It skips whole terms, so two logs find where they diverge in one exchange per term. The
+        answer is below `base` if they diverge in the compacted prefix.
         """
         index = min(other.position, self.last.position)
         for run in reversed(self._runs):
@@ -116,7 +116,7 @@ class Log:
         return entry
 
     def merge(self, entries: Sequence[Entry]) -> None:
-        """Take the leader's entries. Only a conflict cuts the log: they may be an old repeat."""
+        """Add the leader's entries. They may be a late duplicate, so only a conflict truncates."""
         for entry in entries:
             if self.term_at(entry.index) != entry.term:
                 if entry.index <= self.last.position:
@@ -163,11 +163,11 @@ class Log:
         elif self.contains(snapshot):
             # What follows it is the leader's too, and acknowledgements for it may be queued.
             rest, commit = self._tail[snapshot.position + 1 - self._tail_start :], self.commit
-            self._start_over(snapshot)
+            self._reset_to(snapshot)
             self.merge(rest)
             self.commit_to(commit)
         else:
-            self._start_over(snapshot)
+            self._reset_to(snapshot)
         self._applied_members = members
 
     @property

@@ -13,7 +13,7 @@ been installed.
 from dataclasses import dataclass
 from random import Random
 
-from raft.election import Ballot, Candidate, PreCandidate
+from raft.election import Campaign, Candidate, PreCandidate
 from raft.follower import Follower
 from raft.leader import Leader
 from raft.log import Entry, EntryId, Log
@@ -25,11 +25,11 @@ from raft.messages import (
     HeartbeatReply,
     Message,
     PreVote,
+    Quiesce,
     Rejected,
     RequestPreVote,
     RequestVote,
-    Rest,
-    TakeOver,
+    TimeoutNow,
     Vote,
 )
 from raft.state import HardState, Settings, State
@@ -37,7 +37,7 @@ from raft.state import HardState, Settings, State
 
 @dataclass(frozen=True, slots=True)
 class Work:
-    """What the host must do. It syncs one before it takes the next."""
+    """What the host must do. It must sync one Work before it takes the next."""
 
     hard_state: HardState | None
     """To be synced together with `entries`. None if there is nothing to write."""
@@ -68,16 +68,16 @@ class Raft:
         return self.role.leader if isinstance(self.role, Follower) else None
 
     @property
-    def is_resting(self) -> bool:
+    def is_quiescent(self) -> bool:
         """Ticks then have no effect, and the host can spare them."""
-        return not isinstance(self.role, Ballot) and self.role.is_resting
+        return not isinstance(self.role, Campaign) and self.role.is_quiescent
 
     def wake(self) -> None:
-        if not isinstance(self.role, Ballot):
+        if not isinstance(self.role, Campaign):
             self.role.wake()
 
     def tick(self) -> None:
-        if self.is_resting:
+        if self.is_quiescent:
             return
         self.role.tick()
         if isinstance(self.role, Leader):
@@ -87,9 +87,9 @@ class Raft:
             self.campaign()
 
     def campaign(self) -> None:
-        if not isinstance(self.role, Leader) and self._may_stand:
+        if not isinstance(self.role, Leader) and self._may_campaign:
             self.role = PreCandidate(self._state)
-            self._conclude_ballot()
+            self._advance_if_won()
 
     def step_down(self) -> None:
         self.role = Follower(self._state)
@@ -97,21 +97,21 @@ class Raft:
     def suspect(self, member: int) -> None:
         """A hint that `member` has died. A wrong hint costs one failed pre-vote."""
         if isinstance(self.role, Follower) and self.role.leader == member:
-            self.role.doubt_leader()
+            self.role.suspect_leader()
 
     def step(self, message: Message) -> None:
         if isinstance(message, RequestPreVote):
-            self.wake()  # somebody misses the leader
+            self.wake()  # the sender has stopped hearing the leader
             self._answer_pre_vote(message)
         elif isinstance(message, PreVote) and message.granted:
             if isinstance(self.role, PreCandidate) and message.term == self.term + 1:
                 self.role.count(message.sender)
-                self._conclude_ballot()
+                self._advance_if_won()
         elif message.term < self.term:
-            if isinstance(message, Append | Heartbeat | Rest):
+            if isinstance(message, Append | Heartbeat | Quiesce):
                 # Tell a deposed leader the term. Round 0 confirms no read, should it lead again.
                 self._state.send(message.sender, HeartbeatReply(self._state.id, self.term, 0))
-        elif not (isinstance(message, RequestVote) and self._is_loyal and not message.invited):
+        elif not (isinstance(message, RequestVote) and self._has_leader and not message.handover):
             self._observe_term(message.term)
             self._step_in_term(message)
 
@@ -120,17 +120,17 @@ class Raft:
         snapshots_wanted = self.role.flush() if isinstance(self.role, Leader) else []
         entries = log.take_unwritten()
         outbox, state.outbox = state.outbox, []
-        promised = (state.term, state.vote, log.base)
+        durable = (state.term, state.vote, log.base)
         hard_state = None
-        if entries or promised != self._written:
+        if entries or durable != self._written:
             hard_state = HardState(state.term, state.vote, log.commit, log.base, log.last)
-        term_is_synced = promised[:2] == self._written[:2]
-        self._written = promised
+        term_is_synced = durable[:2] == self._written[:2]
+        self._written = durable
         work = Work(hard_state, entries, [], [], snapshots_wanted)
         for to, message in outbox:
             # Only votes and acceptances promise that something is on the sender's disk.
-            is_early = term_is_synced and not isinstance(message, Accepted)
-            (work.send_now if is_early else work.send_after_sync).append((to, message))
+            can_send_now = term_is_synced and not isinstance(message, Accepted)
+            (work.send_now if can_send_now else work.send_after_sync).append((to, message))
         return work
 
     def synced(self, work: Work) -> None:
@@ -154,19 +154,19 @@ class Raft:
         role = self.role
         match message:
             case Append():
-                self._follow().on_append(message)
+                self._as_follower().on_append(message)
             case Heartbeat():
-                self._follow().on_heartbeat(message)
-            case Rest():
-                self._follow().on_rest(message)
+                self._as_follower().on_heartbeat(message)
+            case Quiesce():
+                self._as_follower().on_quiesce(message)
             case RequestVote():
                 self._answer_vote(message)
             case Vote(granted=True) if isinstance(role, Candidate):
                 role.count(message.sender)
-                self._conclude_ballot()
-            case TakeOver() if self._may_stand:
-                self.role = Candidate(self._state, invited=True)
-                self._conclude_ballot()
+                self._advance_if_won()
+            case TimeoutNow() if self._may_campaign:
+                self.role = Candidate(self._state, handover=True)
+                self._advance_if_won()
             case _ if isinstance(role, Leader) and message.sender in role.followers:
                 self._step_leader(role, message)
 
@@ -184,28 +184,30 @@ class Raft:
     def _observe_term(self, term: int) -> None:
         if term > self.term:
             self._state.enter_term(term)
-            # The timer runs on, or candidates that cannot win would hold off one that can.
+            # Keep the election timer, or candidates that cannot win would delay one that can.
             ticks_left = None if isinstance(self.role, Leader) else self.role.ticks_left
             self.role = Follower(self._state, ticks_left)
 
-    def _follow(self) -> Follower:
+    def _as_follower(self) -> Follower:
         assert not isinstance(self.role, Leader), f"two leaders in term {self.term}"
         if not isinstance(self.role, Follower):
             self.role = Follower(self._state)
         return self.role
 
     @property
-    def _may_stand(self) -> bool:
+    def _may_campaign(self) -> bool:
         return self._state.id in self._state.members.voters
 
     @property
-    def _is_loyal(self) -> bool:
+    def _has_leader(self) -> bool:
         """While there is a working leader, a member helps nobody to replace it."""
         role = self.role
-        return isinstance(role, Leader) or (isinstance(role, Follower) and role.trusts_leader)
+        return isinstance(role, Leader) or (isinstance(role, Follower) and role.hears_leader)
 
     def _answer_pre_vote(self, request: RequestPreVote) -> None:
-        granted = request.term > self.term and request.last >= self.log.last and not self._is_loyal
+        granted = (
+            request.term > self.term and request.last >= self.log.last and not self._has_leader
+        )
         term = request.term if granted else self.term
         self._state.send(request.sender, PreVote(self._state.id, term, granted))
 
@@ -214,12 +216,12 @@ class Raft:
         granted = state.vote in (None, request.sender) and request.last >= self.log.last
         if granted:
             state.vote = request.sender
-            self._follow().be_patient()
+            self._as_follower().reset_election_timer()
         state.send(request.sender, Vote(state.id, state.term, granted))
 
-    def _conclude_ballot(self) -> None:
-        while isinstance(self.role, Ballot) and self.role.won:
+    def _advance_if_won(self) -> None:
+        while isinstance(self.role, Campaign) and self.role.won:
             if isinstance(self.role, PreCandidate):
-                self.role = Candidate(self._state, invited=False)
+                self.role = Candidate(self._state, handover=False)
             else:
                 self.role = Leader(self._state)

@@ -1,8 +1,8 @@
 """Who is in the group.
 
 The members change one voter at a time, so any majority before a change meets any majority after it.
-A change is a log entry, and takes effect as soon as a member has it in its log. So nobody stands or
-counts with members that an entry it holds has replaced.
+A change is a log entry, and takes effect as soon as a member has it in its log. So a member always
+campaigns and counts quorums with the newest membership in its log.
 """
 
 from collections.abc import Callable, Collection
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 class Membership:
     voters: frozenset[int]
     learners: frozenset[int] = frozenset()
-    """Receive the log, but neither stand nor count towards a quorum."""
+    """Receive the log, but neither campaign nor count towards a quorum."""
 
     def __contains__(self, member: int) -> bool:
         return member in self.voters or member in self.learners

@@ -13,7 +13,7 @@ class Message:
 
 @dataclass(frozen=True, slots=True)
 class RequestPreVote(Message):
-    """Would you vote for me? `term` is the one the sender would stand in; nobody adopts it."""
+    """Would you vote for me? `term` is the one the sender would campaign in; nobody adopts it."""
 
     last: EntryId
 
@@ -28,8 +28,8 @@ class PreVote(Message):
 @dataclass(frozen=True, slots=True)
 class RequestVote(Message):
     last: EntryId
-    invited: bool
-    """The leader asked for this election, so loyalty to it is no reason to refuse."""
+    handover: bool
+    """The leader asked for this election, so hearing from it is no reason to refuse."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,12 +73,12 @@ class HeartbeatReply(Message):
 
 
 @dataclass(frozen=True, slots=True)
-class Rest(Message):
+class Quiesce(Message):
     """A last heartbeat: expect no more until there is work."""
 
     commit: int
 
 
 @dataclass(frozen=True, slots=True)
-class TakeOver(Message):
-    """The leader asks a member whose log is complete to stand for election at once."""
+class TimeoutNow(Message):
+    """The leader asks a member whose log is complete to start an election at once."""

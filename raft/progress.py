@@ -56,7 +56,7 @@ class Progress:
         if self.mode is Mode.PROBING and self.next == self.match + 1:
             self.mode = Mode.STREAMING
 
-    def is_news(self, rejected_index: int) -> bool:
+    def is_current_rejection(self, rejected_index: int) -> bool:
         """False for the rejection of an append that later events have overtaken."""
         if self.mode is Mode.STREAMING:
             return rejected_index > self.match

@@ -12,9 +12,9 @@ from raft.messages import Message
 class Settings:
     heartbeat_ticks: int = 2
     election_ticks: int = 14
-    """A follower waits between this and twice this before it stands."""
+    """A follower waits between this and twice this before it campaigns."""
     idle_ticks: int = 10
-    """A leader that has had nothing to do for this long may put the group to rest."""
+    """A leader that has had nothing to do for this long may quiesce the group."""
     max_append_bytes: int = 1 << 20
     max_inflight_bytes: int = 8 << 20
     max_inflight_appends: int = 256
@@ -22,7 +22,7 @@ class Settings:
 
 @dataclass(frozen=True, slots=True)
 class HardState:
-    """What must be on disk before the member speaks. Entries outside (base, last] are dropped."""
+    """What must be on disk before the member sends. Entries outside (base, last] are dropped."""
 
     term: int
     vote: int | None

@@ -130,8 +130,8 @@ class RaftMessage(_message.Message):
         REJECTED: _ClassVar[RaftMessage.Kind]
         HEARTBEAT: _ClassVar[RaftMessage.Kind]
         HEARTBEAT_REPLY: _ClassVar[RaftMessage.Kind]
-        TAKE_OVER: _ClassVar[RaftMessage.Kind]
-        REST: _ClassVar[RaftMessage.Kind]
+        TIMEOUT_NOW: _ClassVar[RaftMessage.Kind]
+        QUIESCE: _ClassVar[RaftMessage.Kind]
     KIND_UNSPECIFIED: RaftMessage.Kind
     REQUEST_PRE_VOTE: RaftMessage.Kind
     PRE_VOTE: RaftMessage.Kind
@@ -142,8 +142,8 @@ class RaftMessage(_message.Message):
     REJECTED: RaftMessage.Kind
     HEARTBEAT: RaftMessage.Kind
     HEARTBEAT_REPLY: RaftMessage.Kind
-    TAKE_OVER: RaftMessage.Kind
-    REST: RaftMessage.Kind
+    TIMEOUT_NOW: RaftMessage.Kind
+    QUIESCE: RaftMessage.Kind
     class Entry(_message.Message):
         __slots__ = ("term", "data")
         TERM_FIELD_NUMBER: _ClassVar[int]

@@ -1,5 +1,5 @@
 from raft import EntryId
-from raft.messages import RequestVote, TakeOver
+from raft.messages import RequestVote, TimeoutNow
 from tests.raft.group import Group
 
 
@@ -9,7 +9,7 @@ def test_an_election_is_a_pre_vote_then_a_vote_then_a_no_op():
     assert group.settle() == [
         "1>2 RequestPreVote t1 last=0@0",
         "2>1 PreVote t1 granted=True",
-        "1>2 RequestVote t1 last=0@0 invited=False",
+        "1>2 RequestVote t1 last=0@0 handover=False",
         "2>1 Vote t1 granted=True",
         "1>2 Append t1 previous=0@0 entries=[1@1] commit=0",
         "2>1 Accepted t1 index=1",
@@ -95,7 +95,7 @@ def test_a_wrong_hint_deposes_nobody():
     assert (group.leaders(), group[1].raft.term) == ([1], 1)
 
 
-def test_a_learner_gets_the_log_but_never_stands_or_counts():
+def test_a_learner_gets_the_log_but_never_campaigns_or_counts():
     group = Group(3, learners=[3])
     leader = group.elect(1)
     group.connect_only(1, 3)
@@ -103,6 +103,6 @@ def test_a_learner_gets_the_log_but_never_stands_or_counts():
     group.tick(1, only=[1])
     assert group[3].terms == [1, 1]
     assert group[1].commands == []
-    group[3].raft.step(TakeOver(1, 1))
+    group[3].raft.step(TimeoutNow(1, 1))
     group.tick(100, only=[3])
     assert group[3].raft.term == 1

@@ -107,7 +107,7 @@ def test_a_beat_tells_even_the_slow_follower_everything_at_once():
     leader.propose(b"x")
     group.settle()
     assert group[2].commands == group[3].commands == []
-    leader.beat()
+    leader.heartbeat_now()
     group.settle()
     assert group[2].commands == group[3].commands == [b"x"]
 

@@ -111,7 +111,7 @@ def test_a_follower_keeps_its_leader_over_a_snapshot():
     assert raft.leader_id == 1
 
 
-def test_a_member_that_installs_a_snapshot_gives_up_standing():
+def test_a_member_that_installs_a_snapshot_gives_up_campaigning():
     group = holding(1, 1)
     group[2].raft.campaign()
     group.tell(2)

@@ -49,7 +49,7 @@ def test_one_change_at_a_time_and_none_before_the_leader_has_committed():
     assert leader.can_change_members and list(leader.followers) == [2]
 
 
-def test_a_member_stands_with_the_members_in_its_log_though_it_has_not_applied_them():
+def test_a_member_campaigns_with_the_members_in_its_log_though_it_has_not_applied_them():
     group = Group(size=4, learners=[4])
     group.elect(1).change_members(members([1, 2, 3, 4]), b"promote")
     group.settle()
@@ -92,7 +92,7 @@ def test_a_new_leader_changes_no_members_until_it_has_applied_its_first_entry():
     assert raft.role.can_change_members
 
 
-def test_a_newcomer_is_asked_where_it_stands_before_it_is_sent_entries():
+def test_a_newcomer_is_asked_where_it_campaigns_before_it_is_sent_entries():
     group = Group(outsiders=[3])
     leader = group.elect(1)
     leader.change_members(members([1, 2], learners=[3]), b"add")

@@ -1,4 +1,4 @@
-"""One member: whom it votes for, which votes it counts, and when it stands."""
+"""One member: whom it votes for, which votes it counts, and when it campaigns."""
 
 import pytest
 
@@ -8,9 +8,9 @@ from raft.messages import (
     Heartbeat,
     HeartbeatReply,
     PreVote,
+    Quiesce,
     RequestPreVote,
     RequestVote,
-    Rest,
     Vote,
 )
 from tests.raft.group import Group
@@ -30,7 +30,7 @@ def standing(size=3):
     return group
 
 
-def ticks_until_it_stands(group, id):
+def ticks_until_it_campaigns(group, id):
     return next(n for n in range(1, 100) if group.tell(id, ticks=1))
 
 
@@ -71,7 +71,7 @@ def test_a_candidate_has_given_its_vote_to_itself():
 
 
 def test_a_follower_helps_nobody_to_replace_its_leader_for_one_election_timeout():
-    group = in_term_2(learners=[1])  # so that it does not stand itself
+    group = in_term_2(learners=[1])  # so that it does not campaign itself
     asking = RequestPreVote(3, 3, LAST), RequestVote(3, 3, LAST, False)
     group.tell(1, Heartbeat(2, 2, 0, 1), ticks=9)
     group.tell(1, Heartbeat(2, 2, 0, 2), ticks=13)
@@ -88,7 +88,7 @@ def test_a_leader_helps_nobody_to_replace_it():
     assert group[1].leads
 
 
-def test_a_member_that_is_standing_still_supports_a_rival():
+def test_a_member_that_is_campaigning_still_supports_a_rival():
     group = standing()
     assert group.tell(1, RequestPreVote(2, 4, LAST)) == ["1>2 PreVote t4 granted=True"]
 
@@ -100,7 +100,7 @@ def test_only_pre_votes_that_are_granted_for_the_next_term_count_and_each_only_o
     others = PreVote(3, 2, True), PreVote(3, 4, True), PreVote(3, 2, False), Vote(3, 2, True)
     assert group.tell(1, PreVote(2, 3, True), PreVote(2, 3, True), *others) == []
     assert group.tell(1, PreVote(3, 3, True)) == [
-        f"1>{id} RequestVote t3 last=2@2 invited=False" for id in (2, 3, 4, 5)
+        f"1>{id} RequestVote t3 last=2@2 handover=False" for id in (2, 3, 4, 5)
     ]
 
 
@@ -131,7 +131,7 @@ def test_a_candidate_follows_the_winner_of_its_term():
 
 def test_a_deposed_leader_is_told_the_term_and_other_late_messages_are_not_answered():
     group = in_term_2()
-    for message in Append(2, 1, LAST, (), 2), Heartbeat(2, 1, 2, 7), Rest(2, 1, 2):
+    for message in Append(2, 1, LAST, (), 2), Heartbeat(2, 1, 2, 7), Quiesce(2, 1, 2):
         assert group.tell(1, message) == ["1>2 HeartbeatReply t2 round=0"]
     assert group.tell(1, HeartbeatReply(2, 1, 7), RequestVote(2, 1, LAST, True)) == []
     assert (group[1].raft.leader_id, group[1].raft.log.commit) == (None, 0)
@@ -147,20 +147,20 @@ def test_a_learner_asks_for_no_votes_however_long_the_silence():
     assert in_term_2(learners=[1]).tell(1, ticks=100) == []
 
 
-def test_a_leader_does_not_stand_against_itself():
+def test_a_leader_does_not_campaign_against_itself():
     group = in_term_2()
     group.elect(1)
     group[1].raft.campaign()
     assert group.tell(1) == [] and group[1].leads
 
 
-def test_a_member_stands_after_one_to_two_election_timeouts_and_so_again_if_nobody_answers():
+def test_a_member_campaigns_after_one_to_two_election_timeouts_and_again_if_nobody_answers():
     first, later = set(), set()
     group = in_term_2(election_ticks=3)
     for _ in range(20):
         group.tell(1, Heartbeat(2, 2, 0, 1))
-        first.add(ticks_until_it_stands(group, 1))
-        later.add(ticks_until_it_stands(group, 1))
+        first.add(ticks_until_it_campaigns(group, 1))
+        later.add(ticks_until_it_campaigns(group, 1))
     assert first == later == {3, 4, 5}
 
 
@@ -173,27 +173,27 @@ def test_hearing_the_leader_or_giving_a_vote_starts_the_timeout_again(message):
 
 
 def test_a_candidate_that_cannot_win_does_not_put_off_one_that_can():
-    undisturbed, group = ticks_until_it_stands(in_term_2(), 1), in_term_2()
+    undisturbed, group = ticks_until_it_campaigns(in_term_2(), 1), in_term_2()
     group.tell(1, ticks=10)
     group.tell(1, RequestVote(2, 3, EntryId(1, 1), False))
-    assert ticks_until_it_stands(group, 1) == undisturbed - 10
+    assert ticks_until_it_campaigns(group, 1) == undisturbed - 10
 
 
 def test_a_deposed_leader_gives_its_successor_a_whole_timeout():
     group = in_term_2()
     group.elect(1)
     group.tell(1, HeartbeatReply(2, 4, 0))
-    assert not group[1].leads and ticks_until_it_stands(group, 1) >= 14
+    assert not group[1].leads and ticks_until_it_campaigns(group, 1) >= 14
 
 
-def test_after_a_hint_of_the_leaders_death_the_others_stand_in_turn():
+def test_after_a_hint_of_the_leaders_death_the_others_campaign_in_order():
     group = Group(5)
     group.elect(2)
     waits = {}
     for id in 1, 3, 4, 5:
         group[id].raft.suspect(2)
         assert group[id].raft.leader_id is None
-        waits[id] = ticks_until_it_stands(group, id)
+        waits[id] = ticks_until_it_campaigns(group, id)
     assert waits == {1: 1, 3: 3, 4: 5, 5: 7}
 
 

@@ -233,7 +233,7 @@ async def test_idle_ranges_fall_silent_and_still_fail_over(sim):
 
 
 @scenario()
-async def test_a_request_wakes_a_range_whose_resting_leader_has_hung(sim):
+async def test_a_request_wakes_a_range_whose_quiescent_leader_has_hung(sim):
     await sim.place(ann=1)
     await asyncio.sleep(3)
     sim.machines[1].disk.sync_seconds = 1000
@@ -242,7 +242,7 @@ async def test_a_request_wakes_a_range_whose_resting_leader_has_hung(sim):
 
 
 @scenario()
-async def test_a_command_that_may_wait_for_a_tick_does_not_wait_for_one_in_a_resting_range(sim):
+async def test_a_command_that_may_wait_for_a_tick_does_not_wait_for_one_in_a_quiescent_range(sim):
     await sim.place(ann=1)
     await asyncio.sleep(3)
     replica = sim.replicas_of(b"ann")[1]

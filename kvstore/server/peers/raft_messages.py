@@ -28,15 +28,15 @@ def encode(range_id: int, message: m.Message) -> RaftMessage:
             wire.entry_term, wire.entry_position = last
         case m.PreVote(_, _, granted):
             wire.kind, wire.flag = RaftMessage.PRE_VOTE, granted
-        case m.RequestVote(_, _, last, invited):
-            wire.kind, wire.flag = RaftMessage.REQUEST_VOTE, invited
+        case m.RequestVote(_, _, last, handover):
+            wire.kind, wire.flag = RaftMessage.REQUEST_VOTE, handover
             wire.entry_term, wire.entry_position = last
         case m.Vote(_, _, granted):
             wire.kind, wire.flag = RaftMessage.VOTE, granted
-        case m.Rest(_, _, commit):
-            wire.kind, wire.index = RaftMessage.REST, commit
-        case m.TakeOver():
-            wire.kind = RaftMessage.TAKE_OVER
+        case m.Quiesce(_, _, commit):
+            wire.kind, wire.index = RaftMessage.QUIESCE, commit
+        case m.TimeoutNow():
+            wire.kind = RaftMessage.TIMEOUT_NOW
     return wire
 
 
@@ -64,8 +64,8 @@ def decode(sender: int, wire: RaftMessage) -> m.Message | None:
             return m.RequestVote(sender, term, entry_id, wire.flag)
         case RaftMessage.VOTE:
             return m.Vote(sender, term, wire.flag)
-        case RaftMessage.REST:
-            return m.Rest(sender, term, wire.index)
-        case RaftMessage.TAKE_OVER:
-            return m.TakeOver(sender, term)
+        case RaftMessage.QUIESCE:
+            return m.Quiesce(sender, term, wire.index)
+        case RaftMessage.TIMEOUT_NOW:
+            return m.TimeoutNow(sender, term)
     return None

@@ -17,7 +17,7 @@ from kvstore.server.ranges.replicas import Replicas
 from kvstore.storage.directory import DataDirectory
 from kvstore.storage.disk import DiskFull
 from raft import Message, Work
-from raft.messages import Append, Heartbeat, RequestPreVote, RequestVote, TakeOver
+from raft.messages import Append, Heartbeat, RequestPreVote, RequestVote, TimeoutNow
 
 TICK_SECONDS = 0.05
 _STALLED_AFTER_TICKS = 60
@@ -65,7 +65,7 @@ class Driver:
         self._wanted.set()
 
     def on_message(self, range_id: int, message: Message) -> None:
-        if self._is_stalled or (self.leaving and isinstance(message, TakeOver)):
+        if self._is_stalled or (self.leaving and isinstance(message, TimeoutNow)):
             return
         if replica := self._replicas.get(range_id):
             replica.step(message)

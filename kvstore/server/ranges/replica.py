@@ -128,13 +128,13 @@ class Replica:
         self._after_input()
 
     def tick(self) -> None:
-        if self.raft.is_resting and not self._env.is_up(self.raft.leader_id or 0):
+        if self.raft.is_quiescent and not self._env.is_up(self.raft.leader_id or 0):
             self.raft.wake()
         self.raft.tick()
         if self.leadership is not None:
             self.leadership.tick()
             if self.leadership.is_idle:
-                self.leadership.leader.rest_if_idle(self._env.is_up)
+                self.leadership.leader.quiesce_if_idle(self._env.is_up)
         if self._eager_ticks:
             self._eager_ticks = 0 if self.raft.leader_id else self._eager_ticks - 1
             if self._eager_ticks and not isinstance(self.raft.role, Candidate):
@@ -146,7 +146,7 @@ class Replica:
         """It needs no ticks until something happens to it."""
         raft, leadership = self.raft, self.leadership
         return (
-            raft.is_resting
+            raft.is_quiescent
             and not raft.log.can_apply
             and (leadership.is_idle if leadership else self._env.is_up(raft.leader_id or 0))
         )
@@ -244,7 +244,7 @@ class Replica:
         if self.leadership is not None:
             # Another leader's clock stamped the keys that a merge brings.
             self.leadership.since = max(self._env.clock.now(), self.machine.clock)
-            self.leadership.leader.beat()
+            self.leadership.leader.heartbeat_now()
         self._describe(reshape.range)
 
     def _describe(self, descriptor: RangeDescriptor) -> None:

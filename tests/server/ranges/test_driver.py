@@ -16,7 +16,7 @@ from raft.messages import (
     HeartbeatReply,
     RequestPreVote,
     RequestVote,
-    TakeOver,
+    TimeoutNow,
 )
 from tests.server.ranges.group import is_waiting, put, settle, soon, story, until
 from txn.clock import SECOND
@@ -32,7 +32,7 @@ def record_ticks(replica):
 
 
 def sleepers(group):
-    return [id for id, node in group.items() if node.replica.raft.is_resting]
+    return [id for id, node in group.items() if node.replica.raft.is_quiescent]
 
 
 @story()
@@ -220,7 +220,7 @@ async def test_a_node_that_is_leaving_serves_on_but_seeks_no_leadership(group):
     group.start_ticking()
     group.sent.clear()
     await soon(group[1].submit(put(b"u")))
-    group[2].driver.on_message(0, TakeOver(1, 1))
+    group[2].driver.on_message(0, TimeoutNow(1, 1))
     await asyncio.sleep(3 * TICK_SECONDS)
     assert group.senders_of(Heartbeat)
     group.is_cut_off = {1}

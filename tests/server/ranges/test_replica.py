@@ -70,7 +70,7 @@ async def test_an_eager_replica_waits_for_slow_votes(group):
 @story()
 async def test_an_eager_replica_that_hears_of_a_leader_stands_no_more(group):
     group[2].replica.stand_at_once()
-    group[1].leadership.leader.beat()
+    group[1].leadership.leader.heartbeat_now()
     group[1].replica.wake()
     await settle()
     group.sent.clear()
@@ -94,7 +94,7 @@ async def test_an_idle_range_falls_silent_and_a_wake_brings_heartbeats_back(grou
 async def test_a_leader_does_not_rest_while_a_read_waits(group):
     read = asyncio.ensure_future(group[1].leadership.confirm_read(also_applied=99))
     await group.tick(30)
-    assert not group[1].replica.raft.is_resting and not read.done()
+    assert not group[1].replica.raft.is_quiescent and not read.done()
 
 
 @story()
@@ -102,10 +102,10 @@ async def test_a_replica_with_something_to_propose_or_apply_is_not_asleep(group)
     group[2].replica.paused = True
     await group[1].submit(put(b"u"))
     await group.fall_asleep()
-    assert group[2].replica.raft.is_resting and not group[2].replica.is_asleep
+    assert group[2].replica.raft.is_quiescent and not group[2].replica.is_asleep
     group[1].submit(Forget())
     await asyncio.sleep(0)
-    assert group[1].replica.raft.is_resting and not group[1].replica.is_asleep
+    assert group[1].replica.raft.is_quiescent and not group[1].replica.is_asleep
 
 
 @story()
@@ -136,7 +136,7 @@ async def test_applying_a_version_from_a_faster_node_lifts_the_clock(group):
 async def test_nothing_is_applied_while_a_replica_is_held_up(group, reason):
     follower = group[2].replica
     await group[1].submit(put(b"u"))
-    group[1].leadership.leader.beat()
+    group[1].leadership.leader.heartbeat_now()
     group[1].replica.wake()
     await settle()
     setattr(follower, reason, True)

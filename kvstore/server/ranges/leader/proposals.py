@@ -57,7 +57,7 @@ class Proposals:
         answer, data = asyncio.get_running_loop().create_future(), batch.SerializeToString()
         timestamps = 1 + bundle_size(command)
         self._queue.append(_Proposal(data, footprint, timestamps, ctx, answer, expires))
-        if self._leader.is_resting or not _can_wait(command):
+        if self._leader.is_quiescent or not _can_wait(command):
             self.hurry()
         return answer
 
