@@ -104,12 +104,8 @@ class Leader:
             return
         present = {id: progress for id, progress in self.followers.items() if is_reachable(id)}
         recent = 2 * state.settings.heartbeat_ticks
-        all_have_it = all(p.match == last and p.silent_ticks <= recent for p in present.values())
-        if (
-            all_have_it
-            and state.log.commit == last
-            and state.members.is_quorum([state.id, *present])
-        ):
+        caught_up = all(p.match == last and p.silent_ticks <= recent for p in present.values())
+        if caught_up and state.log.commit == last and state.members.is_quorum([state.id, *present]):
             self.is_quiescent, self._heartbeat_due = True, False
             for member in present:
                 state.send(member, Quiesce(state.id, state.term, last))

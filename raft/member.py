@@ -205,9 +205,8 @@ class Raft:
         return isinstance(role, Leader) or (isinstance(role, Follower) and role.hears_leader)
 
     def _answer_pre_vote(self, request: RequestPreVote) -> None:
-        granted = (
-            request.term > self.term and request.last >= self.log.last and not self._has_leader
-        )
+        is_up_to_date = request.last >= self.log.last
+        granted = request.term > self.term and is_up_to_date and not self._has_leader
         term = request.term if granted else self.term
         self._state.send(request.sender, PreVote(self._state.id, term, granted))
 

@@ -1,22 +1,19 @@
 """Versions, locks and transactions, with no knowledge of how ranges are stored or replicated.
 
-clock        the hybrid logical clock
-mvcc         the versions of keys, in tables that the host provides
-reads        which version a read may see
-evaluate     what a write's operations come to
-unchanged    whether what was read still holds
-locks        who stands in whose way
-parts        what a prepared transaction holds in a range
-records      the coordinators' state, which a range holds for them
-bundles      many independent writes in one command
-memory       what became of each request
-machine      one range: applies the commands in its log
-expiry       which keys are due to be deleted
-queues       keys that line up in the order of their commits
-feed         the changes to a span, in order
-reshape      the state of a range that splits or merges
-garbage      drops what no reader needs any more
-digest       a hash of a range, for comparing replicas
+coordinator  two-phase commit
+recovery     finishes a transaction whose coordinator has gone
 plan         cuts a write along range boundaries
-coordinator  two-phase commit and its recovery
+machine/     the state machine of one range, which applies the commands in its log
+store/       versions, outcomes and expiries, in tables that the host provides
+reads        which version a read may see
+feed         the changes to a span, in order
+evaluate     works out the writes and results of a request's operations
+bundles      many independent writes in one command
+locks        the lock table
+queues       keys that line up in the order of their commits
+clock        the hybrid logical clock
+context      a request's deadline
+errors       why a range did not do what it was asked
+limits       how big a request may be
+spans        intervals of keys
 """

@@ -1,8 +1,8 @@
 """Many small, independent writes in one command.
 
 Each *member* of a bundle is applied whole or skipped, at a version of its own. A bundle never waits
-and never explains: whatever meets a lock, a conflict or any other trouble is skipped, and its
-sender takes the ordinary path.
+and gives no reasons: a member that meets a lock, a conflict or any other trouble is skipped, and
+its sender sends it again as an ordinary write.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,7 +14,7 @@ from txn.errors import Refused
 from txn.evaluate import add_to
 from txn.locks import LockTable
 from txn.spans import Span
-from txn.store.mvcc import Versions
+from txn.store.mvcc import Values, Versions
 from txn.v1.data_pb2 import Bundle, Outcome
 
 _PUT, _DELETE, _ADD, _READ = Bundle.PUT, Bundle.DELETE, Bundle.ADD, Bundle.READ
@@ -45,7 +45,7 @@ def cut(bundle: Bundle, range_of: Callable[[bytes], Span]) -> dict[Span, Bundle]
 def apply_single_keys(
     bundle: Bundle, versions: Versions, locks: LockTable[Any], span: Span, clock: int
 ) -> Outcome:
-    """Members of one row each, applied in turn after `clock`. They may repeat a key."""
+    """Members of one row each, applied in order after `clock`. They may repeat a key."""
     outcome, (start, end) = Outcome(), span
     stamps: list[int] = []
     for key, given, action in zip(bundle.keys[:], bundle.values[:], bundle.actions[:], strict=True):
@@ -69,7 +69,7 @@ def apply_single_keys(
 class Admitted(NamedTuple):
     """The members that may commit, as far as one range can tell. No two of them conflict."""
 
-    writes: dict[bytes, bytes | None]
+    writes: Values
     member_of: dict[bytes, int]
     """For each written key."""
     reads: dict[bytes, None]
@@ -79,7 +79,7 @@ class Admitted(NamedTuple):
 def admit(bundle: Bundle, versions: Versions, locks: LockTable[Any], horizon: int) -> Admitted:
     admitted = Admitted({}, {}, {}, [])
     for member, rows in groupby(rows_of(bundle), itemgetter(0)):
-        writes: dict[bytes, bytes | None] = {}
+        writes: Values = {}
         reads = []
         try:
             for _, key, given, action, read_at in rows:

@@ -5,11 +5,10 @@
     other ranges      Prepare ------------+   reply                    +-- Resolve --+
 
 Once every range has prepared, the transaction has committed, at the highest prepare time. That can
-be read off replicated state, so whoever leads the anchor's range can finish the job: it asks each
-range "have you prepared? if not, never do".
+be read off replicated state, so whoever leads the anchor's range can finish it: see recovery.py.
 
-Only the coordinator of an attempt answers early, so only it may abort without asking. Each attempt
-has an id of its own; the anchor's range lets one attempt per request through, and remembers it.
+Only an attempt's own coordinator can have told the client that it committed, so only it may abort
+without probing. Each attempt has its own id, and the anchor's range lets one per request commit.
 
 An external (XA) transaction stops where another would have committed: its record is *held*, and
 recovery leaves it alone until a client has decided.
@@ -17,7 +16,7 @@ recovery leaves it alone until a client has decided.
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Coroutine, Iterable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
@@ -27,21 +26,19 @@ from txn import bundles
 from txn.context import RequestContext
 from txn.errors import RangeChanged, Refused
 from txn.evaluate import check_totals
-from txn.machine.records import is_undecided
 from txn.plan import anchor_of, cut_write, is_within
 from txn.spans import Span
 from txn.store.outcomes import identity_of
 from txn.v1.commands_pb2 import (
     Decide,
+    Decision,
     Done,
     Forget,
-    Participant,
     Prepare,
-    Probe,
+    Record,
     Resolve,
     Settle,
     Txn,
-    Verdict,
     Vote,
 )
 from txn.v1.data_pb2 import Failure, Outcome, Result, Write
@@ -75,10 +72,10 @@ class Coordinator:
         new_id: Callable[[], bytes],
         spawn: Callable[[Coroutine[Any, Any, None]], object],
     ) -> None:
-        self._ranges = ranges
+        self.ranges = ranges
         self._new_id = new_id
         self._spawn = spawn
-        self._at_work: set[bytes] = set()
+        self.active: set[bytes] = set()
         """The attempts that this node is running, cleaning up or recovering."""
         self._resolved: list[tuple[bytes, bytes]] = []  # anchors and ids of records to drop
 
@@ -87,39 +84,18 @@ class Coordinator:
         anchor = anchor_of(write)
         while True:
             with suppress(RangeChanged):
-                if write.phase != Write.PREPARE and is_within(write, self._ranges.range_of(anchor)):
-                    return await self._ranges.call(anchor, write, Outcome, ctx)
+                if write.phase != Write.PREPARE and is_within(write, self.ranges.range_of(anchor)):
+                    return await self.ranges.call(anchor, write, Outcome, ctx)
                 if outcome := await self._attempt(write, anchor, ctx):
                     return outcome
             if ctx.seconds_left <= 0:
                 raise Refused(Failure.UNAVAILABLE, "other transactions kept its keys locked")
 
-    async def recover(self, txn: Txn, locked: Span, ctx: RequestContext) -> None:
-        """Finish a transaction that has held locks in `locked` for too long."""
-        if txn.id in self._at_work:
-            return
-        self._at_work.add(txn.id)
-        try:
-            anchor_vote = await self._probe(txn, txn.anchor, ctx)
-            if not anchor_vote.HasField("record"):
-                # It can no longer commit. If it once did, it has left no lock for this to drop.
-                await self._resolve(txn, locked, Verdict(), ctx)
-                return
-            record = anchor_vote.record
-            outcome = Outcome(version=record.version)
-            if is_undecided(record):
-                probes = [self._probe(txn, p.key, ctx) for p in record.participants[1:]]
-                outcome = tally([anchor_vote, *await gather(probes)])
-            verdict = await self._decide(txn, outcome, ctx)
-            await self._spread(txn, record.participants, verdict, ctx)
-        finally:
-            self._at_work.discard(txn.id)
-
     def drop_finished_records(self) -> None:
-        """Call now and then. Nobody waits for it, so it is done in bulk."""
+        """Call periodically. Nobody waits for records to go, so they are dropped in bulk."""
         by_range: dict[Span, list[bytes]] = defaultdict(list)
         for anchor, txn_id in self._resolved:
-            by_range[self._ranges.range_of(anchor)].append(txn_id)
+            by_range[self.ranges.range_of(anchor)].append(txn_id)
         self._resolved.clear()
         for span, txn_ids in by_range.items():
             self._spawn(self._forget(span.start, txn_ids))
@@ -127,38 +103,38 @@ class Coordinator:
     async def _forget(self, key: bytes, txn_ids: list[bytes]) -> None:
         with suppress(Refused):
             ctx = RequestContext.lasting(_CLEANUP_SECONDS)
-            await self._ranges.call_owner(key, Forget(txn_ids=txn_ids), Done, ctx)
+            await self.ranges.call_owner(key, Forget(txn_ids=txn_ids), Done, ctx)
 
     async def _attempt(self, write: Write, anchor: bytes, ctx: RequestContext) -> Outcome | None:
         """None means that the attempt was aborted, and another may do better."""
         request = identity_of(write)
         txn = Txn(id=self._new_id(), anchor=anchor, age=write.age or write.issued_at)
         txn.is_external = write.phase == Write.PREPARE
-        prepares = cut_write(write, txn, request, self._ranges.range_of)
-        participants = prepares[0].record.participants[:]
-        self._at_work.add(txn.id)
+        prepares = cut_write(write, txn, request, self.ranges.range_of)
+        record = prepares[0].record
+        self.active.add(txn.id)
         votes = await gather([self._prepare(prepare, ctx.deadline) for prepare in prepares])
         outcome = tally(votes)
         if outcome.version and txn.is_external:
             return await self._hold(txn, outcome, ctx)
         if outcome.version:
-            self._spawn(self._finish(txn, participants, outcome))
+            self._spawn(self._finish(record, outcome))
             return outcome
 
-        await self._abort(txn, participants, ctx)
+        await self._abort(record, ctx)
         if outcome.failure.code in (Failure.UNAVAILABLE, Failure.STORAGE_FULL):
             raise Refused.of(outcome.failure)
         if outcome.HasField("failure"):
             settle = Settle(request=request, anchor=anchor, failure=outcome.failure)
-            return await self._ranges.call(anchor, settle, Outcome, ctx)
-        for participant, vote in zip(participants, votes, strict=True):
+            return await self.ranges.call(anchor, settle, Outcome, ctx)
+        for participant, vote in zip(record.participants, votes, strict=True):
             if vote.yielded_to:
-                await self._ranges.await_release(participant.key, vote.yielded_to, ctx)
+                await self.ranges.await_release(participant.key, vote.yielded_to, ctx)
         return None
 
     async def _prepare(self, prepare: Prepare, deadline: float) -> Vote:
         try:
-            return await self._ranges.call(
+            return await self.ranges.call(
                 prepare.participant.key, prepare, Vote, RequestContext(deadline)
             )
         except RangeChanged:
@@ -166,71 +142,68 @@ class Coordinator:
         except Refused as refusal:
             return Vote(failure=refusal.failure)
 
-    async def _finish(self, txn: Txn, parts: Sequence[Participant], outcome: Outcome) -> None:
-        ctx = RequestContext.lasting(_CLEANUP_SECONDS)
+    async def _finish(self, record: Record, outcome: Outcome) -> None:
+        txn, ctx = record.txn, RequestContext.lasting(_CLEANUP_SECONDS)
         with suppress(Refused):
-            verdict = await self._decide(txn, outcome, ctx)
-            assert verdict.forgotten or verdict.version == outcome.version, "a commit was undone"
-            await self._spread(txn, parts, verdict, ctx)
-        self._at_work.discard(txn.id)
+            decision = await self.decide(txn, outcome, ctx)
+            assert decision.forgotten or decision.version == outcome.version, "a commit was undone"
+            await self.resolve(record, decision, ctx)
+        self.active.discard(txn.id)
 
     async def _hold(self, txn: Txn, outcome: Outcome, ctx: RequestContext) -> Outcome:
-        """Before the reply, so that the client's decision finds the record ready for it."""
+        """Runs before the reply, so that the client's decision finds the record ready for it."""
         ctx.in_doubt = True
         try:
-            await self._decide(txn, outcome, RequestContext(ctx.deadline))
+            await self.decide(txn, outcome, RequestContext(ctx.deadline))
         finally:
-            self._at_work.discard(txn.id)
+            self.active.discard(txn.id)
         return outcome
 
-    async def _abort(self, txn: Txn, parts: Sequence[Participant], ctx: RequestContext) -> None:
+    async def _abort(self, record: Record, ctx: RequestContext) -> None:
         """A prepare that went unanswered may have succeeded, and recovery may have committed."""
         was_in_doubt, ctx.in_doubt = ctx.in_doubt, True
         try:
-            verdict = await self._decide(txn, Outcome(), RequestContext(ctx.deadline))
-            if not (verdict.version or verdict.forgotten or verdict.held):
+            decision = await self.decide(record.txn, Outcome(), RequestContext(ctx.deadline))
+            if not (decision.version or decision.forgotten or decision.held):
                 ctx.in_doubt = was_in_doubt
             with suppress(Refused):
-                await self._spread(txn, parts, verdict, RequestContext(ctx.deadline))
+                await self.resolve(record, decision, RequestContext(ctx.deadline))
         finally:
-            self._at_work.discard(txn.id)
+            self.active.discard(record.txn.id)
 
-    async def _probe(self, txn: Txn, key: bytes, ctx: RequestContext) -> Vote:
-        return await self._ranges.call_owner(key, Probe(txn_id=txn.id, key=key), Vote, ctx)
-
-    async def _decide(self, txn: Txn, outcome: Outcome, ctx: RequestContext) -> Verdict:
-        return await self._ranges.call_owner(
-            txn.anchor, Decide(txn=txn, outcome=outcome), Verdict, ctx
+    async def decide(self, txn: Txn, outcome: Outcome, ctx: RequestContext) -> Decision:
+        return await self.ranges.call_owner(
+            txn.anchor, Decide(txn=txn, outcome=outcome), Decision, ctx
         )
 
-    async def _spread(
-        self, txn: Txn, parts: Iterable[Participant], verdict: Verdict, ctx: RequestContext
-    ) -> None:
-        if verdict.held:
+    async def resolve(self, record: Record, decision: Decision, ctx: RequestContext) -> None:
+        if decision.held:
             return
-        resolved = Span.of(verdict.resolved)
-        spans = [span for part in parts if not resolved.covers(span := Span.of(part.span))]
-        await gather([self._resolve(txn, span, verdict, ctx) for span in spans])
-        if verdict.version or txn.is_external:
+        txn, resolved = record.txn, Span.of(decision.resolved)
+        spans = [span for p in record.participants if not resolved.covers(span := Span.of(p.span))]
+        await gather([self.resolve_span(txn, span, decision, ctx) for span in spans])
+        if decision.version or txn.is_external:
             self._resolved.append((txn.anchor, txn.id))
 
-    async def _resolve(self, txn: Txn, span: Span, verdict: Verdict, ctx: RequestContext) -> None:
+    async def resolve_span(
+        self, txn: Txn, span: Span, decision: Decision, ctx: RequestContext
+    ) -> None:
         """Goes to every range that owns some of `span` now, which may be more than prepared it."""
         while not span.is_empty:
-            piece = span.clip(self._ranges.range_of(span.start))
+            piece = span.clip(self.ranges.range_of(span.start))
             resolve = Resolve(
                 txn_id=txn.id,
                 span=piece.message(),
-                version=verdict.version,
-                versions=verdict.versions,
+                version=decision.version,
+                versions=decision.versions,
             )
             with suppress(RangeChanged):
-                await self._ranges.call(piece.start, resolve, Done, ctx)
+                await self.ranges.call(piece.start, resolve, Done, ctx)
                 span = Span(piece.end, span.end)
 
 
 def tally(votes: Sequence[Vote]) -> Outcome:
-    """What the votes amount to. The coordinator and recovery must agree on it."""
+    """The outcome that the votes imply. The coordinator and recovery must agree on it."""
     if not all(vote.prepared_at for vote in votes):
         failures = [vote.failure for vote in votes if vote.HasField("failure")]
         return Outcome(failure=min(failures, key=lambda failure: failure.code, default=None))

@@ -28,7 +28,7 @@ class Blocked(Exception):
 
 
 class Overdue(Exception):
-    """A key was due to expire by the read's time. Have an entry made, and read again."""
+    """A key was due to expire by the read's time. Append a log entry, and read again."""
 
 
 class Postponed(Exception):

@@ -1,4 +1,4 @@
-"""What a write's operations come to, given the newest versions. Nothing is changed here."""
+"""Works out a request's writes and results from the newest versions. Nothing is stored here."""
 
 import re
 from collections.abc import Iterable
@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from txn import limits
 from txn.errors import Refused
 from txn.spans import Span
-from txn.store.mvcc import Versions
-from txn.v1.data_pb2 import Failure, Op, Result
+from txn.store.mvcc import Values, Versions
+from txn.v1.data_pb2 import Failure, Op, Receipt, Result
 
 _INTEGER = re.compile(rb"[-+]?[0-9]{1,%d}" % limits.INTEGER_DIGITS)
 TOO_BIG = 10**limits.INTEGER_DIGITS
@@ -30,6 +30,10 @@ def add_to(key: bytes, value: bytes | None, amount: int, minimum: int | None = N
         message = f"the sum would have more than {limits.INTEGER_DIGITS} digits"
         raise Refused(Failure.INVALID_REQUEST, message, key)
     return b"%d" % total
+
+
+def add_to_receipt(writes: Values, key: bytes, results: Iterable[Result]) -> None:
+    writes[key] = (writes[key] or b"") + Receipt(results=results).SerializeToString()
 
 
 def check_totals(deleted: int, result_bytes: int) -> None:
@@ -56,7 +60,7 @@ class Evaluation:
         self._now = now
         self.expiries: dict[bytes, int] = {}
         """For those writes that expire."""
-        self.writes: dict[bytes, bytes | None] = {}
+        self.writes: Values = {}
         self.results: list[Result] = []
         self._deleted = self._result_bytes = 0
 
@@ -141,14 +145,14 @@ class Evaluation:
         return f"it is {f'at version {actual}' if actual else 'absent'}, not at version {expected}"
 
     def _delete_range(self, position: int, span: Span) -> None:
-        doomed = [k for k, value in self.writes.items() if value is not None and span.holds(k)]
+        keys = [k for k, value in self.writes.items() if value is not None and span.holds(k)]
         for key, version in self._versions.scan(span):
             if not version.is_deletion and key not in self.writes:
-                doomed.append(key)
-                if len(doomed) > limits.RANGE_DELETES:
+                keys.append(key)
+                if len(keys) > limits.RANGE_DELETES:
                     break
-        self._deleted += len(doomed)
+        self._deleted += len(keys)
         check_totals(self._deleted, self._result_bytes)
-        for key in doomed:
+        for key in keys:
             self._set(key, None)
-        self.results.append(Result(op=position, deleted=len(doomed)))
+        self.results.append(Result(op=position, deleted=len(keys)))

@@ -3,9 +3,9 @@
 from itertools import islice
 
 from txn import limits, queues
-from txn.errors import Blocked, RangeChanged
-from txn.machine.range_machine import RangeMachine
-from txn.reads import expired
+from txn.errors import Blocked
+from txn.machine.state import RangeState
+from txn.reads import check_kept
 from txn.spans import Span
 from txn.store.mvcc import Version
 from txn.v1.data_pb2 import Change
@@ -25,35 +25,32 @@ def version_before(moment: bytes) -> int:
     return int.from_bytes(moment[:8]) - 1
 
 
-def start_of_watch(machine: RangeMachine, span: Span, now: int) -> int:
+def start_of_watch(state: RangeState, span: Span, now: int) -> int:
     """`now`, or the version just below an XA transaction that has prepared in the span.
 
     Any other transaction is waited for: it may have been acknowledged, and is over in a moment.
     """
-    if not machine.span.covers(span):
-        raise RangeChanged
-    writers = machine.locks.writers_in(queues.lock_span(span, machine.span))
-    earlier = [part for part in writers if part.prepared_at <= now]
-    for part in earlier:
-        if not part.is_external:
-            raise Blocked(part.id, part.age)
-    return min([now, *(part.prepared_at - 1 for part in earlier)])
+    state.check_covers(span)
+    writers = state.locks.writers_in(queues.lock_span(span, state.span))
+    earlier = [holder for holder in writers if holder.prepared_at <= now]
+    for holder in earlier:
+        if not holder.is_external:
+            raise Blocked(holder.id, holder.age)
+    return min([now, *(holder.prepared_at - 1 for holder in earlier)])
 
 
 def read(
-    machine: RangeMachine, span: Span, start: bytes, until: int, page_bytes: int
+    state: RangeState, span: Span, start: bytes, until: int, page_bytes: int
 ) -> tuple[list[Change], bytes]:
     """A page of the changes from `start` on, and the first moment that it does not cover.
 
     `until` must be closed. With no bytes to spend, this finds the next change.
     """
-    if not machine.span.covers(span):
-        raise RangeChanged
-    since, versions = version_before(start), machine.versions
-    if since < machine.history_horizon:
-        raise expired(since)
+    state.check_covers(span)
+    since, versions = version_before(start), state.versions
+    check_kept(state, since)
     changes: list[Change] = []
-    if until <= since or _is_plainly_unchanged(machine, span, since):
+    if until <= since or _is_surely_unchanged(state, span, since):
         return changes, max(start, moment_after(until))
     first, end = span
     for rows, (moment, replaced) in enumerate(versions.replacements(start, until)):
@@ -74,9 +71,9 @@ def read(
     return changes, moment_after(until)
 
 
-def _is_plainly_unchanged(machine: RangeMachine, span: Span, since: int) -> bool:
-    """`history` holds the writes of all of a node's ranges, so it pays not to look there."""
-    if machine.busy_until <= since:
+def _is_surely_unchanged(state: RangeState, span: Span, since: int) -> bool:
+    """`history` holds the writes of all of a node's ranges, so this check spares a long scan."""
+    if state.busy_until <= since:
         return True
-    rows = list(islice(machine.versions.scan(span), _SMALL_SPAN_ROWS))
+    rows = list(islice(state.versions.scan(span), _SMALL_SPAN_ROWS))
     return len(rows) < _SMALL_SPAN_ROWS and all(newest.timestamp <= since for _, newest in rows)

@@ -1,4 +1,4 @@
-"""Who stands in whose way.
+"""The lock table of a range.
 
 A prepared transaction locks what it writes against everyone, and what it read against writers.
 """
@@ -66,7 +66,7 @@ H = TypeVar("H", bound=Holder)
 class LockTable(Generic[H]):
     def __init__(self) -> None:
         self.holders: dict[bytes, list[H]] = {}
-        """By id. There are several where ranges that a transaction had prepared in have merged."""
+        """By id. A transaction has several if ranges in which it had prepared have merged."""
         self._writers: dict[bytes, list[H]] = {}
         self._readers: dict[bytes, list[H]] = {}
         self._with_spans: list[H] = []
@@ -95,6 +95,12 @@ class LockTable(Generic[H]):
             if footprint.read_spans or footprint.write_spans:
                 self._with_spans.remove(holder)
         return holders
+
+    def holder_at(self, id: bytes, key: bytes) -> H | None:
+        for holder in self.holders.get(id, ()):
+            if holder.span.holds(key):
+                return holder
+        return None
 
     def is_held(self, key: bytes) -> bool:
         if key in self._writers or key in self._readers:

@@ -10,11 +10,11 @@ from txn.v1.commands_pb2 import Prepare, Txn
 from txn.v1.data_pb2 import Op, Reads, Write
 
 RangeOf = Callable[[bytes], Span]
-"""The span of the range that is believed to own a key. The range has the last word."""
+"""The span of the range that is believed to own a key. The range itself checks that."""
 
 
 def anchor_of(write: Write) -> bytes:
-    """The first written key, or failing that the first key. Its range remembers the outcome."""
+    """The first written key, or failing that the first key. Its range stores the outcome."""
     if write.HasField("bundle"):
         return write.bundle.keys[0]
     ops = write.ops

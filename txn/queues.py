@@ -28,7 +28,7 @@ def stamped(key: bytes, version: int) -> bytes:
 
 
 def version_in(key: bytes) -> int:
-    """That of its commit. After a restore, the entry's own version is a later one."""
+    """The version of its commit. After a restore, the entry's own version is a later one."""
     return int.from_bytes(key[-TICKET_BYTES:-TAG_BYTES])
 
 

@@ -18,10 +18,11 @@ from typing import NamedTuple
 from txn import limits, queues
 from txn.clock import END_OF_TIME
 from txn.errors import Blocked, Overdue, RangeChanged, Refused
-from txn.machine.prepared import Part
-from txn.machine.range_machine import RangeMachine
+from txn.machine.prepared import PreparedTxn
+from txn.machine.state import RangeState
 from txn.spans import Span, after
 from txn.store.mvcc import Found, Version, Versions
+from txn.store.unchanged import check_unchanged
 from txn.v1.data_pb2 import Failure, Reads
 
 PAGE_BYTES = limits.MIB
@@ -43,9 +44,9 @@ class Window(NamedTuple):
         return Window(at, max(at, limit), max(at, min(limit, observed)))
 
     @staticmethod
-    def newest(machine: RangeMachine) -> "Window":
+    def newest(state: RangeState) -> "Window":
         """For one key, whatever the clocks do: wait for the present lock, then take the newest."""
-        return Window(END_OF_TIME, END_OF_TIME, machine.clock)
+        return Window(END_OF_TIME, END_OF_TIME, state.clock)
 
 
 class Uncertain(Exception):
@@ -55,14 +56,14 @@ class Uncertain(Exception):
 
 
 def get(
-    machine: RangeMachine, keys: list[bytes], window: Window, *, hurried: bool = False
+    state: RangeState, keys: list[bytes], window: Window, *, hurried: bool = False
 ) -> tuple[list[Found], list[bytes]]:
     """Read up to a page of `keys`. Returns those that exist, and those that were left unread.
 
-    In a hurry, a locked or uncertain key is left unread instead of holding up the others.
+    If `hurried`, a locked or uncertain key is left unread instead of holding up the others.
     """
-    _check_kept(machine, window.at)
-    if not (machine.span.holds(min(keys)) and machine.span.holds(max(keys))):
+    check_kept(state, window.at)
+    if not (state.span.holds(min(keys)) and state.span.holds(max(keys))):
         raise RangeChanged
     found: list[Found] = []
     unread: list[bytes] = []
@@ -72,7 +73,7 @@ def get(
             unread += keys[position:]
             break
         try:
-            version = _visible(machine, key, window)
+            version = _visible(state, key, window)
         except (Blocked, Uncertain) as obstacle:
             if hurried:
                 unread.append(key)
@@ -81,7 +82,7 @@ def get(
             else:
                 raise
             continue
-        if version is not None and (value := machine.versions.value(key, version)) is not None:
+        if version is not None and (value := state.versions.value(key, version)) is not None:
             found.append((key, value, version.timestamp, version.expires_at))
             size += len(value)
     if move_to:
@@ -90,10 +91,10 @@ def get(
 
 
 def get_each(
-    machine: RangeMachine, keys: Sequence[bytes]
+    state: RangeState, keys: Sequence[bytes]
 ) -> tuple[list[bytes], list[int], dict[int, int], list[int]]:
     """The newest values, their versions, expiries by position, and the positions skipped."""
-    versions, locks, (start, end) = machine.versions, machine.locks, machine.span
+    versions, locks, (start, end) = state.versions, state.locks, state.span
     values, stamps, skipped = [b""] * len(keys), [0] * len(keys), []
     room, expiries = PAGE_BYTES, {}
     for position, key in enumerate(keys):
@@ -108,16 +109,16 @@ def get_each(
 
 
 def scan(
-    machine: RangeMachine, span: Span, at: int, limit: int, reverse: bool
+    state: RangeState, span: Span, at: int, limit: int, reverse: bool
 ) -> tuple[list[Found], Span]:
     """Read a page from one end of `span`. Returns what exists, and the part not reached."""
-    _check_kept(machine, at)
-    owned = machine.span.clip(span)
+    check_kept(state, at)
+    owned = state.span.clip(span)
     if owned.is_empty or (owned.end != span.end if reverse else owned.start != span.start):
         raise RangeChanged
     size, covered = 0, owned
     found: list[Found] = []
-    for rows, row in enumerate(machine.versions.scan_at(owned, at, reverse), 1):
+    for rows, row in enumerate(state.versions.scan_at(owned, at, reverse), 1):
         key, value, _, _ = row
         if value is not None:
             found.append(row)
@@ -125,21 +126,18 @@ def scan(
         if size >= PAGE_BYTES or rows >= PAGE_ROWS or 0 < limit <= len(found):
             covered = Span(key, owned.end) if reverse else Span(owned.start, after(key))
             break
-    wait_for_writers(machine, queues.lock_span(covered, machine.span), at)
+    wait_for_writers(state, queues.lock_span(covered, state.span), at)
     return found, Span(span.start, covered.start) if reverse else Span(covered.end, span.end)
 
 
-def history(
-    machine: RangeMachine, key: bytes, window: Window, horizon: int
-) -> tuple[list[Found], int]:
+def history(state: RangeState, key: bytes, window: Window, horizon: int) -> tuple[list[Found], int]:
     """A page of the versions that can still be read, newest first, and where the next begins."""
-    if not machine.span.holds(key):
-        raise RangeChanged
-    _wait_for(machine.locks.writers_of(key), window.observed)
-    versions, at, size = machine.versions, window.at, 0
+    state.check_holds(key)
+    _wait_for(state.locks.writers_of(key), window.observed)
+    versions, at, size = state.versions, window.at, 0
     version = versions.newest(key)
     found: list[Found] = []
-    while at >= max(horizon, machine.history_horizon):
+    while at >= max(horizon, state.history_horizon):
         if size >= PAGE_BYTES or len(found) >= PAGE_ROWS:
             return found, at
         version, _ = versions.rewind(key, version, at)
@@ -151,25 +149,25 @@ def history(
     return found, 0
 
 
-def recheck(machine: RangeMachine, reads: Reads, at: int) -> None:
+def recheck(state: RangeState, reads: Reads, at: int) -> None:
     """Raise a conflict unless reading `at` would give what `reads` gave."""
     spans = [Span.of(span) for span in reads.spans]
-    if not (all(map(machine.span.holds, reads.keys)) and all(map(machine.span.covers, spans))):
+    if not (all(map(state.span.holds, reads.keys)) and all(map(state.span.covers, spans))):
         raise RangeChanged
     for key in reads.keys:
-        _wait_for(machine.locks.writers_of(key), at)
+        _wait_for(state.locks.writers_of(key), at)
     for span in spans:
-        wait_for_writers(machine, span, at)
-    machine.check_unchanged(reads, at)
+        wait_for_writers(state, span, at)
+    check_unchanged(state.versions, state.history_horizon, reads, at)
 
 
-def wait_for_writers(machine: RangeMachine, span: Span, at: int) -> None:
-    _wait_for(machine.locks.writers_in(span), at)
+def wait_for_writers(state: RangeState, span: Span, at: int) -> None:
+    _wait_for(state.locks.writers_in(span), at)
 
 
-def check_not_overdue(machine: RangeMachine, at: int) -> None:
+def check_not_overdue(state: RangeState, at: int) -> None:
     """Call before each read, with its timestamp or else the time when it arrived."""
-    if machine.clock < at and machine.expiries.first_due(at) is not None:
+    if state.clock < at and state.expiries.first_due(at) is not None:
         raise Overdue
 
 
@@ -177,33 +175,33 @@ def expired(at: int) -> Refused:
     return Refused(Failure.HISTORY_EXPIRED, f"version {at} is older than the kept `history`")
 
 
-def _check_kept(machine: RangeMachine, at: int) -> None:
-    if at < machine.history_horizon:
+def check_kept(state: RangeState, at: int) -> None:
+    if at < state.history_horizon:
         raise expired(at)
 
 
-def _wait_for(parts: Iterable[Part], prepared_by: int) -> None:
-    for part in parts:
-        if part.prepared_at <= prepared_by:
-            raise Blocked(part.id, part.age)
+def _wait_for(holders: Iterable[PreparedTxn], prepared_by: int) -> None:
+    for holder in holders:
+        if holder.prepared_at <= prepared_by:
+            raise Blocked(holder.id, holder.age)
 
 
-def _visible(machine: RangeMachine, key: bytes, window: Window) -> Version | None:
-    _wait_for(machine.locks.writers_of(key), window.observed)
-    newest = machine.versions.newest(key)
+def _visible(state: RangeState, key: bytes, window: Window) -> Version | None:
+    _wait_for(state.locks.writers_of(key), window.observed)
+    newest = state.versions.newest(key)
     if newest is None or newest.timestamp <= window.at:
         return newest
     if window.limit > window.at and (
-        timestamp := _uncertain_timestamp(machine.versions, key, newest, window)
+        timestamp := _uncertain_timestamp(state.versions, key, newest, window)
     ):
         raise Uncertain(timestamp)
-    return machine.versions.rewind(key, newest, window.at)[0]
+    return state.versions.rewind(key, newest, window.at)[0]
 
 
 def _uncertain_timestamp(versions: Versions, key: bytes, newest: Version, window: Window) -> int:
     """The highest uncertain version of the key, or zero."""
     below, replaced_at = versions.rewind(key, newest, window.observed)
-    # A key's writers take turns, so only the first above `observed` can have prepared below it.
+    # Writers lock the key, so only the first above `observed` can have prepared below it.
     if 0 < replaced_at <= window.limit:
         above, _ = versions.rewind(key, newest, replaced_at)
         if above is not None and above.prepared_at <= window.observed:

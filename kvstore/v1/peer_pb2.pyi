@@ -394,7 +394,7 @@ class RangeChanged(_message.Message):
     def __init__(self) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "verdict", "done", "get", "scan", "history", "transactions", "get_each", "digest", "info", "changes", "prepared", "traffic", "turn")
+    __slots__ = ("id", "in_doubt", "failure", "not_leader", "range_changed", "outcome", "vote", "decision", "done", "get", "scan", "history", "transactions", "get_each", "digest", "info", "changes", "prepared", "traffic", "turn")
     ID_FIELD_NUMBER: _ClassVar[int]
     IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
@@ -402,7 +402,7 @@ class Answer(_message.Message):
     RANGE_CHANGED_FIELD_NUMBER: _ClassVar[int]
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     VOTE_FIELD_NUMBER: _ClassVar[int]
-    VERDICT_FIELD_NUMBER: _ClassVar[int]
+    DECISION_FIELD_NUMBER: _ClassVar[int]
     DONE_FIELD_NUMBER: _ClassVar[int]
     GET_FIELD_NUMBER: _ClassVar[int]
     SCAN_FIELD_NUMBER: _ClassVar[int]
@@ -422,7 +422,7 @@ class Answer(_message.Message):
     range_changed: RangeChanged
     outcome: _data_pb2.Outcome
     vote: _commands_pb2.Vote
-    verdict: _commands_pb2.Verdict
+    decision: _commands_pb2.Decision
     done: _commands_pb2.Done
     get: _kv_pb2.GetResponse
     scan: _kv_pb2.ScanResponse
@@ -435,4 +435,4 @@ class Answer(_message.Message):
     prepared: _kv_pb2.PreparedResponse
     traffic: Traffic
     turn: _kv_pb2.TurnResponse
-    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., verdict: _Optional[_Union[_commands_pb2.Verdict, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ..., info: _Optional[_Union[RangeInfo, _Mapping]] = ..., changes: _Optional[_Union[Changes, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedResponse, _Mapping]] = ..., traffic: _Optional[_Union[Traffic, _Mapping]] = ..., turn: _Optional[_Union[_kv_pb2.TurnResponse, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., in_doubt: _Optional[bool] = ..., failure: _Optional[_Union[_data_pb2.Failure, _Mapping]] = ..., not_leader: _Optional[_Union[NotLeader, _Mapping]] = ..., range_changed: _Optional[_Union[RangeChanged, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ..., vote: _Optional[_Union[_commands_pb2.Vote, _Mapping]] = ..., decision: _Optional[_Union[_commands_pb2.Decision, _Mapping]] = ..., done: _Optional[_Union[_commands_pb2.Done, _Mapping]] = ..., get: _Optional[_Union[_kv_pb2.GetResponse, _Mapping]] = ..., scan: _Optional[_Union[_kv_pb2.ScanResponse, _Mapping]] = ..., history: _Optional[_Union[_kv_pb2.HistoryResponse, _Mapping]] = ..., transactions: _Optional[_Union[_admin_pb2.TransactionsResponse, _Mapping]] = ..., get_each: _Optional[_Union[_kv_pb2.GetEachResponse, _Mapping]] = ..., digest: _Optional[_Union[_admin_pb2.ReplicaDigest, _Mapping]] = ..., info: _Optional[_Union[RangeInfo, _Mapping]] = ..., changes: _Optional[_Union[Changes, _Mapping]] = ..., prepared: _Optional[_Union[_kv_pb2.PreparedResponse, _Mapping]] = ..., traffic: _Optional[_Union[Traffic, _Mapping]] = ..., turn: _Optional[_Union[_kv_pb2.TurnResponse, _Mapping]] = ...) -> None: ...

@@ -17,9 +17,9 @@ from kvstore.server.ranges.leader.read_rounds import ReadRounds
 from kvstore.storage.log import LogStore
 from raft import Leader, Raft
 from tests.harness.seeds import run_seed, run_seeds
-from txn.coordinator import Coordinator
-from txn.machine.range_machine import RangeMachine
+from txn.machine.state import RangeState
 from txn.reads import Window
+from txn.recovery import Recovery
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,12 @@ BUGS = {
         "Window(at, max(at, limit), max(at, min(limit, observed)))",
         "Window(at, at, at)",
     ),
-    "reads-not-validated": Edit(RangeMachine, "_evaluate", 'write.HasField("reads")', "False"),
+    "reads-not-validated": Edit(RangeState, "evaluate", 'write.HasField("reads")', "False"),
     "outcomes-forgotten": Edit(
-        RangeMachine, "_outcome_of", "self._outcomes.recall(request, anchor)", "None"
+        RangeState, "outcome_of", "self.outcomes.get(request, anchor)", "None"
     ),
     "recovery-aborts-prepared": Edit(
-        Coordinator,
+        Recovery,
         "recover",
         "tally([anchor_vote, *await gather(probes)])",
         "tally([*await gather(probes), Vote()])",

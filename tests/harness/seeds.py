@@ -36,15 +36,15 @@ from tests.harness.operator import Operator
 from tests.harness.settling import awaits_recovery, check_settles
 from tests.harness.simulation import Simulation
 from tests.harness.virtual_loop import current_process
-from txn import coordinator, feed, reads
-from txn.machine import range_machine, reshape
+from txn import coordinator, feed, reads, recovery
+from txn.machine import participant, range_machine, reshape
 from txn.store import mvcc, unchanged
 
 WORKLOADS = [*workloads.ALL, *feed_workloads.ALL, saga_workloads.Sagas, Backups]
 _HIGHEST_FORMAT = directory.FORMAT
 
 RARE_PATHS = {
-    "recovery": (coordinator.Coordinator, "_probe"),
+    "recovery": (recovery.Recovery, "_probe"),
     "abort": (coordinator.Coordinator, "_abort"),
     "snapshot": (lifecycle.ReplicaLifecycle, "install"),
     "split": (reshape, "split"),
@@ -55,7 +55,7 @@ RARE_PATHS = {
     "uncertainty": (reads.Uncertain, "__init__"),
     "read of an overdue key": (leadership.Leadership, "await_entry"),
     "relayed envelope": (peers.Peers, "_on_relayed"),
-    "bundled commit": (range_machine.RangeMachine, "_prepare_bundle"),
+    "bundled commit": (participant.Participant, "_prepare_bundle"),
 }
 
 

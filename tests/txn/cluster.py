@@ -10,6 +10,7 @@ from tests.txn.ranges import Range
 from txn.context import RequestContext
 from txn.coordinator import Coordinator
 from txn.errors import Blocked, RangeChanged, Refused
+from txn.recovery import Recovery
 from txn.spans import Span
 from txn.v1.commands_pb2 import Prepare, Vote
 from txn.v1.data_pb2 import Failure
@@ -85,8 +86,8 @@ class Cluster:
         """The keys of one letter that are locked in any way."""
         return "".join(sorted("".join("".join(range_.locked()) for range_ in self.ranges)))
 
-    def parts(self):
-        return [part for range_ in self.ranges for part in range_.machine.locks]
+    def prepared(self):
+        return [holder for range_ in self.ranges for holder in range_.machine.locks]
 
     def records(self):
         return [record for range_ in self.ranges for record in range_.machine.records.values()]
@@ -107,6 +108,7 @@ class Node:
     def __init__(self, cluster):
         self.cluster = cluster
         self.coordinator = Coordinator(self, new_id, cluster.spawn)
+        self.recovery = Recovery(self.coordinator)
         self.sent = []
         self.faults = {}
         """By the type of a request and its key. None stands for every key."""
@@ -116,8 +118,8 @@ class Node:
         self.ctx = RequestContext.lasting(seconds)
         return await self.coordinator.commit(write, self.ctx)
 
-    async def recover(self, part, seconds=1):
-        await self.coordinator.recover(part.txn, part.span, RequestContext.lasting(seconds))
+    async def recover(self, holder, seconds=1):
+        await self.recovery.recover(holder.txn, holder.span, RequestContext.lasting(seconds))
 
     async def clean_up(self):
         await self.cluster.idle()

@@ -75,7 +75,7 @@ class Range:
     def split(self, key, left_size=0):
         """Keeps the left half and returns the right, which shares its tables as on a node."""
         left, right = reshape.split(self.machine.save(), key, left_size)
-        self.machine.become(left)
+        self.machine.reload(left)
         other = copy.copy(self)
         other.machine = RangeMachine(self.store.tables, right)
         return other
@@ -83,8 +83,8 @@ class Range:
     def freeze(self):
         state = self.machine.save()
         state.frozen = True
-        self.machine.become(state)
+        self.machine.reload(state)
 
     def absorb(self, right):
         right.freeze()
-        self.machine.become(reshape.merge(self.machine.save(), right.machine.save()))
+        self.machine.reload(reshape.merge(self.machine.save(), right.machine.save()))

@@ -33,7 +33,7 @@ def range_(range_):
     return range_
 
 
-def test_single_keys_are_applied_in_turn_and_may_repeat(range_):
+def test_single_keys_are_applied_in_order_and_may_repeat(range_):
     rows = row(PUT, b"a", b"1"), row(ADD, b"a", b"2"), row(DELETE, b"c"), row(ADD, b"c", b"-4")
     request = single_keys(*rows, row(DELETE, b"d"))
     outcome, after = range_.apply(20, request, write(put(b"k")))

@@ -190,7 +190,7 @@ async def test_a_commit_waits_only_at_the_ranges_where_it_yielded(ranges, node, 
 
 
 @in_virtual_time
-async def test_a_commit_that_keeps_being_turned_away_gives_up_at_its_deadline(ranges, node):
+async def test_a_commit_that_keeps_being_rejected_gives_up_at_its_deadline(ranges, node):
     async def turned_away(deliver):
         return Vote()
 
@@ -256,7 +256,7 @@ async def test_an_xa_prepare_whose_record_cannot_be_held_leaves_doubt(ranges, no
         await node.commit(external(Write.PREPARE, add(b"x")), seconds=0.1)
     assert node.ctx.in_doubt
     node.faults.clear()
-    await node.recover(ranges.parts()[0])
+    await node.recover(ranges.prepared()[0])
     assert (node.take_counts()[Probe], len(ranges.at(b"e").machine.records.held())) == (2, 1)
 
 

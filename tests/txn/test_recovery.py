@@ -43,7 +43,7 @@ def abandon(ranges, request, prepared=KEYS):
 async def test_a_transaction_that_prepared_everywhere_commits_without_its_coordinator(ranges, node):
     ranges.at(b"k").apply(50)
     abandon(ranges, request := increments())
-    await node.recover(ranges.parts()[-1])
+    await node.recover(ranges.prepared()[-1])
     await node.clean_up()
     assert node.take_counts() == {Probe: 3, Decide: 1, Resolve: 2, Forget: 1}
     assert [ranges.at(key).stored(key) for key in KEYS] == [(b"1", 50, 0)] * 3
@@ -56,8 +56,8 @@ async def test_a_transaction_that_prepared_everywhere_commits_without_its_coordi
 @in_virtual_time
 async def test_a_transaction_that_one_range_has_not_prepared_is_aborted(ranges, node, missing):
     attempt = abandon(ranges, increments(), prepared=[key for key in KEYS if key != missing])
-    while parts := ranges.parts():
-        await node.recover(parts[0])
+    while holders := ranges.prepared():
+        await node.recover(holders[0])
     assert not ranges.at(missing).do(attempt.prepare(missing)).prepared_at
     assert (ranges.contents(), ranges.records()) == ({}, [])
 
@@ -65,7 +65,7 @@ async def test_a_transaction_that_one_range_has_not_prepared_is_aborted(ranges, 
 @in_virtual_time
 async def test_a_lock_without_a_record_is_dropped_at_once(ranges, node):
     abandon(ranges, increments(), prepared=[b"x"])
-    await node.recover(*ranges.parts())
+    await node.recover(*ranges.prepared())
     assert (node.take_counts(), ranges.locked()) == ({Probe: 1, Resolve: 1}, "")
 
 
@@ -76,7 +76,7 @@ async def test_a_prepare_that_comes_between_probe_and_abort_is_not_acknowledged(
     commit, rescuer = ranges.spawn(node.commit(increments(), seconds=5)), Node(ranges)
     await asyncio.sleep(0.1)
     rescuer.faults[Decide, None] = delayed(0.2)
-    await rescuer.recover(ranges.parts()[0])
+    await rescuer.recover(ranges.prepared()[0])
     assert not commit.done()
     assert (await commit).version
     await ranges.idle()
@@ -87,7 +87,7 @@ async def test_a_prepare_that_comes_between_probe_and_abort_is_not_acknowledged(
 async def test_a_commit_that_was_decided_is_spread_without_another_vote(ranges, node):
     attempt = abandon(ranges, bundle([row(PUT, b"b"), row(PUT, b"k")], [row(PUT, b"x")]))
     ranges.at(b"b").do(attempt.decide(9, versions=[7, 8]))
-    await node.recover(ranges.parts()[0])
+    await node.recover(ranges.prepared()[0])
     assert node.take_counts() == {Probe: 1, Decide: 1, Resolve: 2}
     assert [ranges.at(key).stored(key)[1] for key in KEYS] == [7, 7, 8]
 
@@ -97,8 +97,8 @@ async def test_a_slow_recovery_does_not_undo_a_commit_that_has_finished_meanwhil
     abandon(ranges, increments())
     slow = Node(ranges)
     slow.faults[Probe, b"x"] = delayed(0.5)
-    recovery = asyncio.create_task(slow.recover(ranges.parts()[0]))
-    await node.recover(ranges.parts()[0])
+    recovery = asyncio.create_task(slow.recover(ranges.prepared()[0]))
+    await node.recover(ranges.prepared()[0])
     await node.clean_up()
     await recovery
     assert (ranges.contents(), ranges.locked()) == (ADDED, "")
@@ -109,13 +109,13 @@ async def test_a_node_does_not_recover_what_it_is_at_work_on(ranges, node):
     node.faults[Prepare, b"x"] = delayed(0.2)
     commit = ranges.spawn(node.commit(increments()))
     await asyncio.sleep(0.1)
-    await node.recover(ranges.parts()[0])
+    await node.recover(ranges.prepared()[0])
     await commit
     await ranges.idle()
     assert node.take_counts() == {Prepare: 3, Decide: 1, Resolve: 2}
 
     abandon(ranges, increments())
-    await asyncio.gather(*map(node.recover, ranges.parts()))
+    await asyncio.gather(*map(node.recover, ranges.prepared()))
     assert node.take_counts() == {Probe: 3, Decide: 1, Resolve: 2}
 
 
@@ -126,11 +126,11 @@ async def test_a_node_recovers_a_commit_that_it_could_not_finish_before(ranges, 
     assert (await node.commit(increments())).version
     await node.clean_up()
     with pytest.raises(Refused):
-        await node.recover(ranges.parts()[-1], seconds=0.1)
+        await node.recover(ranges.prepared()[-1], seconds=0.1)
     await node.clean_up()
     assert len(ranges.records()) == 1
     node.faults.clear()
-    await node.recover(ranges.parts()[-1])
+    await node.recover(ranges.prepared()[-1])
     assert (ranges.contents(), ranges.locked()) == (ADDED, "")
 
 
@@ -140,8 +140,8 @@ async def test_a_node_recovers_an_abort_that_it_could_not_finish_before(ranges, 
     with pytest.raises(Refused):
         await node.commit(increments(), seconds=0.1)
     node.faults.clear()
-    (part,) = ranges.parts()
-    await node.recover(part)
+    (holder,) = ranges.prepared()
+    await node.recover(holder)
     assert (ranges.contents(), ranges.locked()) == ({}, "")
 
 
@@ -152,7 +152,7 @@ async def test_a_record_that_could_not_be_dropped_is_dropped_after_recovery(rang
     await node.clean_up()
     node.faults.clear()
     (record,) = ranges.records()
-    await node.coordinator.recover(record.txn, Span.around(b"b"), RequestContext.lasting(1))
+    await node.recovery.recover(record.txn, Span.around(b"b"), RequestContext.lasting(1))
     await node.clean_up()
     assert (ranges.contents(), ranges.records()) == (ADDED, [])
 
@@ -160,7 +160,7 @@ async def test_a_record_that_could_not_be_dropped_is_dropped_after_recovery(rang
 async def _recover_elsewhere(ranges, *, and_forget):
     await asyncio.sleep(0.1)
     rescuer = Node(ranges)
-    await rescuer.recover(ranges.parts()[0])
+    await rescuer.recover(ranges.prepared()[0])
     if and_forget:
         rescuer.coordinator.drop_finished_records()
         await asyncio.sleep(0.05)
@@ -203,11 +203,11 @@ async def test_recovery_holds_an_external_transaction_and_then_spreads_the_clien
 ):
     abandon(ranges, external(Write.PREPARE, *map(add, KEYS)))
     for _ in range(2):
-        await node.recover(ranges.parts()[-1])
+        await node.recover(ranges.prepared()[-1])
         await node.clean_up()
         assert (ranges.contents(), ranges.locked()) == ({}, "bkx")
     await node.commit(external(phase))
-    await node.recover(ranges.parts()[-1])
+    await node.recover(ranges.prepared()[-1])
     await node.clean_up()
     assert (ranges.contents(), ranges.locked(), ranges.records()) == (contents, "", [])
 
@@ -255,14 +255,12 @@ class Storm:
 
     async def sweep(self):
         cluster, node = self.cluster, self.random.choice(self.nodes)
-        found = [(part.txn, part.span) for part in cluster.parts()]
+        found = [(holder.txn, holder.span) for holder in cluster.prepared()]
         found += [(record.txn, Span.around(record.txn.anchor)) for record in cluster.records()]
         await asyncio.sleep(0.05)
         if found:
             with suppress(Refused):
-                await node.coordinator.recover(
-                    *self.random.choice(found), RequestContext.lasting(0.2)
-                )
+                await node.recovery.recover(*self.random.choice(found), RequestContext.lasting(0.2))
         node.coordinator.drop_finished_records()
 
 
@@ -271,7 +269,7 @@ class Storm:
 async def test_every_request_is_applied_once_and_in_the_order_of_the_versions(seed):
     storm = Storm(seed)
     cluster, clients = storm.cluster, asyncio.gather(*[storm.client() for _ in range(3)])
-    while not clients.done() or cluster.parts() or cluster.records():
+    while not clients.done() or cluster.prepared() or cluster.records():
         storm.reshape()
         await storm.sweep()
     await clients

@@ -4,20 +4,25 @@ from dataclasses import dataclass, field
 
 from txn.locks import Footprint, Holder
 from txn.spans import Span
-from txn.v1.commands_pb2 import PreparedPart, Txn, Vote
+from txn.store.mvcc import Values
+from txn.v1.commands_pb2 import PreparedTxnState, Txn, Vote
 from txn.v1.data_pb2 import Entry, Reads
 
 
 @dataclass(eq=False, slots=True)
-class Part(Holder):
+class PreparedTxn(Holder):
     anchor: bytes
+    is_external: bool
     vote: Vote
     """Given again to whoever asks."""
-    intents: dict[bytes, bytes | None]
-    member_of: dict[bytes, int]
+    intents: Values = field(default_factory=dict)
+    member_of: dict[bytes, int] = field(default_factory=dict)
     """For each intent of a bundle."""
     expiries: dict[bytes, int] = field(default_factory=dict)
-    is_external: bool = False
+
+    @staticmethod
+    def of(txn: Txn, span: Span, vote: Vote) -> "PreparedTxn":
+        return PreparedTxn(txn.id, txn.age, Footprint(), span, txn.anchor, txn.is_external, vote)
 
     @property
     def prepared_at(self) -> int:
@@ -27,9 +32,9 @@ class Part(Holder):
     def txn(self) -> Txn:
         return Txn(id=self.id, anchor=self.anchor, age=self.age, is_external=self.is_external)
 
-    def save(self) -> PreparedPart:
+    def save(self) -> PreparedTxnState:
         spans = [span.message() for span in self.footprint.read_spans]
-        return PreparedPart(
+        return PreparedTxnState(
             txn=self.txn,
             span=self.span.message(),
             vote=self.vote,
@@ -42,21 +47,11 @@ class Part(Holder):
         )
 
     @staticmethod
-    def load(saved: PreparedPart) -> "Part":
-        intents = {e.key: e.value if e.HasField("value") else None for e in saved.intents}
-        footprint = Footprint(intents, saved.reads.keys[:], [*map(Span.of, saved.reads.spans)])
-        txn, span = saved.txn, Span.of(saved.span)
-        member_of = dict(zip(intents, saved.members, strict=False))
-        expiries = {e.key: e.expires_at for e in saved.intents if e.expires_at}
-        return Part(
-            txn.id,
-            txn.age,
-            footprint,
-            span,
-            txn.anchor,
-            saved.vote,
-            intents,
-            member_of,
-            expiries,
-            txn.is_external,
-        )
+    def load(saved: PreparedTxnState) -> "PreparedTxn":
+        loaded = PreparedTxn.of(saved.txn, Span.of(saved.span), saved.vote)
+        loaded.intents = {e.key: e.value if e.HasField("value") else None for e in saved.intents}
+        loaded.member_of = dict(zip(loaded.intents, saved.members, strict=False))
+        loaded.expiries = {e.key: e.expires_at for e in saved.intents if e.expires_at}
+        read_spans = [*map(Span.of, saved.reads.spans)]
+        loaded.footprint = Footprint(loaded.intents, saved.reads.keys[:], read_spans)
+        return loaded

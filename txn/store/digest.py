@@ -20,7 +20,7 @@ class Digest:
         self, versions: Versions, span: Span, at: int, state: bytes, locked: Iterable[bytes]
     ) -> None:
         self._versions = versions
-        self._rest = span
+        self._remaining = span
         self.at = at
         self._hash = hashlib.sha256(state)
         self._locked = frozenset(locked)
@@ -31,12 +31,12 @@ class Digest:
     def advance(self) -> bytes | None:
         """Hash one more page. Returns the digest once there is none left."""
         size = 0
-        rest, self._rest = self._rest, Span(self._rest.end, self._rest.end)
-        for rows, (key, newest) in enumerate(self._versions.scan(rest), 1):
+        span, self._remaining = self._remaining, Span(self._remaining.end, self._remaining.end)
+        for rows, (key, newest) in enumerate(self._versions.scan(span), 1):
             if key not in self._locked and queues.pending_form(key) not in self._locked:
                 size += self._add(key, self._versions.rewind(key, newest, self.at)[0])
             if rows >= _PAGE_ROWS or size >= _PAGE_BYTES:
-                self._rest = Span(after(key), rest.end)
+                self._remaining = Span(after(key), span.end)
                 return None
         return self._hash.digest()
 

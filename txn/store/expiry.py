@@ -2,9 +2,9 @@
 
 A key expires by being deleted, in the log, ahead of the first entry that is stamped at or after its
 time. So readers, validation and change feeds need no notion of expiry. They only must not get ahead
-of that entry: a read at T first has it made, if anything is due by T.
+of that entry: if a key is due by T, a read at T first has the leader append an entry.
 
-The deletion's version is the key's time, unless a prepared transaction held the key then.
+The deletion's version is the key's expiry time, unless a prepared transaction held the key then.
 """
 
 from collections.abc import Iterator
@@ -21,9 +21,9 @@ class Expiries:
         self.last = last
         """No key expires later."""
         self._earliest = 0 if last else END_OF_TIME
-        """None expires sooner. The table is shared, so this saves wading through others' rows."""
+        """None expires sooner. It saves scanning other ranges' rows in the shared table."""
 
-    def note(self, expires_at: int) -> None:
+    def add(self, expires_at: int) -> None:
         self.last = max(self.last, expires_at)
         self._earliest = min(self._earliest, expires_at)
 

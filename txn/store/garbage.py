@@ -16,7 +16,7 @@ from txn.store.tables import Table, Tables
 _PAGE_ROWS = 250
 
 Horizon = Callable[[bytes], int]
-"""Of the range that owns a key."""
+"""Gives the horizon of the range that owns a key."""
 
 
 class Sweep:

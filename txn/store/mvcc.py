@@ -30,6 +30,8 @@ _FANOUT = 16
 _LENGTH_BYTES = 4
 """A big value leaves its length in its place."""
 
+Values = dict[bytes, bytes | None]
+"""What to write to each key. None deletes it."""
 Found = tuple[bytes, bytes | None, int, int]
 """A key, its value, its timestamp, and its expiry or zero."""
 
@@ -83,7 +85,7 @@ class Versions:
         return int.from_bytes(record[:8]) if record else 0
 
     def current(self, key: bytes) -> tuple[bytes, int, int] | None:
-        """The value, timestamp and expiry of `newest`, made quickly for the hottest path."""
+        """The value, timestamp and expiry of `newest`, inlined for the hottest path."""
         record = self._latest.get(key)
         if record is None:
             return None
@@ -99,7 +101,7 @@ class Versions:
             yield key, Version.decode(record)
 
     def scan_at(self, span: Span, at: int, reverse: bool) -> Iterator[Found]:
-        """Each key as it was `at`, with no value if it was absent. It is made quickly, too."""
+        """Each key as it was `at`, with no value if it was absent. Inlined, like `current`."""
         unpack, header_size = _HEADER.unpack_from, _HEADER.size
         for key, record in self._latest.scan(span.start, span.end, reverse):
             timestamp, _, expires_at, _, kind, size = unpack(record)
@@ -129,7 +131,7 @@ class Versions:
 
     def written(self, since: int, until: int) -> Iterator[bytes]:
         """The key of each write after `since` and up to `until`, in any range of this node."""
-        for moment, _ in self._history.scan((since + 1).to_bytes(8), (until + 1).to_bytes(8)):
+        for moment, _ in self.replacements((since + 1).to_bytes(8), until):
             yield moment[8:]
 
     def replacements(self, start: bytes, until: int) -> Iterator[tuple[bytes, bytes]]:

@@ -31,12 +31,12 @@ class Outcomes:
     def __init__(self, table: Table) -> None:
         self._table = table
 
-    def recall(self, identity: bytes, key: bytes) -> Outcome | None:
+    def get(self, identity: bytes, key: bytes) -> Outcome | None:
         row = self._table.get(identity + key)
         return None if row is None else Outcome.FromString(row)
 
-    def remember(self, identity: bytes, key: bytes, outcome: Outcome) -> int:
-        """Returns the bytes it took."""
+    def put(self, identity: bytes, key: bytes, outcome: Outcome) -> int:
+        """Returns the size of the row."""
         row = outcome.SerializeToString()
         self._table.put(identity + key, row)
         return len(row)

@@ -28,8 +28,8 @@ def _check_span(versions: Versions, horizon: int, span: Span, since: int, until:
     for key, newest in islice(rows, _SMALL_SPAN_ROWS):
         if versions.changed_between(key, newest, since, until):
             raise Refused(Failure.CONFLICT, f"it {_CHANGED}", key)
-    # Either the rest of the span or the recent writes can tell, so the shorter one does. Which
-    # that is differs between replicas, and so the failure names no key.
+    # Scanning either the rest of the span or the recent writes finds a change, so stop when the
+    # shorter ends. Which that is differs between replicas, and so the failure names no key.
     for (key, newest), written in zip(rows, versions.written(since, until), strict=False):
         if span.holds(written) or versions.changed_between(key, newest, since, until):
             raise Refused(Failure.CONFLICT, f"a span {_CHANGED}")

@@ -95,7 +95,7 @@ class Decide(_message.Message):
     outcome: _data_pb2.Outcome
     def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., outcome: _Optional[_Union[_data_pb2.Outcome, _Mapping]] = ...) -> None: ...
 
-class Verdict(_message.Message):
+class Decision(_message.Message):
     __slots__ = ("version", "resolved", "forgotten", "versions", "held")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     RESOLVED_FIELD_NUMBER: _ClassVar[int]
@@ -179,7 +179,7 @@ class Batch(_message.Message):
     commands: _containers.RepeatedCompositeFieldContainer[Command]
     def __init__(self, stamp: _Optional[int] = ..., history_horizon: _Optional[int] = ..., outcome_horizon: _Optional[int] = ..., commands: _Optional[_Iterable[_Union[Command, _Mapping]]] = ...) -> None: ...
 
-class PreparedPart(_message.Message):
+class PreparedTxnState(_message.Message):
     __slots__ = ("txn", "span", "vote", "intents", "reads", "members")
     TXN_FIELD_NUMBER: _ClassVar[int]
     SPAN_FIELD_NUMBER: _ClassVar[int]
@@ -196,12 +196,12 @@ class PreparedPart(_message.Message):
     def __init__(self, txn: _Optional[_Union[Txn, _Mapping]] = ..., span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., vote: _Optional[_Union[Vote, _Mapping]] = ..., intents: _Optional[_Iterable[_Union[_data_pb2.Entry, _Mapping]]] = ..., reads: _Optional[_Union[_data_pb2.Reads, _Mapping]] = ..., members: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class MachineState(_message.Message):
-    __slots__ = ("span", "clock", "history_horizon", "outcome_horizon", "parts", "records", "size", "busy_until", "frozen", "last_expiry")
+    __slots__ = ("span", "clock", "history_horizon", "outcome_horizon", "prepared", "records", "size", "busy_until", "frozen", "last_expiry")
     SPAN_FIELD_NUMBER: _ClassVar[int]
     CLOCK_FIELD_NUMBER: _ClassVar[int]
     HISTORY_HORIZON_FIELD_NUMBER: _ClassVar[int]
     OUTCOME_HORIZON_FIELD_NUMBER: _ClassVar[int]
-    PARTS_FIELD_NUMBER: _ClassVar[int]
+    PREPARED_FIELD_NUMBER: _ClassVar[int]
     RECORDS_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
     BUSY_UNTIL_FIELD_NUMBER: _ClassVar[int]
@@ -211,10 +211,10 @@ class MachineState(_message.Message):
     clock: int
     history_horizon: int
     outcome_horizon: int
-    parts: _containers.RepeatedCompositeFieldContainer[PreparedPart]
+    prepared: _containers.RepeatedCompositeFieldContainer[PreparedTxnState]
     records: _containers.RepeatedCompositeFieldContainer[Record]
     size: int
     busy_until: int
     frozen: bool
     last_expiry: int
-    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., clock: _Optional[int] = ..., history_horizon: _Optional[int] = ..., outcome_horizon: _Optional[int] = ..., parts: _Optional[_Iterable[_Union[PreparedPart, _Mapping]]] = ..., records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ..., size: _Optional[int] = ..., busy_until: _Optional[int] = ..., frozen: _Optional[bool] = ..., last_expiry: _Optional[int] = ...) -> None: ...
+    def __init__(self, span: _Optional[_Union[_data_pb2.Span, _Mapping]] = ..., clock: _Optional[int] = ..., history_horizon: _Optional[int] = ..., outcome_horizon: _Optional[int] = ..., prepared: _Optional[_Iterable[_Union[PreparedTxnState, _Mapping]]] = ..., records: _Optional[_Iterable[_Union[Record, _Mapping]]] = ..., size: _Optional[int] = ..., busy_until: _Optional[int] = ..., frozen: _Optional[bool] = ..., last_expiry: _Optional[int] = ...) -> None: ...

@@ -240,7 +240,7 @@ class Replica:
         self._env.on_work(self)  # so that its heartbeat leaves ahead of a new range's messages
         state = self._on_reshape(self, reshape)
         state.frozen = reshape.range.HasField("freeze")
-        self.machine.become(state)
+        self.machine.reload(state)
         if self.leadership is not None:
             # Another leader's clock stamped the keys that a merge brings.
             self.leadership.since = max(self._env.clock.now(), self.machine.clock)

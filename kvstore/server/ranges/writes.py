@@ -17,6 +17,7 @@ from txn.context import RequestContext
 from txn.coordinator import Coordinator
 from txn.errors import Refused
 from txn.machine.records import is_held
+from txn.recovery import Recovery
 from txn.spans import Span
 from txn.store.outcomes import issue_time
 from txn.v1.commands_pb2 import ComputeDigest, Decide, Done, Forget, Prepare, Probe, Resolve, Settle
@@ -30,6 +31,7 @@ class RangeWrites:
         self._replicas = replicas
         self._clock = replicas.env.clock
         self._coordinator = coordinator
+        self._recovery = Recovery(coordinator)
 
     def handlers(self) -> dict[type[Message], Handler]:
         return {
@@ -57,7 +59,7 @@ class RangeWrites:
         for record in list(leadership.machine.records.external_at(key)):
             if record.version or record.rolled_back:
                 with suppress(Refused):  # then the sweeper does it
-                    await self._coordinator.recover(
+                    await self._recovery.recover(
                         record.txn, Span.around(key), RequestContext.lasting(0.2)
                     )
         return outcome
@@ -102,7 +104,7 @@ class RangeWrites:
     async def _recover(self, key: bytes, request: Recover, ctx: RequestContext) -> Done:
         record = self._leadership(key).machine.records.get(request.txn.id)
         if record is None or not is_held(record):
-            await self._coordinator.recover(request.txn, Span.of(request.span), ctx)
+            await self._recovery.recover(request.txn, Span.of(request.span), ctx)
         return Done()
 
     async def _await_release(self, key: bytes, request: AwaitRelease, ctx: RequestContext) -> Done:

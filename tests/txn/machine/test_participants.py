@@ -72,7 +72,7 @@ def test_a_prepare_locks_what_it_writes_and_all_that_it_read(range_):
 def test_a_lock_names_its_transaction_to_whoever_would_recover_it(range_):
     attempt = attempt_at(put(b"k"), age=7)
     range_.do(attempt.prepare())
-    assert [(part.txn, part.span) for part in range_.machine.locks] == [
+    assert [(holder.txn, holder.span) for holder in range_.machine.locks] == [
         (attempt.txn, Span.around(b"k"))
     ]
 
@@ -102,14 +102,14 @@ def test_a_vote_is_the_same_however_often_it_is_asked_for(range_):
     assert range_.contents() == {b"k": b"1"}
 
 
-def test_a_probe_bars_a_prepare_that_comes_after_it(range_):
+def test_a_probe_prevents_a_prepare_that_comes_after_it(range_):
     attempt = attempt_at(put(b"k"))
     assert range_.do(attempt.probe()) == NO
     assert range_.do(attempt.prepare()) == NO
     assert range_.locked() == ("", "")
 
 
-def test_an_abort_bars_a_prepare_that_it_has_overtaken(range_):
+def test_an_abort_prevents_a_prepare_that_it_has_overtaken(range_):
     attempt = attempt_at(put(b"k"))
     range_.do(attempt.resolve(0))
     assert range_.do(attempt.prepare()) == NO
@@ -125,7 +125,7 @@ def test_no_late_copy_changes_a_transaction_that_has_been_resolved(range_, versi
     assert range_.stored(b"k") == ((b"1", 9, 0) if version else None)
 
 
-def test_a_prepare_so_old_that_its_bar_may_be_forgotten_is_refused(range_):
+def test_a_prepare_so_old_that_its_abort_may_be_forgotten_is_refused(range_):
     range_.apply(20, outcome_horizon=10)
     assert range_.do(attempt_at(put(b"b"), began=9).prepare()) == NO
     assert range_.do(attempt_at(put(b"c"), began=10).prepare()).prepared_at

@@ -5,15 +5,15 @@ import pytest
 from tests.txn.commands import Attempt, add, external, get, put, values, withdrawal, write
 from tests.txn.ranges import WHOLE
 from txn.errors import Blocked
-from txn.v1.commands_pb2 import Done, Verdict, Vote
+from txn.v1.commands_pb2 import Decision, Done, Vote
 from txn.v1.data_pb2 import Failure, Op, Outcome, Receipt, Result, Write
 
 WITHDRAWN = Vote(failure=Failure(code=Failure.WITHDRAWN))
-HELD = Verdict(held=True)
+HELD = Decision(held=True)
 
 
-def verdict(version, **fields):
-    return Verdict(version=version, resolved=WHOLE.message(), **fields)
+def decided(version, **fields):
+    return Decision(version=version, resolved=WHOLE.message(), **fields)
 
 
 def transfer():
@@ -33,7 +33,7 @@ def test_the_anchors_prepare_leaves_a_record_that_names_every_participant(range_
 def test_a_commit_resolves_the_anchors_range_and_keeps_the_record_until_told(range_):
     attempt = Attempt(transfer())
     range_.do(attempt.prepare())
-    assert range_.do(attempt.decide(9)) == verdict(9)
+    assert range_.do(attempt.decide(9)) == decided(9)
     assert (range_.stored(b"k"), range_.locked()) == ((b"-1", 9, 0), ("", ""))
     assert range_.do(attempt.probe()).record.version == 9
     assert range_.do(attempt.forget()) == range_.do(attempt.forget()) == Done()
@@ -44,7 +44,7 @@ def test_an_abort_drops_the_record_and_lets_another_attempt_through(range_):
     request = transfer()
     first, second = Attempt(request), Attempt(request)
     range_.do(first.prepare())
-    assert range_.do(first.decide(0)) == verdict(0)
+    assert range_.do(first.decide(0)) == decided(0)
     assert (range_.contents(), range_.do(first.probe())) == ({}, Vote())
     assert range_.do(second.prepare()).prepared_at
 
@@ -54,11 +54,11 @@ def test_the_first_decision_stands_even_after_the_record_has_gone(range_, first,
     attempt = Attempt(transfer())
     range_.do(attempt.prepare())
     range_.do(attempt.decide(first))
-    assert range_.do(attempt.decide(second)) == verdict(first)
+    assert range_.do(attempt.decide(second)) == decided(first)
     range_.do(attempt.forget())
     range_.do(attempt.probe())
     range_.do(attempt.resolve(0))  # as recovery does when it finds no record
-    assert range_.do(attempt.decide(second)) == verdict(first)
+    assert range_.do(attempt.decide(second)) == decided(first)
 
 
 def test_a_probe_that_finds_a_yes_is_not_remembered_as_an_abort(range_):
@@ -71,18 +71,18 @@ def test_a_decision_too_old_to_be_remembered_is_not_passed_off_as_an_abort(range
     attempt = Attempt(transfer())
     range_.apply(1, attempt.prepare(), attempt.decide(9))
     range_.apply(20, outcome_horizon=10)
-    assert range_.do(attempt.decide(0)) == verdict(9)
+    assert range_.do(attempt.decide(0)) == decided(9)
     range_.do(attempt.forget())
-    assert range_.do(attempt.decide(0)) == verdict(0, forgotten=True)
+    assert range_.do(attempt.decide(0)) == decided(0, forgotten=True)
 
 
-def test_an_abort_bars_the_anchors_prepare_if_it_overtakes_it(range_):
+def test_an_abort_prevents_the_anchors_prepare_if_it_overtakes_it(range_):
     attempt = Attempt(transfer())
-    assert range_.do(attempt.decide(0)) == verdict(0)
+    assert range_.do(attempt.decide(0)) == decided(0)
     assert range_.do(attempt.prepare()) == Vote()
 
 
-def test_a_late_prepare_is_barred_although_the_anchor_is_not_its_lowest_key(range_):
+def test_a_late_prepare_is_prevented_although_the_anchor_is_not_its_lowest_key(range_):
     attempt = Attempt(write(put(b"k"), put(b"b"), put(b"x")))
     range_.apply(1, attempt.prepare(), attempt.decide(0))
     assert range_.do(attempt.prepare()) == Vote()
@@ -144,7 +144,7 @@ def test_an_external_transaction_keeps_its_locks_whatever_recovery_says(range_):
     range_.restart()
     assert range_.do(attempt.decide(0)) == range_.do(attempt.decide(9)) == HELD
     assert (range_.contents(), range_.locked()) == ({}, ("k", ""))
-    assert [part.txn for part in range_.machine.locks] == [attempt.txn]
+    assert [holder.txn for holder in range_.machine.locks] == [attempt.txn]
 
 
 def test_a_repeated_xa_prepare_learns_the_outcome_of_the_first(range_):
@@ -166,7 +166,7 @@ def test_a_client_decides_an_external_transaction_once(range_, phase, version, s
     for other in Write.COMMIT, Write.ROLLBACK:
         assert range_.do(external(other)).failure.code == Failure.CONDITION_FAILED
     range_.restart()
-    assert range_.do(attempt.decide(9)) == verdict(version)
+    assert range_.do(attempt.decide(9)) == decided(version)
     assert (range_.stored(b"k"), range_.locked()) == (stored, ("", ""))
 
 
@@ -189,25 +189,25 @@ def test_a_decision_waits_for_a_transaction_that_is_still_preparing(range_):
 def test_an_external_transaction_that_fails_to_prepare_is_aborted_like_any_other(range_):
     attempt = Attempt(external(Write.PREPARE, put(b"k"), put(b"x")))
     range_.do(attempt.prepare())
-    assert range_.do(attempt.decide(0)) == verdict(0)
+    assert range_.do(attempt.decide(0)) == decided(0)
     assert (range_.machine.records, range_.locked()) == ({}, ("", ""))
     hold(range_, 9)
 
 
 def test_a_global_id_is_taken_from_its_prepare_until_its_decision(range_):
-    def namesake():
+    def same_id():
         return range_.do(Attempt(external(Write.PREPARE, put(b"c"))).prepare())
 
     attempt = Attempt(external(Write.PREPARE, put(b"b")))
     range_.do(attempt.prepare())
-    assert namesake().failure.code == Failure.INVALID_REQUEST
+    assert same_id().failure.code == Failure.INVALID_REQUEST
     range_.do(attempt.decide(9))
-    assert namesake().failure.code == Failure.INVALID_REQUEST
+    assert same_id().failure.code == Failure.INVALID_REQUEST
     range_.do(external(Write.COMMIT))
-    assert namesake().prepared_at
+    assert same_id().prepared_at
 
 
-def test_an_ordinary_transaction_at_the_same_anchor_is_no_namesake(range_):
+def test_an_ordinary_transaction_at_the_same_anchor_does_not_take_the_id(range_):
     def ordinary():
         return range_.do(Attempt(write(get(b"e1"), get(b"x"))).prepare())
 

@@ -43,7 +43,7 @@ def test_a_span_that_was_read_goes_only_to_the_half_that_it_touches(range_):
     spans = Span(b"b", b"d"), Span(b"h", b"j")
     range_.do(Attempt(write(put(b"x"), reads=read(0, *spans))).prepare())
     halves = range_, range_.split(b"h")
-    held = [part.footprint.read_spans for half in halves for part in half.machine.locks]
+    held = [holder.footprint.read_spans for half in halves for holder in half.machine.locks]
     assert held == [[span] for span in spans]
 
 
@@ -82,7 +82,7 @@ def test_the_record_and_the_vote_are_found_where_the_anchor_went(range_):
     assert (range_.machine.records, right.do(attempt.probe())) == ({}, before)
 
 
-def test_a_bar_holds_in_whichever_range_gets_its_key(range_):
+def test_a_prevented_prepare_stays_so_in_whichever_range_gets_its_key(range_):
     attempt = Attempt(write(put(b"x"), put(b"k")))
     range_.do(attempt.probe())
     assert range_.split(b"h").do(attempt.prepare()) == Vote()

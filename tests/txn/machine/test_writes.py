@@ -111,7 +111,7 @@ def test_a_replica_made_from_a_snapshot_has_the_keys_and_knows_the_outcomes(rang
     outcome = range_.do(request)
     for table, key, value in filter(None, range_.machine.rows()):
         replica.store[table].put(key, value)
-    replica.machine.become(range_.machine.save())
+    replica.machine.reload(range_.machine.save())
     assert (replica.do(request), replica.contents()) == (outcome, {b"k": b"1"})
 
 
@@ -194,6 +194,6 @@ def test_replicas_that_differ_only_in_a_lock_have_different_digests():
     assert _digest(one, b"check") != _digest(other, b"check")
 
 
-def test_only_the_latest_audits_are_kept(range_):
+def test_only_the_latest_digests_are_kept(range_):
     range_.apply(1, *(ComputeDigest(id=b"%d" % n) for n in range(8)))
     assert list(range_.machine.digests) == [b"3", b"4", b"5", b"6", b"7"]

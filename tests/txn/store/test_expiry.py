@@ -27,7 +27,7 @@ def test_the_keys_that_are_due_come_in_the_order_of_their_times(range_, seed):
         if WHOLE.holds(key):
             times[key] = expires_at
             if expires_at:
-                expiries.note(expires_at)
+                expiries.add(expires_at)
         if random.random() < 0.1:  # a restart
             expiries = Expiries(table, WHOLE, expiries.last)
         by = random.randrange(13)
@@ -39,7 +39,7 @@ def test_the_keys_that_are_due_come_in_the_order_of_their_times(range_, seed):
 def test_a_range_reads_no_row_before_its_first_key_is_due(range_):
     expire_elsewhere(range_, 10)
     expiries = Expiries(range_.store.tables.expiries, WHOLE, 0)
-    expiries.note(30)
+    expiries.add(30)
     with work_in(range_) as work:
         assert expiries.first_due(29) is None
     assert not work

@@ -65,9 +65,9 @@ def test_outcomes_are_forgotten_by_the_horizon_of_the_range_that_owns_their_key(
     outcomes = Outcomes(range_.store.tables.outcomes)
     requests = [(identity(time, bytes(16)), key) for time in (1, 2) for key in (b"b", b"x")]
     for request in requests:
-        outcomes.remember(*request, Outcome(version=7))
+        outcomes.put(*request, Outcome(version=7))
     Sweep.of_outcomes(range_.store.tables).advance(9, {b"b": 2, b"x": 1}.get)
-    assert [outcomes.recall(*request) is not None for request in requests] == [False, *[True] * 3]
+    assert [outcomes.get(*request) is not None for request in requests] == [False, *[True] * 3]
 
 
 def test_a_sweep_goes_in_pages_and_says_whether_there_may_be_more(range_):
