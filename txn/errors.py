@@ -15,6 +15,11 @@ class Refused(Exception):
         return Refused(failure.code, failure.message, failure.key)
 
 
+def unavailable(message: str) -> Refused:
+    """The request may succeed if it is sent again."""
+    return Refused(Failure.UNAVAILABLE, message)
+
+
 class RangeChanged(Exception):
     """The range does not own all the keys. Nothing happened; cut the request again."""
 

@@ -12,12 +12,12 @@ from txn import limits
 
 _MOST_BYTES = 4 * limits.MIB
 _ROOM_BYTES = _MOST_BYTES - 2 * limits.KEY_BYTES
-"""For the elements of a list, beside the other fields."""
+"""What the elements of a list may take, leaving room for the other fields."""
 _FRAMING_BYTES = 5
 
 
 def fit_get(response: GetResponse) -> None:
-    """Leaves entries unread. That is of no use if the keys alone are too many."""
+    """Reports the entries that do not fit as unread, unless even their keys would not fit."""
     if (excess := response.ByteSize() - _MOST_BYTES) <= 0:
         return
     entries = response.entries
@@ -40,7 +40,7 @@ def split_history(page: HistoryResponse) -> Iterator[HistoryResponse]:
 
 
 def split_watch(page: WatchResponse) -> Iterator[WatchResponse]:
-    """Between versions if possible. One change cannot be cut, however big."""
+    """Splits between versions if possible. One change cannot be cut, however big."""
     while page.ByteSize() > _MOST_BYTES and len(changes := page.changes) > 1:
         count = _count_that_fits(changes)
         version = changes[count].version
@@ -54,7 +54,7 @@ def split_watch(page: WatchResponse) -> Iterator[WatchResponse]:
 
 
 def _count_that_fits(elements: Sequence[Message]) -> int:
-    """At least one, and never all."""
+    """How many of them fit in a response: at least one, and never all."""
     size = 0
     for count, element in enumerate(elements):
         size += element.ByteSize() + _FRAMING_BYTES

@@ -25,7 +25,7 @@ def for_serving(own: Certificates, *, checks_callers: bool = True) -> grpc.Serve
 
 
 def fault_of_node(own: Certificates, host: str, *, has_peers: bool = True) -> str | None:
-    """Why others would not accept it. It reads on from "the certificate"."""
+    """Why others would not accept it. The text continues "the certificate ..."."""
     if fault := certificate_checks.fault_of(own.certificate, is_node=True, makes_calls=has_peers):
         return fault
     try:
@@ -48,7 +48,7 @@ def fault_of_node(own: Certificates, host: str, *, has_peers: bool = True) -> st
 
 
 def _shake_hands(own: Certificates, host: str, has_peers: bool) -> None:
-    """With a server that has no routes, and lives only for this."""
+    """Try a handshake with a temporary server that has no routes."""
     server = grpc.server(ThreadPoolExecutor(1))
     port = server.add_secure_port("127.0.0.1:0", for_serving(own, checks_callers=has_peers))
     server.start()

@@ -1,24 +1,12 @@
-"""A node. A request travels down this list, and `node.py` wires it together.
+"""A node. Each folder imports only from those below it.
 
-    batch_door               the stream of batches; plain calls come from daemon/unary_door
-    users, permissions       who is calling, and whether they may
-    gateway                  checks a request, picks its timestamp, cuts it along ranges
-    intake, feeds            its share of that for writes, and for watches
-    router, route table, peers     carry each piece to its range's leader, here or elsewhere
-    range_service            what the leader does with a write
-    range_reads              and with a read, which at a closed timestamp any replica can serve
-    turn_service             queues for hot keys
-    leadership               proposals, read rounds and lock waits, for one term
-    replica, replicas        one range's Raft member and state machine; all of them by key
-    driver                   the loop that moves all replicas: one sync and one message per turn
-
-Beside that path:
-
-    founding, nodes, registry, staffing    who is in the cluster
-    checkpoints, snapshots, custody        how replicas reach the disk, arrive and go
-    upkeep/                                what a node does unasked
-    clock, timestamps, closed_time         what time it is, and up to when nothing can change
-    retention, admission, admin, restoring, vitals
-
-`kvstore.daemon` runs a node on the real clock, network and disk.
+node        starts and stops a node, and is the only module that knows all the folders
+cluster/    bootstrap, membership, users, restore and the admin calls
+upkeep/     background work: splits, merges, placement, garbage and recovery
+requests/   a client's request: admission, permissions, timestamps and the way to its ranges
+ranges/     this node's replicas: the Raft driver, leadership, reads, writes and snapshots
+peers/      the other nodes: links, routing, the route table and the clock
+host        the clock, randomness, network and disk, which `kvstore.daemon` or the simulator gives
+metrics     what a node counts as it works
+audit_log   log lines about changes of users, and about denials
 """

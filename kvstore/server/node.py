@@ -156,7 +156,7 @@ class Node:
         await bootstrap.run()
 
         transport = Transport(config, directory, self._host, self.tasks)
-        store = Store(transport, config, directory, self.replicas, self.metrics)
+        store = Store(transport, self.replicas, self.metrics)
         gateway, upkeep = Gateway(transport, store), Upkeep(transport, store)
         batches = BatchService(transport, gateway, self.admission)
         admin = AdminService(transport, store, gateway, upkeep)
@@ -175,7 +175,7 @@ class Node:
 
         for loop in store.driver.run, store.driver.tick, store.lifecycle.run, *upkeep.loops:
             spawn(loop())
-        spawn(admin.membership.report_own_place(config.node(self.id)))
+        spawn(admin.membership.publish_own_address(config.node(self.id)))
         bootstrap.admit = admin.membership.admit
         self._open_routes[streams.SNAPSHOT] = store.receiver.serve
         self._open_routes[streams.BATCH] = batches.serve

@@ -126,7 +126,7 @@ async def test_a_node_never_takes_back_a_replica_from_before_its_removal(sim):
     await sim.until(lambda: not node.replicas)
     await asyncio.sleep(2)
     await restart(sim, node.id)
-    assert not sim.machines[node.id].node._lifecycle.would_take(stale)
+    assert not sim.machines[node.id].node.parts.store.lifecycle.would_take(stale)
 
 
 @scenario(nodes=1)

@@ -21,7 +21,7 @@ from kvstore.saga import (
     operations,
     testing,
 )
-from kvstore.server.requests.watches import Feeds
+from kvstore.server.requests.watches import Watches
 from tests.harness.saga_workloads import Ledger, check_saga, flaky_saga
 from tests.sim.scenario import scenario, stall_a_write
 
@@ -393,7 +393,7 @@ async def test_a_ticket_cannot_have_a_saga_of_another_type_run(sim):
 @scenario()
 async def test_a_wait_sees_an_ending_that_was_in_flight_when_it_began(sim, monkeypatch, can_close):
     if not can_close:  # as can happen at a node of the first release
-        monkeypatch.setattr(Feeds, "find_start", lambda _, span, now, ctx: asyncio.sleep(0, now))
+        monkeypatch.setattr(Watches, "_find_start", lambda _, span, now, ctx: asyncio.sleep(0, now))
     db, saga, may_end = sim.connect(), Saga("order"), asyncio.Event()
 
     @saga.step

@@ -1,4 +1,4 @@
-"""What operators ask of a node. Changes to the metadata are in `membership.py`."""
+"""Admin calls about ranges and transactions: status, transfer, split, merge and verify."""
 
 import asyncio
 from contextlib import suppress
@@ -32,7 +32,7 @@ from kvstore.v1.peer_pb2 import Describe, DigestRequest, HandOver, RangeInfo, Re
 from kvstore.v1.stored_pb2 import Member, RangeDescriptor
 from txn.context import RequestContext
 from txn.coordinator import gather
-from txn.errors import Refused
+from txn.errors import Refused, unavailable
 from txn.store.outcomes import issue_time
 from txn.v1.commands_pb2 import ComputeDigest, Done, Txn
 from txn.v1.data_pb2 import Failure
@@ -205,13 +205,11 @@ class Admin:
                 await asyncio.sleep(0.02)
                 continue
             if digest.at < replica.machine.history_horizon:
-                raise Refused(
-                    Failure.UNAVAILABLE, f"node {me} needed longer than `history` to hash"
-                )
+                raise unavailable(f"node {me} needed longer than `history` to hash")
             if (result := digest.advance()) or ctx.seconds_left < _DIGEST_SECONDS / 2:
                 return ReplicaDigest(node=me, digest=result, keys=digest.keys, at=digest.at)
             await asyncio.sleep(0)
-        raise Refused(Failure.UNAVAILABLE, f"node {me} is catching up, or the range has changed")
+        raise unavailable(f"node {me} is catching up, or the range has changed")
 
     async def _take_lead(self, key: bytes, request: TransferRequest, ctx: RequestContext) -> Done:
         me = self._peers.me
@@ -219,7 +217,7 @@ class Admin:
             if ctx.seconds_left <= 0:
                 id = self._route_table.route_of(request.key).id
                 message = f"node {me} did not become the leader of range {id} in time"
-                raise Refused(Failure.UNAVAILABLE, message)
+                raise unavailable(message)
             await self._router.call(request.key, HandOver(node=me), RangeInfo, ctx)
             await asyncio.sleep(0.02)
         replica.leadership.pinned = True

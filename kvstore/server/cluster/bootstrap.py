@@ -38,10 +38,10 @@ log = logging.getLogger(__name__)
 
 
 def propose(config: Config) -> InitialConfig:
-    initial_config = InitialConfig(
+    initial = InitialConfig(
         name=config.name, max_clock_offset_ns=round(config.max_clock_offset * SECOND)
     )
-    metadata = initial_config.metadata
+    metadata = initial.metadata
     for node in sorted(config.nodes, key=lambda node: node.id):
         metadata.members.add(id=node.id, address=node.address, zone=node.zone)
     metadata.edition, metadata.replicas = 1, config.replicas
@@ -53,7 +53,7 @@ def propose(config: Config) -> InitialConfig:
     wanted = [wanted_voters(metadata, id) for id in range(len(spans))]
     *others, root = placement.first_replicas(homes, wanted[1:] + wanted[:1])
     for id, (span, replicas) in enumerate(zip(spans, [root, *others], strict=True)):
-        initial_config.ranges.add(
+        initial.ranges.add(
             id=id,
             span=span.message(),
             replicas=replicas,
@@ -61,18 +61,18 @@ def propose(config: Config) -> InitialConfig:
             right_id=id + 1 if id + 1 < len(spans) else 0,
             boundary=RangeDescriptor.KEPT,
         )
-    return initial_config
+    return initial
 
 
-async def meet(
-    network: Network, address: str, greeting: Handshake, troubles: dict[str, str] | None = None
+async def shake_hands(
+    network: Network, address: str, handshake: Handshake, troubles: dict[str, str] | None = None
 ) -> Handshake | None:
-    """`troubles` gets what is known of why there was no answer, by address."""
+    """If there is no answer, the reason is put in `troubles` under the address."""
     try:
         with closing(network.open(address, MEET)) as stream:
             await stream.wait_connected()
             async with asyncio.timeout(2):
-                await stream.send(greeting.SerializeToString())
+                await stream.send(handshake.SerializeToString())
                 return Handshake.FromString(await stream.receive())
     except (Disconnected, TimeoutError, DecodeError) as error:
         if troubles is not None and str(error):
@@ -91,7 +91,7 @@ class Bootstrap:
         self._join = join
         self._proposal = None if join else propose(config)
         self.admit: Callable[[Identity], Awaitable[None]] | None = None
-        """Set once this node can change the metadata."""
+        """Admits a node that asks to join. It is set once this node can change the metadata."""
 
     async def serve(self, stream: Stream) -> None:
         with suppress(Disconnected, DecodeError):
@@ -128,8 +128,10 @@ class Bootstrap:
             raise NodeError("--join needs a configuration that names a node of the cluster too")
         for attempt in count():
             # All answers come from one round, so that no directory can end up in two clusters.
-            greeting, troubles = self._handshake(), dict[str, str]()
-            calls = [meet(self._network, node.address, greeting, troubles) for node in others]
+            handshake, troubles = self._handshake(), dict[str, str]()
+            calls = [
+                shake_hands(self._network, node.address, handshake, troubles) for node in others
+            ]
             answers = dict(zip(others, await asyncio.gather(*calls), strict=True))
             heard = {node: answer for node, answer in answers.items() if answer is not None}
             members = [
@@ -141,10 +143,8 @@ class Bootstrap:
                     return newest.identity.initial_config, newest.metadata
                 awaited = f"`kvctl node add --id {me.id} --address {me.address}` to take effect"
             else:
-                if initial_config := self._initial_config_from(
-                    heard, is_everyone=len(heard) == len(others)
-                ):
-                    return initial_config, initial_config.metadata
+                if initial := self._agreed_by(heard, is_everyone=len(heard) == len(others)):
+                    return initial, initial.metadata
                 silent = [
                     f"node {n.id} at {n.address}{troubles.get(n.address, '')}"
                     for n in others
@@ -159,7 +159,7 @@ class Bootstrap:
             await asyncio.sleep(0.1)
         raise AssertionError
 
-    def _initial_config_from(
+    def _agreed_by(
         self, heard: dict[NodeConfig, Handshake], is_everyone: bool
     ) -> InitialConfig | None:
         if self._proposal is None:
@@ -172,7 +172,7 @@ class Bootstrap:
                     f"{node.id} should; give all nodes the same configuration"
                 )
             if not answer.HasField("proposal"):
-                return None  # it is waiting to join a cluster, so there must be one
+                return None  # that node waits to join a cluster, so one exists already
             if answer.proposal != self._proposal:
                 raise NodeError(
                     f"node {node.id} has another name, node list, replicas, splits or "
@@ -181,13 +181,13 @@ class Bootstrap:
             directories[node.id] = answer.identity.node.directory_id
         if not is_everyone:
             return None
-        initial_config = protos.copy(self._proposal)
-        for member in initial_config.metadata.members:
+        initial = protos.copy(self._proposal)
+        for member in initial.metadata.members:
             member.directory_id = directories[member.id]
         formats = [self._identity.format, *(answer.identity.format for answer in heard.values())]
         if min(formats) > 1:  # all must agree, and the first release leaves the version out
-            initial_config.metadata.version = min(formats)
-        return initial_config
+            initial.metadata.version = min(formats)
+        return initial
 
     def _is_admitted(self, answer: Handshake) -> bool:
         me, other = self._identity.node, answer.identity

@@ -7,7 +7,7 @@ from contextlib import suppress
 from kvstore.config import NodeConfig
 from kvstore.protocol import protos
 from kvstore.protocol.validation import invalid
-from kvstore.server.cluster.bootstrap import meet
+from kvstore.server.cluster.bootstrap import shake_hands
 from kvstore.server.peers.nodes import ids_of, member_of, wanted_voters
 from kvstore.server.peers.route_table import Route
 from kvstore.server.peers.transport import Transport
@@ -36,7 +36,7 @@ class Membership:
 
     async def add_node(self, request: AddNodeRequest, ctx: RequestContext) -> Progress:
         id, address = request.id, _check_newcomer(request)
-        answer = await meet(self._network, address, Handshake())
+        answer = await shake_hands(self._network, address, Handshake())
         if answer is not None and answer.identity.node.id != id:
             raise invalid(f"node {answer.identity.node.id} answers at {address}; check the address")
 
@@ -62,7 +62,7 @@ class Membership:
             if member.standing == Member.DRAINING:
                 member.standing = Member.ACTIVE
 
-        metadata = await self._metadata_store.change_metadata(add, ctx)
+        metadata = await self._metadata_store.change(add, ctx)
         if answer is None:
             return Progress(done=True)
         short = [
@@ -89,7 +89,7 @@ class Membership:
                 metadata.least_voters = min(metadata.least_voters, wanted_voters(metadata))
 
         self._check_before_asking(id, drain)
-        await self._metadata_store.change_metadata(drain, ctx)
+        await self._metadata_store.change(drain, ctx)
         held = [route for route in self._route_table.routes if id in members_of(route.descriptor)]
         is_empty = not held and not any(
             id in members_of(r) for r in await self._placer.confirm_ranges()
@@ -106,9 +106,7 @@ class Membership:
         drained = self._nodes.metadata
         progress = await self.drain_node(request, ctx)
         if progress.done:
-            metadata = await self._metadata_store.change_metadata(
-                strike_off, RequestContext.lasting(1)
-            )
+            metadata = await self._metadata_store.change(strike_off, RequestContext.lasting(1))
             progress.done = request.id in ids_of(metadata, Member.REMOVED)
         return progress
 
@@ -124,10 +122,10 @@ class Membership:
 
         if node.directory_id and node.id in ids_of(self._nodes.metadata, Member.ADDED):
             with suppress(Refused):
-                await self._metadata_store.change_metadata(bind, RequestContext.lasting(1))
+                await self._metadata_store.change(bind, RequestContext.lasting(1))
 
-    async def report_own_place(self, me: NodeConfig) -> None:
-        """The node's own configuration has the last word on its address and zone."""
+    async def publish_own_address(self, me: NodeConfig) -> None:
+        """Bring the metadata into line with the address and zone in this node's configuration."""
 
         def update(metadata: ClusterMetadata) -> None:
             if member := member_of(metadata, me.id):
@@ -139,21 +137,19 @@ class Membership:
             if wanted == self._nodes.metadata:
                 return
             with suppress(Refused):
-                await self._metadata_store.change_metadata(update, RequestContext.lasting(1))
+                await self._metadata_store.change(update, RequestContext.lasting(1))
             await asyncio.sleep(_MOMENT_SECONDS)
 
     def _check_before_asking(self, id: int, drain: Callable[[ClusterMetadata], None]) -> None:
-        """If range 0 has no quorum, this gives a better reason than its silence would."""
+        """Try it on a copy first. If range 0 has no quorum, that gives a better error."""
         if id in self._nodes.holders:
             drain(protos.copy(self._nodes.metadata))
 
     def _check_can_drain(self, id: int, metadata: ClusterMetadata) -> None:
         obstacle: str | None = "no other node would be left"
         if ids_of(metadata, Member.ACTIVE):
-            nodes, ranges = (
-                self._placer.view_of_nodes(metadata),
-                self._placer.view_of_ranges(metadata),
-            )
+            nodes = self._placer.view_of_nodes(metadata)
+            ranges = self._placer.view_of_ranges(metadata)
             obstacle = placement.obstacle_to_draining(id, nodes, ranges)
         if obstacle is not None:
             raise Refused(Failure.CONDITION_FAILED, f"node {id} cannot leave: {obstacle}")

@@ -1,7 +1,7 @@
 """The cluster's side of a restore. The data comes as ordinary writes, marked `restoring`.
 
 Meanwhile nothing else is served, so nobody sees half of it. Afterwards no version from before the
-end can be read, so nothing that began in the old cluster goes on as if nothing had happened.
+end can be read, so a transaction or watch from the old cluster fails instead of going on.
 """
 
 from kvstore.protocol import keyspace
@@ -19,7 +19,7 @@ from kvstore.v1.admin_pb2 import (
 from kvstore.v1.kv_pb2 import PreparedRequest, ScanRequest
 from kvstore.v1.stored_pb2 import ClusterMetadata, Restoration
 from txn.context import RequestContext
-from txn.errors import Refused
+from txn.errors import Refused, unavailable
 from txn.v1.data_pb2 import Failure
 
 _LONGEST_SOURCE = 200
@@ -36,17 +36,17 @@ class Restore:
     ) -> BeginRestoreResponse:
         if not 0 < len(request.source) <= _LONGEST_SOURCE:
             raise invalid(f"a restore's source is 1 to {_LONGEST_SOURCE} characters")
-        # The bound counts in a jump of the wall clock that versions have not followed yet.
+        # `upper_bound` alone would include a clock jump that versions have not followed yet.
         reachable = min(self._clock.upper_bound(), self._clock.now() + self._clock.max_offset_ns)
         if request.last_version > reachable:
             raise _refusal(
                 f"the backup is from {format_time(request.last_version)}, which is the future by "
                 "this cluster's clocks, so versions would go back; set the clocks right"
             )
-        last = (await self._metadata_store.change_metadata(lambda metadata: None, ctx)).restoration
+        last = (await self._metadata_store.read(ctx)).restoration
         closed = last
         if not last.began or last.ended:
-            # It looks before as well as after, so that a cluster in use is not closed at all.
+            # Check before closing as well as after, so that a cluster in use is never closed.
             if obstacle := await self._obstacle(ctx):
                 is_repeat = last.source == request.source
                 raise _refusal("that restore has finished already" if is_repeat else obstacle)
@@ -54,14 +54,14 @@ class Restore:
             await self._replace(last, closed, ctx)
         elif last.source != request.source:
             raise _refusal(f"a restore of {last.source} is unfinished here; repeat that one")
-        await self._metadata_store.spread(ctx)
+        await self._metadata_store.await_propagation(ctx)
         if not closed.is_cleared:
             if obstacle := await self._obstacle(ctx):
                 await self._replace(closed, last if last.ended else Restoration(), ctx)
                 raise _refusal(obstacle)
             cleared = Restoration(source=closed.source, began=closed.began, is_cleared=True)
             await self._replace(closed, cleared, ctx)
-            await self._metadata_store.spread(ctx)
+            await self._metadata_store.await_propagation(ctx)
         # The old cluster's clocks may have been ahead of these, until its last moment.
         await self._clock.wait_until_past(max(request.last_version, self._clock.now()))
         return BeginRestoreResponse()
@@ -77,17 +77,17 @@ class Restore:
                 for user in request.users:
                     put_user(metadata, user.name, user)
 
-        metadata = await self._metadata_store.change_metadata(reopen, ctx)
-        await self._metadata_store.spread(ctx)
+        metadata = await self._metadata_store.change(reopen, ctx)
+        await self._metadata_store.await_propagation(ctx)
         return EndRestoreResponse(version=metadata.restoration.ended)
 
     async def _replace(self, old: Restoration, new: Restoration, ctx: RequestContext) -> None:
         def edit(metadata: ClusterMetadata) -> None:
             if metadata.restoration != old:
-                raise Refused(Failure.UNAVAILABLE, "another call is beginning a restore")
+                raise unavailable("another call is beginning a restore")
             metadata.restoration.CopyFrom(new)
 
-        await self._metadata_store.change_metadata(edit, ctx)
+        await self._metadata_store.change(edit, ctx)
 
     async def _obstacle(self, ctx: RequestContext) -> str | None:
         advice = "restore into a new cluster, before any program uses it"

@@ -59,13 +59,13 @@ class Users:
         return rights
 
     async def list(self, request: UsersRequest, ctx: RequestContext) -> UserList:
-        metadata = await self._metadata_store.change_metadata(lambda metadata: None, ctx)
+        metadata = await self._metadata_store.read(ctx)
         return UserList(users=[User(name=user.name, rights=user.rights) for user in metadata.users])
 
     async def change(self, request: ChangeUserRequest, ctx: RequestContext) -> ChangeUserResponse:
         _check(request)
-        await self._metadata_store.change_metadata(lambda metadata: _apply(request, metadata), ctx)
-        return ChangeUserResponse(unreached=await self._metadata_store.spread(ctx))
+        await self._metadata_store.change(lambda metadata: _apply(request, metadata), ctx)
+        return ChangeUserResponse(unreached=await self._metadata_store.await_propagation(ctx))
 
     def _current(self) -> dict[str, Rights]:
         """A user who has not changed keeps the same object."""

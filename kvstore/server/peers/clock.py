@@ -22,7 +22,7 @@ from kvstore.server.peers.wall_clock import WallClock
 from txn.clock import SECOND, HybridClock
 
 CEILING_LEASE_NS = SECOND // 2
-"""How far ahead of the clock its stored ceiling is set, so that it need not be stored often."""
+"""The ceiling on disk is set this far ahead of the clock, so that it is not stored often."""
 _COUNTER_SLACK_NS = 1_000_000
 """How far counting alone can carry a hybrid clock ahead of physical time."""
 _MEASUREMENT_LIFE_NS = SECOND
@@ -73,7 +73,7 @@ class NodeClock:
 
     @property
     def jump_ns(self) -> int:
-        """What the last `wall()` has left out."""
+        """The jump of the wall clock that the last `wall()` has held back."""
         return self._wall.jump_ns
 
     def ahead_ns(self) -> int:
@@ -97,7 +97,7 @@ class NodeClock:
         self._vouchers = {peer: self._vouchers[peer] for peer in peers if peer in self._vouchers}
 
     async def wait_for_last_ceiling(self) -> None:
-        """Before telling any peer the time: the clock starts from a ceiling that may lie ahead."""
+        """The clock starts from the stored ceiling, which may be too far ahead to tell a peer."""
         while (ahead := self._highest_physical - self.wall()) > 0:
             if ahead <= self._tolerance_ns:
                 await asyncio.sleep(ahead / SECOND + 0.001)
@@ -112,7 +112,7 @@ class NodeClock:
             return
 
     async def wait_until_vouched_for(self, *, or_go_alone: bool) -> None:
-        """With `or_go_alone`, it takes its own clock's word if no peer answers soon."""
+        """With `or_go_alone`, the node trusts its own clock if no peer answers soon."""
         if not self._peers:
             return
         with suppress(TimeoutError):
@@ -128,7 +128,7 @@ class NodeClock:
 
     def upper_bound(self) -> int:
         """No node whose clock is within the maximum offset has a timestamp above this yet."""
-        # Another node may have followed a jump already, so this counts it in.
+        # Another node may have followed a jump already, so the raw wall clock is used.
         highest = max(self._wall.raw(), self._highest_physical)
         return highest + self.max_offset_ns + _COUNTER_SLACK_NS
 
@@ -147,7 +147,7 @@ class NodeClock:
         await self.wait_for(lambda: target - self._vouched_wall(), poll_seconds=1)
 
     async def wait_for(self, gap_ns: Callable[[], int], poll_seconds: float = 0.005) -> bool:
-        """Wait for a gap to close, though no longer than one between healthy clocks can take."""
+        """Wait until `gap_ns` is zero. False if that takes longer than healthy clocks need."""
         end = self.monotonic() + 2 * (self.max_offset_ns + 10 * _COUNTER_SLACK_NS)
         # A sleep can end early, so the clocks are read again.
         while (left := min(gap_ns(), end - self.monotonic())) > 0:
@@ -162,7 +162,7 @@ class NodeClock:
         if not self._agrees(offset):
             gap += peers_jump - self.jump_ns
             offset = Offset(gap, gap + now - asked_at, now)
-            # A node that starts during a jump misses it, so it keeps the time of those who can.
+            # A node that starts during a jump cannot see it, so it follows a peer that can.
             voucher = peers_wall - now - self.max_offset_ns
         agreed = peer not in self.offsets or self._agrees(self.offsets[peer])
         self.offsets[peer] = offset

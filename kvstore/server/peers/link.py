@@ -138,7 +138,7 @@ class Link:
             self._on_pong(envelope)
 
     def on_hang_up(self) -> None:
-        """The stream from the peer has ended. Answers may have been on it, unless they go round."""
+        """The stream from the peer has ended. Answers are lost with it, unless they are relayed."""
         self.is_heard = False
         if not self._is_relayed:
             self.abandon_calls()
@@ -148,7 +148,7 @@ class Link:
             self.on_answer(id, None)
 
     def close(self) -> None:
-        """For good, once `run` has been cancelled."""
+        """Give the link up for good, after `run` has been cancelled."""
         self._set_up(False)
         self.abandon_calls()
 
@@ -162,7 +162,7 @@ class Link:
                 with closing(self._network.open(self.address, TALK)) as stream:
                     await self._talk(stream)
             except (Disconnected, DecodeError) as error:
-                self._set_stranger(False)  # its refusal would have ended the stream in another way
+                self._set_stranger(False)  # another cluster's node would have sent a refusal
                 if str(error) not in ("", trouble):
                     log.warning("cannot talk to node %d: %s", self.peer, trouble := str(error))
             if not self._is_relayed:
@@ -179,7 +179,7 @@ class Link:
         self._direct_at, self._ping_due = self._clock.monotonic(), True
         self._send_queue.poke()
         # Answers come on the peer's own stream. If dialling is slow, two ends that gave up sooner
-        # could take turns for ever, with never both streams open at once.
+        # could keep redialling for ever, and never have both streams open at once.
         silence = self._await_silence(_REDIAL_AFTER_NS + 2 * (self._direct_at - began))
         await until_first_ends(self._read(stream), self._write(stream), silence)
 
@@ -200,7 +200,7 @@ class Link:
             relay.flush()
 
     def pass_on(self, relayed: Relayed) -> None:
-        """Only on the direct stream, so that no envelope goes in circles."""
+        """Relay an envelope, but only on the direct stream, so that none goes in circles."""
         if self._relay is None:
             self.send(Envelope.RELAYED_FIELD_NUMBER, relayed)
 
@@ -231,7 +231,7 @@ class Link:
             if now - self._answered_at > _DOWN_AFTER_NS:
                 self._set_up(False)
             if now - self._reported_at > _DOWN_AFTER_NS:
-                self.peers_unheard = ()  # or it could rule out the only relay for ever
+                self.peers_unheard = ()  # an old list could rule out the only relay for ever
             for id in [id for id, (_, due) in self._calls.items() if due < now]:
                 self.on_answer(id, None)
             self._choose_route(is_trying_another=not self.is_up)

@@ -3,7 +3,7 @@
     ADDED ---> JOINING ---> ACTIVE <---> DRAINING ---> REMOVED
 
 Metadata spreads with the envelopes between nodes, and a node takes no message from a sender whose
-metadata is newer than its own. It stores metadata before it speaks under it.
+metadata is newer than its own. It stores new metadata before it sends anything under it.
 """
 
 import hashlib
@@ -15,8 +15,7 @@ from kvstore.protocol.keyspace import ROOT_RANGE
 from kvstore.server import audit_log
 from kvstore.storage.log import LogStore
 from kvstore.v1.stored_pb2 import ClusterMetadata, InitialConfig, Member
-from txn.errors import Refused
-from txn.v1.data_pb2 import Failure
+from txn.errors import unavailable
 
 RELAYING_VERSION = WATCH_START_VERSION = 2
 """The cluster versions from which `Relayed` and `ReadChanges.find_start` may be sent."""
@@ -24,10 +23,8 @@ RELAYING_VERSION = WATCH_START_VERSION = 2
 _ROOT_REPLICAS = 3
 
 
-def cluster_id_of(initial_config: InitialConfig) -> bytes:
-    return hashlib.sha256(
-        b"".join(m.directory_id for m in initial_config.metadata.members)
-    ).digest()[:16]
+def cluster_id_of(initial: InitialConfig) -> bytes:
+    return hashlib.sha256(b"".join(m.directory_id for m in initial.metadata.members)).digest()[:16]
 
 
 def member_of(metadata: ClusterMetadata, id: int) -> Member | None:
@@ -39,12 +36,12 @@ def ids_of(metadata: ClusterMetadata, *standings: Member.Standing) -> list[int]:
 
 
 def zone_of(member: Member) -> str:
-    """A node that names none is in a zone of its own."""
+    """A node without a zone counts as a zone of its own."""
     return member.zone or f"\0{member.id}"
 
 
 def wanted_voters(metadata: ClusterMetadata, range_id: int | None = None) -> int:
-    """A node that is down still counts: only an operator makes ranges do with fewer."""
+    """A node that is down still counts. Only draining or removing a node lowers the number."""
     least = _ROOT_REPLICAS if range_id == ROOT_RANGE else 1
     return min(max(metadata.replicas, least), len(ids_of(metadata, Member.ACTIVE)))
 
@@ -69,9 +66,9 @@ class Nodes:
         """During a restore the cluster takes its writes and nothing else."""
         if self.is_restoring and not to_restoring:
             message = "a restore is under way; if `kvctl restore` has stopped, run it again"
-            raise Refused(Failure.UNAVAILABLE, message)
+            raise unavailable(message)
         if to_restoring and not (self.is_restoring and self.metadata.restoration.is_cleared):
-            raise Refused(Failure.UNAVAILABLE, "no restore is under way")
+            raise unavailable("no restore is under way")
 
     def adopt(self, metadata: ClusterMetadata) -> None:
         if metadata.edition > self.metadata.edition:
@@ -89,9 +86,9 @@ class Nodes:
         """Every member knows the commands, messages and formats of this cluster version."""
         self.is_removed = self.me in ids_of(metadata, Member.REMOVED)
         self.holders = ids_of(metadata, Member.ACTIVE, Member.DRAINING)
-        """Those that may have replicas."""
+        """The nodes that may hold replicas."""
         self.other_holders = [id for id in self.holders if id != self.me]
-        # The configuration comes first, so that even a cluster that has moved whole finds itself.
+        # Configured addresses win, so that nodes find each other after all have moved.
         self.addresses = {
             member.id: self._configured.get(member.id, member.address)
             for member in metadata.members

@@ -70,13 +70,13 @@ class Peers:
         self._tasks = tasks
         self._directory = directory
         self.disk_is_full = self.disk_is_stalled = False
-        """This node's."""
+        """Of this node's own disk."""
         self._stranger_called_at: int | None = None
         self.links: dict[int, Link] = {}
         self._running: dict[int, asyncio.Task[None]] = {}
 
     def follow_metadata(self) -> None:
-        """Keep a link to each node on it, and to no other."""
+        """Keep a link to each node in the metadata, and to no other."""
         addresses = self.nodes.addresses
         for id, link in list(self.links.items()):
             if link.address != addresses.get(id):
@@ -96,7 +96,7 @@ class Peers:
         return node in self.links and self.links[node].peer_is_full
 
     def condition_of(self, node: int) -> Condition:
-        """As last heard, for a peer."""
+        """For a peer, this is what it has last reported."""
         if node != self.me:
             return self.links[node].peers_condition if node in self.links else Condition()
         return Condition(
@@ -213,7 +213,7 @@ class Peers:
         return called_at is not None and self._clock.monotonic() - called_at < _STRANGER_MEMORY_NS
 
     def _note_stranger(self, envelope: Envelope) -> None:
-        """It only says so: anybody can call, and a call must not stop a healthy cluster."""
+        """Only log it. Anybody can call, and a call must not stop a healthy cluster."""
         if not self._is_called_by_strangers:
             log.error(
                 "%s (the caller is node %d of cluster %s, and this is cluster %s)",

@@ -1,4 +1,4 @@
-"""What this node believes about all ranges and their leaders. The ranges have the last word.
+"""What this node believes about all ranges and their leaders. It may be out of date.
 
 Every key always has a route. A newer descriptor takes over the keys that it covers, and whatever is
 left of an older route stays until a newer descriptor covers those keys too.
@@ -22,7 +22,7 @@ from txn.spans import Span
 class Route:
     id: int
     span: Span
-    """Less than the descriptor's, if that is known to be out of date."""
+    """Smaller than the descriptor's span if a newer descriptor has taken some of its keys."""
     descriptor: RangeDescriptor
     applied: EntryId
     """An entry at which `descriptor` held."""
@@ -51,7 +51,7 @@ class RouteTable:
         self.edition = 1
         """Rises when clients should hear of a change."""
         self.revision = 1
-        """Rises with that, and with each new report."""
+        """Rises with the edition, and with each new report."""
         self.changed = Signal()
 
     def route_of(self, key: bytes) -> Route:
@@ -75,7 +75,7 @@ class RouteTable:
             if info.HasField("report") and info.term >= route.term and info.report != route.report:
                 route.report = protos.copy(info.report)
                 self.revision += 1
-        # A term counts only with its leader. A candidate's may never reach the others.
+        # Take a term only with its leader. A candidate's term may never reach the others.
         heard = info.leader, info.term if info.leader else route.term
         if info.term >= max(route.term, 1) and heard != (route.leader, route.term):
             route.leader, route.term = heard

@@ -18,7 +18,7 @@ from kvstore.tasks import Tasks
 from kvstore.v1 import peer_pb2
 from kvstore.v1.peer_pb2 import Answer, AwaitRelease, Call, Envelope, LookUpRange, RangeInfo
 from txn.context import RequestContext
-from txn.errors import RangeChanged, Refused
+from txn.errors import RangeChanged, Refused, unavailable
 from txn.spans import Span
 from txn.v1.commands_pb2 import Done
 from txn.v1.data_pb2 import Failure
@@ -39,14 +39,14 @@ class NotLeader(Exception):
 
 
 def as_refusal(error: Exception, ctx: RequestContext) -> Refused:
-    """A bug that one request meets fails that request. It would stop each leader in turn."""
+    """A bug fails only its request. If it were fatal, resends would stop one node after another."""
     if isinstance(error, Refused):
         return error
     if isinstance(error, NodeError):
         raise error
     log.error("a request failed unexpectedly", exc_info=error)
     ctx.in_doubt = True
-    return Refused(Failure.UNAVAILABLE, f"an internal error, {error!r}; see the nodes' logs")
+    return unavailable(f"an internal error, {error!r}; see the nodes' logs")
 
 
 class Router:
@@ -90,9 +90,9 @@ class Router:
         try:
             result: M = await self._send(node, b"", request, ctx)
         except NotLeader:
-            raise Refused(Failure.UNAVAILABLE, f"node {node} cannot be reached") from None
+            raise unavailable(f"node {node} cannot be reached") from None
         except RangeChanged:
-            raise Refused(Failure.UNAVAILABLE, "the range has changed meanwhile") from None
+            raise unavailable("the range has changed meanwhile") from None
         return result
 
     async def await_release(self, key: bytes, txn_id: bytes, ctx: RequestContext) -> None:
@@ -126,7 +126,7 @@ class Router:
         request, ctx = protos.content(call), RequestContext.lasting(call.patience_ms / 1000)
         try:
             if type(request) not in self.handlers:
-                raise Refused(Failure.UNAVAILABLE, f"node {self._peers.me} runs an older release")
+                raise unavailable(f"node {self._peers.me} runs an older release")
             result = await self.handlers[type(request)](call.key, request, ctx)
         except NotLeader:
             result = peer_pb2.NotLeader()
@@ -148,9 +148,9 @@ class Router:
         if ctx.seconds_left > 0:
             await self._route_table.changed.wait(_RETRY_SECONDS)
         elif is_changing:
-            raise Refused(Failure.UNAVAILABLE, f"range {route.id} is being split or merged")
+            raise unavailable(f"range {route.id} is being split or merged")
         else:
-            raise Refused(Failure.UNAVAILABLE, self._why_no_leader(route))
+            raise unavailable(self._why_no_leader(route))
 
     def _why_no_leader(self, route: Route) -> str:
         peers, nodes = self._peers, ", ".join(map(str, sorted(route.descriptor.replicas)))
@@ -158,11 +158,8 @@ class Router:
             f"range {route.id} has no leader that node {peers.me} can reach; a majority of nodes "
             f"{nodes} must be up"
         )
-        if (
-            route.leader
-            and not peers.is_up(route.leader)
-            and peers.nodes.version < RELAYING_VERSION
-        ):
+        is_unreachable = route.leader and not peers.is_up(route.leader)
+        if is_unreachable and peers.nodes.version < RELAYING_VERSION:
             message += ", and calls go round a broken link only once every node has been upgraded"
         return message
 

@@ -16,6 +16,8 @@ class Transport:
     def __init__(self, config: Config, directory: DataDirectory, host: Host, tasks: Tasks) -> None:
         """The directory must belong to a cluster already."""
         initial, log = directory.identity.initial_config, directory.log
+        self.config = config
+        self.directory = directory
         self.host = host
         self.tasks = tasks
         self.nodes = nodes = Nodes(directory.identity.node.id, config, log)

@@ -10,7 +10,7 @@ from kvstore.storage.disk import DiskFull
 from kvstore.tasks import Signal
 
 _INTERVAL_SECONDS = 0.8
-"""Between two. One that is not pressed also spreads its work over this long."""
+"""Between two checkpoints. One that is not urgent also spreads its work over this long."""
 _DUE_BYTES = 24 << 20
 _MAX_BUFFERED_BYTES = 96 << 20
 
@@ -38,9 +38,9 @@ class Checkpoints:
         finally:
             self._waiting -= 1
 
-    def _leisure_seconds(self) -> float:
-        is_pressed = self._waiting or self._state.buffered_bytes > _DUE_BYTES
-        return 0 if is_pressed else _INTERVAL_SECONDS
+    def _spread_seconds(self) -> float:
+        is_urgent = self._waiting or self._state.buffered_bytes > _DUE_BYTES
+        return 0 if is_urgent else _INTERVAL_SECONDS
 
     async def _checkpoint(self) -> bool:
         async with self._lock:
@@ -50,7 +50,7 @@ class Checkpoints:
             with suppress(DiskFull):
                 marks = [(replica, replica.save()) for replica in self._replicas.values()]
                 if self._state.buffered_bytes:
-                    await self._state.checkpoint(self._leisure_seconds)
+                    await self._state.checkpoint(self._spread_seconds)
                 for replica, mark in marks:
                     if mark is not None and not replica.installing:
                         replica.cut_log(mark)
@@ -58,7 +58,7 @@ class Checkpoints:
                 return True
         return False
 
-    async def relieve(self) -> None:
+    async def limit_memory(self) -> None:
         """Call after writing to the state. Waits while too much of it is in memory."""
         while (buffered := self._state.buffered_bytes) > _DUE_BYTES:
             self._due.notify()

@@ -26,10 +26,10 @@ from kvstore.v1.records_pb2 import FeedPosition
 
 _INTERVAL_SECONDS = 0.5
 _SECONDS_PER_REPLICA = 0.001
-"""With many replicas it speaks less often, which caps the cost at about 1% of a core."""
+"""With many replicas, updates are sent less often, which caps the cost at about 1% of a core."""
 _FEEDS = keyspace.inner_span(b"", b"", keyspace.FEEDS)
 
-_Standing = tuple[int, int]
+_Position = tuple[int, int]
 """A term, and the last index if the node leads in it."""
 
 
@@ -38,7 +38,7 @@ class ClosedTime:
         self._replicas = replicas
         self._env = replicas.env
         self._peers = peers
-        self._heard: dict[int, tuple[int, dict[int, _Standing]]] = {}  # by node, with its clock
+        self._heard: dict[int, tuple[int, dict[int, _Position]]] = {}  # by node, with its clock
 
     def of(self, replica: Replica) -> int:
         return replica.machine.closed(self.promised(replica))
@@ -47,8 +47,8 @@ class ClosedTime:
         """No entry that the replica has yet to apply is stamped at or below this."""
         (term, index), clocks, leaders_clock = replica.applied, {}, 0
         for node in replica.descriptor.replicas:
-            clock, standings = self._heard.get(node, (0, {}))
-            their_term, last = standings.get(replica.id, (None, 0))
+            clock, positions = self._heard.get(node, (0, {}))
+            their_term, last = positions.get(replica.id, (None, 0))
             clocks[node] = clock if their_term == term else 0
             if their_term == term and 0 < last <= index:
                 leaders_clock = clock
@@ -61,8 +61,8 @@ class ClosedTime:
         retention = self._env.retention
         retention.feed_floor = max(retention.feed_floor, update.feed_floor)
         if update.clock > self._heard.get(node, (0, {}))[0]:
-            standings = zip(update.terms[:], update.lasts[:], strict=True)
-            self._heard[node] = update.clock, dict(zip(update.ranges[:], standings, strict=True))
+            positions = zip(update.terms[:], update.lasts[:], strict=True)
+            self._heard[node] = update.clock, dict(zip(update.ranges[:], positions, strict=True))
 
     async def run(self) -> None:
         while True:
@@ -70,7 +70,7 @@ class ClosedTime:
             clock = min(self._env.clock.now(), self._env.directory.log.clock_ceiling)
             replicas = list(self._replicas.values())
             for replica in replicas:
-                # Later word may not bear it out, as when a leader is cut off.
+                # Keep what holds now. Later updates may prove less, if a leader is cut off.
                 self.promised(replica)
             update = ClosedTimeUpdate(
                 clock=clock,
@@ -84,7 +84,7 @@ class ClosedTime:
             await asyncio.sleep(_INTERVAL_SECONDS + _SECONDS_PER_REPLICA * len(replicas))
 
     def _feed_floor(self) -> int:
-        """Positions only rise, and a new feed begins above the closed timestamp."""
+        """A stale replica will do: positions only rise, and new feeds begin above closed time."""
         root = self._replicas.get(keyspace.ROOT_RANGE)
         if root is None or root.installing:
             return 0

@@ -22,7 +22,7 @@ from raft.messages import Append, Heartbeat, RequestPreVote, RequestVote, Timeou
 TICK_SECONDS = 0.05
 _STALLED_AFTER_TICKS = 60
 _SETTLING_PASSES = 3
-"""A request crosses a few tasks before it reaches the log or a link. A cycle lets it get there."""
+"""A cycle first yields this often, as a request passes a few tasks on its way to log or link."""
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ class Driver:
             return
         if replica := self._replicas.get(range_id):
             replica.step(message)
-            # The neighbours of a range that splits or merges are waiting.
+            # A follower applies a split or merge at once, as neighbouring ranges wait for it.
             if replica.leadership is not None or replica.raft.log.has_unapplied_change:
                 replica.apply()
         elif isinstance(message, Append | Heartbeat | RequestPreVote | RequestVote):
@@ -88,7 +88,7 @@ class Driver:
                 replica.wake()  # it may have lost its quorum
 
     async def empty_logs(self, range_ids: Collection[int]) -> None:
-        """In a cycle, so that it comes after the last write of each of these replicas."""
+        """It is done in a cycle, so that it comes after each of these replicas' last write."""
         self._emptying.append((range_ids, done := asyncio.Event()))
         self._wanted.set()
         await done.wait()
@@ -159,7 +159,7 @@ class Driver:
             # Nobody waits for a follower, and applying is cheaper in bulk.
             if replica.leadership is not None or is_tick or replica.has_backlog:
                 replica.apply()
-        await self._checkpoints.relieve()
+        await self._checkpoints.limit_memory()
 
     def _ceiling_is_near(self, now: int) -> bool:
         return self._log.clock_ceiling - now < CEILING_LEASE_NS // 2

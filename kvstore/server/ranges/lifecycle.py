@@ -18,7 +18,7 @@ from kvstore.v1.peer_pb2 import DropReplica
 from kvstore.v1.stored_pb2 import RangeDescriptor, ReplicaState, SnapshotChunk
 from raft import EntryId
 from txn.context import RequestContext
-from txn.errors import Refused
+from txn.errors import Refused, unavailable
 from txn.spans import Span, after
 from txn.store.mvcc import Versions
 from txn.v1.commands_pb2 import Done
@@ -46,15 +46,17 @@ class ReplicaLifecycle:
         for state in states:
             if state.HasField("unerased"):
                 log.info("finishing the interrupted work on range %d", state.range.id)
-                await self._finish(state)  # a crash would bring it here again, so no checkpoint
+                await self._finish(state)  # no checkpoint is needed: a crash only repeats this
         for state in states:
             if state.dropped:
-                self._replicas.bury(state.range.id, state.range.span.start, state.range.generation)
+                self._replicas.remove(
+                    state.range.id, state.range.span.start, state.range.generation
+                )
             elif (replica := self._replicas.open(state)).descriptor.replicas[0] == self._me:
-                replica.stand_at_once()
+                replica.campaign_now()
 
     async def run(self) -> None:
-        """Drops the replicas that the rest of the cluster has done with."""
+        """Drops the replicas that have been removed from their range, or merged away."""
         while True:
             await asyncio.sleep(_INTERVAL_SECONDS)
             async with self.lock:
@@ -74,8 +76,8 @@ class ReplicaLifecycle:
                 if old is not None and self._is_obsolete(old, latest, applied):
                     await self._drop(old, latest.generation)
                 if self._replicas.overlapping(Span.of(latest.span)):
-                    raise Refused(Failure.UNAVAILABLE, f"node {self._me} has those keys still")
-                self._replicas.bury(latest.id, latest.span.start, latest.generation)
+                    raise unavailable(f"node {self._me} has those keys still")
+                self._replicas.remove(latest.id, latest.span.start, latest.generation)
                 if await self._empty_logs():
                     return Done()
         raise Refused(Failure.STORAGE_FULL, f"the disk of node {self._me} is full; make room")
@@ -104,7 +106,7 @@ class ReplicaLifecycle:
             for replica in replicas.overlapping(span):
                 span = Span(span.start, max(span.end, replica.span.end))
                 if replica is not old:
-                    replicas.bury(replica.id, replica.span.start, state.range.generation)
+                    replicas.remove(replica.id, replica.span.start, state.range.generation)
             absorber = old and replicas.absorber_of(old)
             if absorber is not None:
                 absorber.paused = True
@@ -127,7 +129,7 @@ class ReplicaLifecycle:
             log.info("installed a snapshot of range %d", state.range.id)
 
     def _is_obsolete(self, replica: Replica, later: RangeDescriptor, applied: EntryId) -> bool:
-        """`later` holds the replica's start."""
+        """`later` is the newest descriptor that covers the replica's start key."""
         if replica.is_retired or later.generation <= replica.descriptor.generation:
             return False
         if later.id != replica.id:  # only a merge takes a range's start from it
@@ -136,9 +138,9 @@ class ReplicaLifecycle:
         return self._me not in members_of(later) and replica.raft.log.last <= applied
 
     async def _drop(self, replica: Replica, generation: int) -> None:
-        self._replicas.bury(replica.id, replica.span.start, generation, unerased=replica.span)
+        self._replicas.remove(replica.id, replica.span.start, generation, unerased=replica.span)
         await self._erase(replica.span)
-        self._replicas.bury(replica.id, replica.span.start, generation)
+        self._replicas.remove(replica.id, replica.span.start, generation)
         log.info("dropped its replica of range %d", replica.id)
 
     async def _empty_logs(self) -> bool:
@@ -175,5 +177,5 @@ class ReplicaLifecycle:
             await self._pause()
 
     async def _pause(self) -> None:
-        await self._checkpoints.relieve()
+        await self._checkpoints.limit_memory()
         await asyncio.sleep(0)

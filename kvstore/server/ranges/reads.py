@@ -87,7 +87,7 @@ class RangeReads:
             window = Window.newest(leadership.machine)
         else:
             await leadership.confirm_read_at(request.at, keys)
-            # What this clock showed before it led these keys says nothing about earlier writes.
+            # A reading of this clock from before it led says nothing of other leaders' writes.
             observed = max(min(earlier, default=now), leadership.since)
             window = Window.uncertain(request.at, request.uncertainty.limit, observed)
 

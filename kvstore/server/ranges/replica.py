@@ -57,7 +57,7 @@ class ReplicaEnvironment:
 
 
 OnReshape = Callable[["Replica", Reshape], MachineState]
-"""Does to the replica's neighbours what the entry says, and gives the state that it is left in."""
+"""Makes or absorbs the neighbour in a split or merge, and returns the replica's new state."""
 
 
 class Replica:
@@ -102,8 +102,8 @@ class Replica:
         self.step_down()
         self.is_retired = True
 
-    def stand_at_once(self) -> None:
-        """For one replica of a range that has just started, which spares it an election timeout."""
+    def campaign_now(self) -> None:
+        """One replica of a range that has just started does this, to save an election timeout."""
         self._eager_ticks = SETTINGS.election_ticks
         self.raft.campaign()
         self._after_input()
@@ -117,13 +117,9 @@ class Replica:
         )
 
     def step(self, message: Message) -> None:
-        is_held_up = self.installing or self.paused
-        if (
-            is_held_up
-            and self.raft.log.tail_bytes > _MAX_UNAPPLIED_BYTES
-            and isinstance(message, Append)
-        ):
-            return  # they would gather in memory
+        is_full = self.raft.log.tail_bytes > _MAX_UNAPPLIED_BYTES
+        if (self.installing or self.paused) and is_full and isinstance(message, Append):
+            return  # the entries would gather in memory
         self.raft.step(message)
         self._after_input()
 
@@ -219,7 +215,7 @@ class Replica:
             self._marks.append(mark)
         members = self.raft.log.members
         if self.is_asleep and all(map(self._env.is_up, members.voters | members.learners)):
-            keep = 0  # they all have it
+            keep = 0  # every member has the whole log
         while self._marks:
             index, age = self._marks[0][0], mark[1] - self._marks[0][1]
             if age < keep + (_CATCH_UP_LOG_BYTES if self._is_wanted(index) else 0):

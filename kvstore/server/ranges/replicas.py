@@ -1,8 +1,8 @@
 """All of a node's replicas. No two of them share a key.
 
 A replica that goes leaves a tombstone: its start key, and a generation which that key has reached.
-The node never takes that key back at a lower one. So it cannot be talked into an old membership,
-in which it would vote without the entries that it had promised to keep.
+The node never takes that key back at a lower one. So a late snapshot cannot revive an old
+membership, in which it would vote without the entries that it had promised to keep.
 """
 
 from bisect import bisect_left, bisect_right
@@ -26,7 +26,7 @@ class Replicas(Mapping[int, Replica]):
         self._in_order: list[Replica] = []
         self._tombstones: dict[int, tuple[bytes, int]] = {}
         self.logs_to_empty: list[int] = []
-        """Of replicas that have gone. Their tombstones must be on disk first."""
+        """The ids of removed replicas. Their logs are emptied once their tombstones are on disk."""
 
     def __getitem__(self, id: int) -> Replica:
         return self._by_id[id]
@@ -82,7 +82,7 @@ class Replicas(Mapping[int, Replica]):
         self._in_order.insert(place, replica)
         return replica
 
-    def bury(self, id: int, start: bytes, generation: int, unerased: Span | None = None) -> None:
+    def remove(self, id: int, start: bytes, generation: int, unerased: Span | None = None) -> None:
         """Retire the replica, if there is one, and leave a tombstone. Its keys stay."""
         if replica := self._by_id.pop(id, None):
             place = bisect_left(self._starts, start)
@@ -105,10 +105,10 @@ class Replicas(Mapping[int, Replica]):
             # If this is a replay, the new replica finds the term, vote and log that it had saved.
             right = self.open(ReplicaState(range=new, machine=right_state))
             if replica.leadership is not None:
-                right.stand_at_once()
+                right.campaign_now()
         elif reshape.HasField("absorbed"):
             right = self[reshape.absorbed.id]
             assert right.descriptor == reshape.absorbed and not right.installing
             state = machines.merge(state, right.machine.save())
-            self.bury(right.id, right.span.start, reshape.range.generation)
+            self.remove(right.id, right.span.start, reshape.range.generation)
         return state

@@ -15,7 +15,7 @@ class Retention:
         self.outcome_ns = round(max(config.history, _LEAST_OUTCOME_SECONDS) * SECOND)
         self._hold_ns = round(config.feed_hold * SECOND)
         self.feed_floor = 0
-        """No named feed needs versions below this. Until there is word, any might."""
+        """No named feed needs versions below this. It is zero until a peer has reported it."""
 
     def history_horizon(self, now: int) -> int:
         aged = min(now - self.history_ns, max(self.feed_floor, now - self._hold_ns))

@@ -1,4 +1,4 @@
-"""Tells all nodes about the ranges that this one leads: when they change, and again in turn."""
+"""Tells all nodes about the ranges that this one leads: when they change, and periodically."""
 
 import asyncio
 from itertools import count

@@ -69,7 +69,7 @@ class SnapshotSender:
         try:
             async with self._one_at_a_time:
                 if self._is_due(replica, node, missing):
-                    await self._checkpoints.attempt()  # the last may predate the node's addition
+                    await self._checkpoints.attempt()  # the last one may not list the node
                     await until_first_ends(self._stream(replica, node), self._watch(node))
         except (Disconnected, TimeoutError):
             await asyncio.sleep(_RETRY_SECONDS)
@@ -188,7 +188,7 @@ class SnapshotReceiver:
             await stream.send(b"")
             chunk = await self._receive(stream)
             self._staged.put(number.to_bytes(8), chunk.SerializeToString())
-            await self._checkpoints.relieve()
+            await self._checkpoints.limit_memory()
             if chunk.last:
                 break
         await stream.send(b"")

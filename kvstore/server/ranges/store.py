@@ -1,6 +1,5 @@
 """Puts together the parts that run a node's replicas, and connects them to its peers."""
 
-from kvstore.config import Config
 from kvstore.server.metrics import NodeMetrics
 from kvstore.server.peers.peers import Listeners
 from kvstore.server.peers.transport import Transport
@@ -16,23 +15,15 @@ from kvstore.server.ranges.route_announcer import RouteAnnouncer
 from kvstore.server.ranges.snapshots import SnapshotReceiver, SnapshotSender
 from kvstore.server.ranges.watches import RangeWatches
 from kvstore.server.ranges.writes import RangeWrites
-from kvstore.storage.directory import DataDirectory
 from kvstore.v1.peer_pb2 import DropReplica, LookUpRange, ReadChanges, ReadTraffic
 from txn.coordinator import Coordinator
 from txn.store.outcomes import NONCE_BYTES, identity
 
 
 class Store:
-    def __init__(
-        self,
-        transport: Transport,
-        config: Config,
-        directory: DataDirectory,
-        replicas: Replicas,
-        metrics: NodeMetrics,
-    ) -> None:
+    def __init__(self, transport: Transport, replicas: Replicas, metrics: NodeMetrics) -> None:
         peers, router, clock = transport.peers, transport.router, transport.clock
-        host, tasks = transport.host, transport.tasks
+        host, tasks, directory = transport.host, transport.tasks, transport.directory
         self.replicas = replicas
         self.announcer = RouteAnnouncer(replicas, transport.route_table, peers)
         self.checkpoints = checkpoints = Checkpoints(directory, replicas)
@@ -40,12 +31,12 @@ class Store:
         self.driver = Driver(replicas, directory, clock, peers, checkpoints, sender.send)
         self.env = replicas.env = ReplicaEnvironment(
             node=peers.me,
-            config=config,
+            config=transport.config,
             directory=directory,
             route_table=transport.route_table,
             clock=clock.hybrid,
             random=host.random,
-            retention=Retention(config, transport.nodes),
+            retention=Retention(transport.config, transport.nodes),
             metrics=metrics,
             is_up=peers.is_up,
             on_work=self.driver.on_work,

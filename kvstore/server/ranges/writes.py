@@ -58,7 +58,7 @@ class RangeWrites:
         outcome: Outcome = await leadership.submit(write, ctx)
         for record in list(leadership.machine.records.external_at(key)):
             if record.version or record.rolled_back:
-                with suppress(Refused):  # then the sweeper does it
+                with suppress(Refused):  # the recovery sweeper will finish it
                     await self._recovery.recover(
                         record.txn, Span.around(key), RequestContext.lasting(0.2)
                     )

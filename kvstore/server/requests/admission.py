@@ -21,7 +21,7 @@ _MODEST_BYTES = 4096
 
 
 def weight_of(request: Message | None) -> int:
-    """Roughly its cost, counted in requests about one key."""
+    """Roughly the request's cost, where a request about one key costs 1."""
     if isinstance(request, Write):
         return min(1 + len(request.ops) + 2 * len(request.bundle.keys), _HEAVIEST)
     if isinstance(request, GetRequest | GetEachRequest):
@@ -38,7 +38,7 @@ class Admission:
         """The node is stopping, and turns new requests away."""
 
     async def enter(self, weight: int, size: int, *, alone: bool = False) -> None:
-        """A small request that is `alone` on its stream goes first. Streams are bounded too."""
+        """A small request that is `alone` on its stream does not wait. Streams are limited."""
         is_modest = alone and weight <= _MODEST_WEIGHT and size <= _MODEST_BYTES
         if is_modest or (not self._waiting and self._has_room):
             self._count(weight, size)

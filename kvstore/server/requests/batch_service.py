@@ -43,7 +43,7 @@ class BatchService:
 
     async def serve(self, stream: Stream, caller: Caller = trusted) -> None:
         with suppress(Disconnected, DecodeError, Refused):
-            await _Conversation(self, stream, caller).run()
+            await _ClientStream(self, stream, caller).run()
 
     def header(self, known_edition: int) -> tuple[bytes, int]:
         """The start of a response, and the edition of the route table that the client then has."""
@@ -71,7 +71,7 @@ class BatchService:
         return topology
 
 
-class _Conversation:
+class _ClientStream:
     def __init__(self, service: BatchService, stream: Stream, caller: Caller) -> None:
         self._service = service
         self._caller = caller
@@ -88,7 +88,7 @@ class _Conversation:
         while True:
             data = await self._stream.receive()
             batch = BatchRequest.FromString(data)
-            batch.DiscardUnknownFields()  # or they would reach the log, for a later release to obey
+            batch.DiscardUnknownFields()  # in the log, a later release would obey them
             share = len(data) // max(1, len(batch.requests))
             for request in batch.requests:
                 weight = weight_of(protos.content(request))
@@ -135,6 +135,6 @@ class _Conversation:
     async def _keep_alive(self) -> None:
         while True:
             if not (self._unanswered or self._send_queue.size):
-                self._caller()  # ends the stream of a user who is no more
+                self._caller()  # ends the stream of a user who has been removed
             self._send_queue.poke()
             await asyncio.sleep(_KEEPALIVE_SECONDS)

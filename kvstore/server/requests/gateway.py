@@ -25,8 +25,11 @@ from kvstore.text import quote
 from kvstore.v1.kv_pb2 import TurnRequest
 from kvstore.v1.peer_pb2 import ReadClock
 from txn.context import RequestContext
-from txn.errors import Refused
+from txn.errors import unavailable
 from txn.v1.data_pb2 import Failure, Outcome
+
+_Serve = Callable[[Any, RequestContext], Awaitable[Message]]
+_ServeInSpace = Callable[[Any, bytes, RequestContext], Awaitable[Message]]
 
 
 class Gateway:
@@ -34,7 +37,7 @@ class Gateway:
         self._nodes = transport.nodes
         self._clock = transport.clock
         self._metrics = store.env.metrics
-        self.timestamps = Timestamps(transport.clock, transport.peers, store.env.directory.log)
+        self.timestamps = Timestamps(transport.clock, transport.peers, transport.directory.log)
         reads = ClientReads(transport, self.timestamps, store.reads)
         writes = ClientWrites(transport, self.timestamps, store)
         turns = TurnService(transport.router)
@@ -42,7 +45,7 @@ class Gateway:
             ReadClock: self.timestamps.on_read_clock,
             TurnRequest: turns.serve,
         }
-        self._kinds: dict[str, Callable[[Any, RequestContext], Awaitable[Message]]] = {
+        self._kinds: dict[str, _Serve] = {
             "begin": reads.begin,
             "get_each": reads.get_each,
             "history": reads.history,
@@ -52,9 +55,7 @@ class Gateway:
             "prepared": reads.prepared,
             "turn": turns.ask_leaders,
         }
-        self._kinds_with_space: dict[
-            str, Callable[[Any, bytes, RequestContext], Awaitable[Message]]
-        ] = {
+        self._kinds_with_space: dict[str, _ServeInSpace] = {
             "get": reads.get,
             "scan": reads.scan,
             "watch": Watches(transport, self.timestamps, store.env.retention).watch,
@@ -76,15 +77,15 @@ class Gateway:
             asked = None if is_write or caller is trusted else protos.copy(request)
             nodes, restored_at = self._nodes, self._nodes.restored_at
             response: Message
-            if is_write or kind == "begin":  # a leader looks for itself whether a restore is on
+            if is_write or kind == "begin":  # for a write, the leader checks for a restore
                 response = await self.run(kind, request, ctx)
             else:
                 nodes.check_open(to_restoring=False)
                 response = await self.run(kind, request, ctx, space)
-                # Much may have happened while it waited.
+                # A restore may have begun, or the caller's rights changed, while it waited.
                 nodes.check_open(to_restoring=False)
                 if nodes.restored_at != restored_at:
-                    raise Refused(Failure.UNAVAILABLE, "a restore has just ended")
+                    raise unavailable("a restore has just ended")
                 if asked is not None and caller() is not rights:
                     permissions.check(caller(), kind, asked, space)
         except Exception as error:
@@ -99,7 +100,7 @@ class Gateway:
     def run(
         self, kind: str, request: Message, ctx: RequestContext, space: bytes = USER
     ) -> Awaitable[Any]:
-        """For the node's own requests, which nothing is closed to."""
+        """Without any check of rights or of a restore, for the node's own requests."""
         if kind in self._kinds:
             return self._kinds[kind](request, ctx)
         if space != keyspace.NODES:

@@ -158,12 +158,12 @@ def _check_publishing(rights: Rights, key: bytes) -> None:
         return _check_record(rights, WRITE, key, or_longer=False)
     if match[1] == b"flow":
         rights.require_any(READ, Right.TOPIC)
-    elif not _may_bury(rights, topic := match[2]):
+    elif not _may_dead_letter(rights, topic := match[2]):
         rights.require(WRITE, Right.TOPIC, topic)
     return None
 
 
-def _may_bury(rights: Rights, topic: bytes) -> bool:
+def _may_dead_letter(rights: Rights, topic: bytes) -> bool:
     """Whoever may work on a message or a saga may also give up on it."""
     if topic == b"saga.dead" and rights.has_any(WRITE, Right.SAGA):
         return True

@@ -37,7 +37,7 @@ from txn.plan import cut_reads
 from txn.v1.commands_pb2 import Done
 
 _RANGES_PER_GET = 8
-"""With a page from each, this bounds the size of an answer."""
+"""Each range gives one page at most, so this bounds the size of an answer."""
 
 
 class ClientReads:

@@ -10,9 +10,8 @@ from kvstore.tasks import Signal
 from kvstore.v1.peer_pb2 import Answer, Call, ReadClock
 from txn.clock import SECOND
 from txn.context import RequestContext
-from txn.errors import Refused
+from txn.errors import unavailable
 from txn.v1.commands_pb2 import Done
-from txn.v1.data_pb2 import Failure
 
 
 class Timestamps:
@@ -41,7 +40,7 @@ class Timestamps:
         return await self.own()
 
     def _begin_round(self, enough: Signal) -> None:
-        """For all who have asked so far."""
+        """One round serves all callers so far."""
         self._next_round, nodes = None, self._peers.nodes
         # Half of an even number is enough: a newcomer may be part of the majority.
         smallest_quorum = (nodes.metadata.least_voters + 1) // 2
@@ -61,13 +60,13 @@ class Timestamps:
                 link.call(Call(read_clock=ReadClock())).add_done_callback(count)
 
     async def own(self) -> int:
-        """This node's clock, for a client to come back with."""
+        """This node's clock, as a version that a client may use in later requests."""
         now = self._clock.now()
         # A lone node may restart with its clock set back, and then knows only its stored ceiling.
         if self._clock.is_alone and not await self._clock.wait_for(
             lambda: now - self._log.clock_ceiling
         ):
-            raise Refused(Failure.UNAVAILABLE, f"the disk of node {self._peers.me} is too slow")
+            raise unavailable(f"the disk of node {self._peers.me} is too slow")
         return now
 
     async def reach(self, at: int) -> int:
@@ -85,7 +84,7 @@ class Timestamps:
 
     async def _wait_for_clock(self, timestamp: int) -> None:
         if not await self._clock.wait_for(lambda: timestamp - self._clock.now()):
-            raise Refused(Failure.UNAVAILABLE, f"the clock of node {self._peers.me} has jumped")
+            raise unavailable(f"the clock of node {self._peers.me} has jumped")
 
     async def on_read_clock(self, key: bytes, request: ReadClock, ctx: RequestContext) -> Done:
         return Done()

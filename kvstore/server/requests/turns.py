@@ -1,4 +1,4 @@
-"""Turns with keys, kept by their leaders. They are not replicated, and a new leader has none."""
+"""The queues for hot keys. Each is at its key's leader, and is lost when the leader changes."""
 
 from itertools import groupby
 
@@ -9,8 +9,7 @@ from kvstore.server.peers.router import Router
 from kvstore.v1.kv_pb2 import TurnRequest, TurnResponse
 from txn.context import RequestContext
 from txn.coordinator import gather
-from txn.errors import Refused
-from txn.v1.data_pb2 import Failure
+from txn.errors import unavailable
 
 _LONGEST_OWNER = 32
 
@@ -45,5 +44,5 @@ class TurnService:
         if request.end:
             self._turns.release(request.owner)
         elif not await self._turns.take(request.owner, request.keys[:], request.age, patience):
-            raise Refused(Failure.UNAVAILABLE, "others are still ahead in the queue")
+            raise unavailable("others are still ahead in the queue")
         return TurnResponse()

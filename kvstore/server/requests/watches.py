@@ -117,15 +117,9 @@ class Watches:
         changes: list[Change] = []
         end = max(start, feed.moment_after(until))
         for first in range(0, len(pieces), _RANGES_AT_ONCE):
-            calls = [
-                self._router.call(
-                    piece.start,
-                    ReadChanges(span=piece.message(), start=start, until=until),
-                    Changes,
-                    ctx,
-                )
-                for piece in pieces[first : first + _RANGES_AT_ONCE]
-            ]
+            some = pieces[first : first + _RANGES_AT_ONCE]
+            requests = [ReadChanges(span=p.message(), start=start, until=until) for p in some]
+            calls = [self._router.call(r.span.start, r, Changes, ctx) for r in requests]
             for page in await gather(calls):
                 changes += page.changes
                 end = min(end, page.end)
@@ -137,7 +131,7 @@ class Watches:
 
 
 def _trim(changes: list[Change], end: bytes) -> tuple[list[Change], bytes]:
-    """In order, before `end`, within the size of a response, and in whole versions if possible."""
+    """Sort the changes, and keep those before `end` that fit: whole versions, if possible."""
     ordered = sorted((in_time_order(change.version, change.key), change) for change in changes)
     room = _RESPONSE_BYTES
     for moment, change in ordered:

@@ -28,7 +28,7 @@ class ClientWrites:
         self._clock = transport.clock
         self._timestamps = timestamps
         self._coordinator = store.coordinator
-        self._random, config = store.env.random, store.env.config
+        self._random, config = transport.host.random, transport.config
         self._message_ns = round(config.message_retention * SECOND)
         self._receipt_ns = round(config.idempotency_window * SECOND)
 
@@ -39,7 +39,7 @@ class ClientWrites:
             read_at = await self._timestamps.reach(write.reads.version)
         if write.bundle.size:
             await self._timestamps.reach(max(1, *write.bundle.read_at[:]))
-            # Its members must not wait for each other's ranges. They can always go singly.
+            # One member must not wait for another's range. The client resends each singly.
             ctx.deadline = 0
         if is_empty:
             outcome = Outcome(version=read_at)
@@ -48,7 +48,7 @@ class ClientWrites:
         else:
             outcome = await self._router.call(anchor, Coordinate(write=write), Outcome, ctx)
         if outcome.failure.code == Failure.IDENTITY_EXPIRED:
-            # That is no outcome. It says nothing of a copy that this node has sent before.
+            # Raise it, so that any doubt is reported: an earlier copy may have been applied.
             raise Refused.of(outcome.failure)
         if write.strict and outcome.version:
             await self._clock.wait_until_past(outcome.version)

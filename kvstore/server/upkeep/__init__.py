@@ -1,12 +1,13 @@
-"""What a node does unasked.
+"""What a node does in the background, without being asked by a client.
 
-sweeper     has lingering transactions recovered
-collector   collects garbage
-herald      tells all nodes about the ranges that this one leads
+loops       puts this folder together, and lists the loops
+recovery    finds transactions whose coordinator has gone, and has them finished
+garbage     collects old versions and outcomes, and expires keys in idle ranges
 splitter    splits a range that is big or busy
 merger      joins two ranges
 mover       adds and removes a range's replicas, and hands its leadership over
-placement   decides what should move or merge: a pure function
-placer      has that done; it runs at the leader of range 0
+reshaping   what those three share
+placement   decides what should move or merge, as a pure function
+placer      carries that out, at the leader of range 0
 upgrader    raises the cluster version
 """

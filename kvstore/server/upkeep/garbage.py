@@ -1,12 +1,10 @@
-"""Collects this node's garbage, and has entries made in idle ranges where time alone must act."""
+"""Collects garbage, and has entries made in idle ranges so that keys expire and horizons move."""
 
 import asyncio
 from collections.abc import Callable
 from itertools import count
 
-from kvstore.server.ranges.checkpoints import Checkpoints
-from kvstore.server.ranges.lifecycle import ReplicaLifecycle
-from kvstore.server.ranges.replicas import Replicas
+from kvstore.server.ranges.store import Store
 from txn.clock import END_OF_TIME, SECOND
 from txn.machine.range_machine import RangeMachine
 from txn.store.garbage import Sweep
@@ -22,13 +20,11 @@ _MARGIN_NS = 3 * SECOND // 2
 
 
 class GarbageCollector:
-    def __init__(
-        self, replicas: Replicas, lifecycle: ReplicaLifecycle, checkpoints: Checkpoints
-    ) -> None:
-        self._replicas = replicas
-        self._env = replicas.env
-        self._lifecycle = lifecycle
-        self._checkpoints = checkpoints
+    def __init__(self, store: Store) -> None:
+        self._replicas = store.replicas
+        self._env = store.env
+        self._lifecycle = store.lifecycle
+        self._checkpoints = store.checkpoints
 
     async def expire_keys(self) -> None:
         while True:
@@ -74,5 +70,5 @@ class GarbageCollector:
             while has_more and not self._env.directory.disk.is_full():
                 async with self._lifecycle.lock:
                     has_more = sweep.advance(until, horizon_of)
-                await self._checkpoints.relieve()
+                await self._checkpoints.limit_memory()
                 await asyncio.sleep(_PAUSE_SECONDS * (next(pages) < _LEISURELY_PAGES))

@@ -26,14 +26,12 @@ from kvstore.v1.peer_pb2 import (
 
 class Upkeep:
     def __init__(self, transport: Transport, store: Store) -> None:
-        replicas, peers, router = store.replicas, transport.peers, transport.router
-        metadata_store, tasks = transport.metadata_store, transport.tasks
-        self.placer = Placer(replicas, peers, router, metadata_store)
-        self.mover = Mover(replicas, peers, router)
-        splitter = Splitter(replicas, transport.nodes, metadata_store)
-        merger = Merger(replicas, router, store.checkpoints, tasks)
-        garbage = GarbageCollector(replicas, store.lifecycle, store.checkpoints)
-        router.handlers |= {
+        self.placer = Placer(transport, store)
+        self.mover = Mover(transport, store)
+        splitter = Splitter(transport, store)
+        merger = Merger(transport, store)
+        garbage = GarbageCollector(store)
+        transport.router.handlers |= {
             Split: splitter.split_by_request,
             RemoveBoundary: merger.remove_boundary,
             Merge: merger.freeze,
@@ -44,7 +42,7 @@ class Upkeep:
             HandOver: self.mover.hand_over,
         }
         self.loops: list[Callable[[], Coroutine[Any, Any, None]]] = [
-            RecoverySweeper(replicas, router, store.coordinator, tasks).run,
+            RecoverySweeper(transport, store).run,
             store.announcer.run,
             garbage.collect_history,
             garbage.collect_outcomes,
@@ -54,6 +52,6 @@ class Upkeep:
             self.placer.run,
             store.closed_time.run,
             self.mover.run,
-            Upgrader(store.env.directory, peers, metadata_store).run,
+            Upgrader(transport).run,
             transport.clock.warn_while_ahead,
         ]

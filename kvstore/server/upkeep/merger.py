@@ -17,20 +17,18 @@ import logging
 from contextlib import suppress
 from weakref import WeakKeyDictionary
 
-from kvstore.server.peers.router import NotLeader, Router
-from kvstore.server.ranges.checkpoints import Checkpoints
+from kvstore.server.peers.router import NotLeader
+from kvstore.server.peers.transport import Transport
 from kvstore.server.ranges.replica import Replica
-from kvstore.server.ranges.replicas import Replicas
+from kvstore.server.ranges.store import Store
 from kvstore.server.upkeep.reshaping import POLL_SECONDS, next_step, settled
 from kvstore.storage.entries import members_of
-from kvstore.tasks import Tasks
 from kvstore.v1.peer_pb2 import Absorb, AwaitFrozen, Merge, RangeInfo, RemoveBoundary
 from kvstore.v1.stored_pb2 import RangeDescriptor
 from txn.context import RequestContext
 from txn.coordinator import gather
-from txn.errors import RangeChanged, Refused
+from txn.errors import RangeChanged, Refused, unavailable
 from txn.v1.commands_pb2 import Done
-from txn.v1.data_pb2 import Failure
 
 _INTERVAL_SECONDS = 0.2
 _STEP_SECONDS = 1.0
@@ -40,17 +38,15 @@ log = logging.getLogger(__name__)
 
 
 class Merger:
-    def __init__(
-        self, replicas: Replicas, router: Router, checkpoints: Checkpoints, tasks: Tasks
-    ) -> None:
-        self._replicas = replicas
-        self._env = replicas.env
-        self._router = router
-        self._checkpoints = checkpoints
-        self._tasks = tasks
+    def __init__(self, transport: Transport, store: Store) -> None:
+        self._replicas = store.replicas
+        self._env = store.env
+        self._router = transport.router
+        self._checkpoints = store.checkpoints
+        self._tasks = transport.tasks
         self._finishing: set[int] = set()
         self._thawed: WeakKeyDictionary[Replica, tuple[float, float]] = WeakKeyDictionary()
-        """When its last merge was called off, and how long it is spared another."""
+        """When a replica's last merge was called off, and how long it then waits before another."""
 
     async def run(self) -> None:
         while True:
@@ -82,7 +78,7 @@ class Merger:
         )
         is_spared = asyncio.get_running_loop().time() < sum(self._thawed.get(replica, ()))
         if is_spared or not (is_beside and may_go and is_ready):
-            raise Refused(Failure.UNAVAILABLE, f"range {replica.id} is not ready to be merged")
+            raise unavailable(f"range {replica.id} is not ready to be merged")
         step = next_step(replica)
         step.range.freeze.left_id, step.range.freeze.left_generation = left.id, left.generation
         await leadership.reshape(step)
@@ -144,15 +140,13 @@ class Merger:
                     return Done()
                 break
             await asyncio.sleep(POLL_SECONDS)
-        raise Refused(Failure.UNAVAILABLE, f"node {self._env.node} is behind")
+        raise unavailable(f"node {self._env.node} is behind")
 
     async def absorb(self, key: bytes, request: Absorb, ctx: RequestContext) -> RangeInfo:
         replica, leadership = await settled(self._replicas, key, ctx)
         right = request.range
-        if (replica.id, replica.descriptor.generation) == (
-            right.freeze.left_id,
-            right.freeze.left_generation,
-        ):
+        awaited = right.freeze.left_id, right.freeze.left_generation
+        if (replica.id, replica.descriptor.generation) == awaited:
             step = next_step(replica)
             if request.ready:
                 step.absorbed.CopyFrom(right)

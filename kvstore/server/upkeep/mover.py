@@ -10,23 +10,21 @@ from collections import Counter
 from collections.abc import Callable
 
 from kvstore.server.peers.nodes import ids_of, wanted_voters
-from kvstore.server.peers.peers import Peers
-from kvstore.server.peers.router import Router
+from kvstore.server.peers.transport import Transport
 from kvstore.server.ranges.leader.leadership import Leadership
 from kvstore.server.ranges.replica import Replica
-from kvstore.server.ranges.replicas import Replicas
+from kvstore.server.ranges.store import Store
 from kvstore.server.upkeep.reshaping import POLL_SECONDS, next_step, settled
 from kvstore.storage.entries import members_of
 from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, DropReplica, HandOver, RangeInfo
 from kvstore.v1.stored_pb2 import Member, RangeDescriptor
 from txn.context import RequestContext
-from txn.errors import Refused
+from txn.errors import unavailable
 from txn.v1.commands_pb2 import Done
-from txn.v1.data_pb2 import Failure
 
-_FAREWELL_SECONDS = 1.5
+_HAND_OVER_SECONDS = 1.5
 _INTERVAL_SECONDS = 0.1
-_DEEDS = {
+_LOG_WORDS = {
     ChangeReplicas.ADD_LEARNER: "is a learner in",
     ChangeReplicas.PROMOTE: "is a voter in",
     ChangeReplicas.REMOVE: "has left",
@@ -36,11 +34,11 @@ log = logging.getLogger(__name__)
 
 
 class Mover:
-    def __init__(self, replicas: Replicas, peers: Peers, router: Router) -> None:
-        self._replicas = replicas
-        self._route_table = replicas.env.route_table
-        self._peers = peers
-        self._router = router
+    def __init__(self, transport: Transport, store: Store) -> None:
+        self._replicas = store.replicas
+        self._route_table = store.env.route_table
+        self._peers = transport.peers
+        self._router = transport.router
 
     async def run(self) -> None:
         """Hands over the ranges that another node can serve, and this one cannot."""
@@ -53,7 +51,7 @@ class Mover:
                 self._hand_over_each(self._can_send_missing_snapshot)
 
     async def hand_over_all(self) -> None:
-        ctx = RequestContext.lasting(_FAREWELL_SECONDS)
+        ctx = RequestContext.lasting(_HAND_OVER_SECONDS)
         while ctx.seconds_left > 0 and self._hand_over_each(lambda replica, node: True):
             await asyncio.sleep(2 * POLL_SECONDS)
 
@@ -117,9 +115,9 @@ class Mover:
         replica, leadership = await settled(self._replicas, key, ctx, request.generation)
         step = next_step(replica)
         if not self._edit(step.range, leadership, request):
-            raise Refused(Failure.UNAVAILABLE, f"range {replica.id} cannot make that change now")
+            raise unavailable(f"range {replica.id} cannot make that change now")
         await leadership.reshape(step)
-        log.info("node %d %s range %d", node, _DEEDS[change], replica.id)
+        log.info("node %d %s range %d", node, _LOG_WORDS[change], replica.id)
         return replica.info()
 
     def _edit(
@@ -140,9 +138,6 @@ class Mover:
         if request.change != ChangeReplicas.REMOVE or node not in range.replicas or node == me:
             return False
         range.replicas.remove(node)
-        sound = [
-            me,
-            *(n for n in range.replicas if self._peers.is_up(n) and leadership.keeps_up(n)),
-        ]
+        healthy = [n for n in range.replicas if self._peers.is_up(n) and leadership.keeps_up(n)]
         has_enough = len(range.replicas) >= wanted_voters(metadata, range.id)
-        return has_enough and members_of(range).is_quorum(sound)
+        return has_enough and members_of(range).is_quorum([me, *healthy])

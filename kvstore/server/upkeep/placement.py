@@ -1,6 +1,6 @@
 """Where replicas and leaders belong, as a pure function of what is known about the cluster.
 
-It keeps no memory. A move that is under way shows as a learner or a spare voter, and is finished
+It keeps no state. A move that is under way shows as a learner or a spare voter, and is finished
 first. Then come repairs, then merges, and last the evening out of zones and counts. Each of those
 last moves makes the spread strictly better, so they come to an end.
 """
@@ -41,7 +41,7 @@ class Range(NamedTuple):
     is_hot: bool = False
     is_pinned: bool = False
     weight: int = 1
-    """Zero for one that holds next to nothing, and is left out of the counts."""
+    """Zero for a range that holds next to nothing, which is left out of the counts."""
     joins_left: bool = False
     """It should be merged into the range before it."""
 
@@ -120,14 +120,14 @@ def plan(nodes: Mapping[int, Node], ranges: Sequence[Range]) -> list[Step]:
 def obstacle_to_draining(
     node: int, nodes: Mapping[int, Node], ranges: Sequence[Range]
 ) -> str | None:
-    """Why its replicas cannot all be moved away. `ranges` want what they would without it."""
+    """Why the node's replicas cannot all move. `Range.wanted` must already leave it out."""
     spread = Spread(nodes, Counter())
     for range in (range for range in ranges if node in range.voters):
         rest = [voter for voter in range.voters if voter != node]
         if len(rest) < range.wanted:
-            if (heir := spread.best_addition(range.voters)) is None:
+            if (successor := spread.best_addition(range.voters)) is None:
                 return f"range {range.id} has nowhere to go: the other nodes are down or full"
-            rest.append(heir)
+            rest.append(successor)
         for voters in range.voters, rest:
             down = [voter for voter in voters if not nodes[voter].is_up]
             if 2 * len(down) >= len(voters):
@@ -155,12 +155,7 @@ class _Plan:
 
     def steps(self) -> list[Step]:
         steps = []
-        for rule in (
-            self._finish_move,
-            self._repair,
-            self._merge,
-            self._even_out,
-        ):
+        for rule in (self._finish_move, self._repair, self._merge, self._even_out):
             for range in self._ranges:
                 if range.id not in self._busy and (step := rule(range)):
                     self._busy.add(range.id)
@@ -199,8 +194,8 @@ class _Plan:
             return Step(range.id, Action.PROMOTE, range.learners[0])
         if leaver != range.leader:
             return Step(range.id, Action.REMOVE, leaver)
-        heir = min(self._heirs(range), key=self._spread.counts.__getitem__, default=0)
-        return Step(range.id, Action.HAND_OVER, heir)
+        successor = min(self._successors(range), key=self._spread.counts.__getitem__, default=0)
+        return Step(range.id, Action.HAND_OVER, successor)
 
     def _repair(self, range: Range) -> Step | None:
         if self._moves >= MAX_MOVES:
@@ -246,7 +241,7 @@ class _Plan:
             self._spread.counts[leaver] -= range.weight
         return Step(range.id, Action.ADD_LEARNER, newcomer)
 
-    def _heirs(self, range: Range) -> list[int]:
+    def _successors(self, range: Range) -> list[int]:
         return [
             id
             for id in range.voters
@@ -256,18 +251,16 @@ class _Plan:
     def _even_out_leaders(self) -> Iterator[Step]:
         """The hot ranges are spread first, and then all."""
         counted = [range for range in self._ranges if range.weight]
-        led, hot = (
-            Counter(r.leader for r in counted),
-            Counter(r.leader for r in counted if r.is_hot),
-        )
+        led = Counter(r.leader for r in counted)
+        hot = Counter(r.leader for r in counted if r.is_hot)
         for range in sorted(counted, key=lambda range: not range.is_hot):
-            heirs = [id for id in self._heirs(range) if self._nodes[id].takes_replicas]
-            if range.is_pinned or range.id in self._busy or not heirs:
+            successors = [id for id in self._successors(range) if self._nodes[id].takes_replicas]
+            if range.is_pinned or range.id in self._busy or not successors:
                 continue
             heat = hot if range.is_hot else Counter[int]()
-            heir = min(heirs, key=lambda id: (heat[id], led[id]))
+            successor = min(successors, key=lambda id: (heat[id], led[id]))
             left_with = heat[range.leader] - range.is_hot, led[range.leader] - 1
-            if left_with > (heat[heir], led[heir]):
+            if left_with > (heat[successor], led[successor]):
                 for counts in (led, hot) if range.is_hot else (led,):
-                    counts.update({range.leader: -1, heir: 1})
-                yield Step(range.id, Action.HAND_OVER, heir)
+                    counts.update({range.leader: -1, successor: 1})
+                yield Step(range.id, Action.HAND_OVER, successor)

@@ -1,4 +1,4 @@
-"""Has `placement` carried out, in rounds. Only the node that leads range 0 does."""
+"""Carries out the steps that `placement` plans. It acts only on the node that leads range 0."""
 
 import asyncio
 from contextlib import suppress
@@ -6,12 +6,10 @@ from contextlib import suppress
 from google.protobuf.message import Message
 
 from kvstore.protocol.keyspace import METADATA, ROOT_RANGE
-from kvstore.server.peers.metadata_store import MetadataStore
 from kvstore.server.peers.nodes import ids_of, wanted_voters, zone_of
-from kvstore.server.peers.peers import Peers
 from kvstore.server.peers.route_table import Route
-from kvstore.server.peers.router import Router
-from kvstore.server.ranges.replicas import Replicas
+from kvstore.server.peers.transport import Transport
+from kvstore.server.ranges.store import Store
 from kvstore.server.upkeep import placement
 from kvstore.server.upkeep.placement import Action, Step
 from kvstore.v1.peer_pb2 import ChangeReplicas, Describe, HandOver, Merge, RangeInfo
@@ -30,16 +28,14 @@ _CHANGES = {
 
 
 class Placer:
-    def __init__(
-        self, replicas: Replicas, peers: Peers, router: Router, metadata_store: MetadataStore
-    ) -> None:
-        self._replicas = replicas
-        self._config = replicas.env.config
-        self._route_table = replicas.env.route_table
-        self._peers = peers
-        self._nodes = peers.nodes
-        self._router = router
-        self._metadata_store = metadata_store
+    def __init__(self, transport: Transport, store: Store) -> None:
+        self._replicas = store.replicas
+        self._config = store.env.config
+        self._route_table = store.env.route_table
+        self._peers = transport.peers
+        self._nodes = transport.nodes
+        self._router = transport.router
+        self._metadata_store = transport.metadata_store
         self._at_rest: object = None  # what it knew when there was last nothing to do
 
     async def run(self) -> None:
@@ -155,12 +151,10 @@ class Placer:
                     member.standing = Member.ACTIVE
 
         if any(map(self._peers.is_up, ids_of(self._nodes.metadata, Member.JOINING))):
-            await self._metadata_store.change_metadata(
-                activate, RequestContext.lasting(_STEP_SECONDS)
-            )
+            await self._metadata_store.change(activate, RequestContext.lasting(_STEP_SECONDS))
 
     async def _raise_least_voters(self) -> None:
-        """No leader that has this metadata lets a range fall below what it wants."""
+        """It stays true, as no leader with this metadata removes a voter that its range needs."""
         known = self._nodes.metadata
         if wanted_voters(known) <= known.least_voters:
             return
@@ -175,4 +169,4 @@ class Placer:
             if metadata.edition == known.edition:
                 metadata.least_voters = max(metadata.least_voters, least)
 
-        await self._metadata_store.change_metadata(raise_it, RequestContext.lasting(_STEP_SECONDS))
+        await self._metadata_store.change(raise_it, RequestContext.lasting(_STEP_SECONDS))

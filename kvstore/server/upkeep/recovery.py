@@ -4,12 +4,10 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
 
-from kvstore.server.peers.router import Router
-from kvstore.server.ranges.replicas import Replicas
-from kvstore.tasks import Tasks
+from kvstore.server.peers.transport import Transport
+from kvstore.server.ranges.store import Store
 from kvstore.v1.peer_pb2 import Recover
 from txn.context import RequestContext
-from txn.coordinator import Coordinator
 from txn.errors import Refused
 from txn.spans import Span
 from txn.v1.commands_pb2 import Done, Txn
@@ -21,15 +19,13 @@ _EXTERNAL_SWEEPS = 4
 
 
 class RecoverySweeper:
-    """It can afford to be hasty: recovery leaves alone a transaction whose coordinator lives."""
+    """It may ask early, because recovery leaves a transaction alone while its coordinator works."""
 
-    def __init__(
-        self, replicas: Replicas, router: Router, coordinator: Coordinator, tasks: Tasks
-    ) -> None:
-        self._replicas = replicas
-        self._router = router
-        self._coordinator = coordinator
-        self._tasks = tasks
+    def __init__(self, transport: Transport, store: Store) -> None:
+        self._replicas = store.replicas
+        self._router = transport.router
+        self._coordinator = store.coordinator
+        self._tasks = transport.tasks
         self._recovering: set[bytes] = set()
 
     async def run(self) -> None:
@@ -48,7 +44,7 @@ class RecoverySweeper:
                     self._tasks.spawn(self._recover(txn, span))
 
     def _transactions(self) -> Iterator[tuple[Txn, Span, int]]:
-        """Each with a span that it holds, and how many sweeps it may last."""
+        """Each transaction, a span that it holds, and how many sweeps it may last."""
         for replica, _ in self._replicas.led():
             if replica.machine.locks.holders:
                 for part in replica.machine.locks:

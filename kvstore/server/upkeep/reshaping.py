@@ -7,8 +7,7 @@ from kvstore.server.ranges.replica import Replica
 from kvstore.server.ranges.replicas import Replicas
 from kvstore.v1.stored_pb2 import Reshape
 from txn.context import RequestContext
-from txn.errors import RangeChanged, Refused
-from txn.v1.data_pb2 import Failure
+from txn.errors import RangeChanged, unavailable
 
 POLL_SECONDS = 0.01
 
@@ -16,15 +15,15 @@ POLL_SECONDS = 0.01
 async def settled(
     replicas: Replicas, key: bytes, ctx: RequestContext, generation: int | None = None
 ) -> tuple[Replica, Leadership]:
-    """The led range of `key`, once it can take a step. That holds until the caller awaits."""
+    """Wait until the range of `key` can take a step. It still can until the caller awaits."""
     while True:
         replica, leadership = replicas.leading(key)
         if generation not in (None, replica.descriptor.generation):
-            raise Refused(Failure.UNAVAILABLE, f"range {replica.id} has changed meanwhile")
+            raise unavailable(f"range {replica.id} has changed meanwhile")
         if leadership.leader.can_change_members:
             return replica, leadership
         if ctx.seconds_left <= 0:
-            raise Refused(Failure.UNAVAILABLE, f"range {replica.id} is busy with another change")
+            raise unavailable(f"range {replica.id} is busy with another change")
         await asyncio.sleep(POLL_SECONDS)
 
 

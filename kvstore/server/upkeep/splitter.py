@@ -6,11 +6,10 @@ from contextlib import suppress
 from itertools import islice
 
 from kvstore.protocol.keyspace import ROOT_SPAN
-from kvstore.server.peers.metadata_store import MetadataStore
-from kvstore.server.peers.nodes import Nodes
 from kvstore.server.peers.router import NotLeader
+from kvstore.server.peers.transport import Transport
 from kvstore.server.ranges.replica import Replica
-from kvstore.server.ranges.replicas import Replicas
+from kvstore.server.ranges.store import Store
 from kvstore.server.upkeep.reshaping import next_step, settled
 from kvstore.text import quote
 from kvstore.v1.peer_pb2 import RangeInfo, Split
@@ -29,11 +28,11 @@ log = logging.getLogger(__name__)
 
 
 class Splitter:
-    def __init__(self, replicas: Replicas, nodes: Nodes, metadata_store: MetadataStore) -> None:
-        self._replicas = replicas
-        self._env = replicas.env
-        self._nodes = nodes
-        self._metadata_store = metadata_store
+    def __init__(self, transport: Transport, store: Store) -> None:
+        self._replicas = store.replicas
+        self._env = store.env
+        self._nodes = transport.nodes
+        self._metadata_store = transport.metadata_store
         self._indivisible: dict[int, int] = {}  # by range, its size when it had one key only
 
     async def run(self) -> None:

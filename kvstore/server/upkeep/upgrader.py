@@ -12,10 +12,8 @@ import asyncio
 import logging
 from contextlib import suppress
 
-from kvstore.server.peers.metadata_store import MetadataStore
 from kvstore.server.peers.nodes import ids_of
-from kvstore.server.peers.peers import Peers
-from kvstore.storage.directory import DataDirectory
+from kvstore.server.peers.transport import Transport
 from kvstore.v1.stored_pb2 import ClusterMetadata, Member
 from txn.context import RequestContext
 from txn.errors import Refused
@@ -26,13 +24,11 @@ log = logging.getLogger(__name__)
 
 
 class Upgrader:
-    def __init__(
-        self, directory: DataDirectory, peers: Peers, metadata_store: MetadataStore
-    ) -> None:
-        self._directory = directory
-        self._peers = peers
-        self._nodes = peers.nodes
-        self._metadata_store = metadata_store
+    def __init__(self, transport: Transport) -> None:
+        self._directory = transport.directory
+        self._peers = transport.peers
+        self._nodes = transport.nodes
+        self._metadata_store = transport.metadata_store
 
     async def run(self) -> None:
         if self._nodes.version == self._directory.highest_format:
@@ -41,7 +37,7 @@ class Upgrader:
             await self._raise_format()
             if self._lowest_format(self._nodes.metadata) > self._nodes.version:
                 with suppress(Refused):
-                    await self._metadata_store.change_metadata(
+                    await self._metadata_store.change(
                         self._raise_version, RequestContext.lasting(1)
                     )
             await asyncio.sleep(_INTERVAL_SECONDS)

@@ -304,7 +304,7 @@ def story(voters=3, learners=0, spares=0, is_led=True, **settings):
                 await node.start()
             await settle()
             if is_led:
-                group[1].replica.stand_at_once()
+                group[1].replica.campaign_now()
             await settle()
             await asyncio.wait_for(tell(group, **fixtures), 60)
         finally:

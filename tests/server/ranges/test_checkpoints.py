@@ -56,7 +56,7 @@ async def test_a_restart_goes_on_from_the_checkpoint_and_applies_each_entry_once
     await add()
     await node.start()
     assert node.replica.applied.position == 2
-    node.replica.stand_at_once()
+    node.replica.campaign_now()
     assert (await add()).results[0].value == b"3"
 
 
@@ -72,21 +72,21 @@ async def test_the_state_is_saved_every_so_often_and_an_unchanged_one_costs_no_w
     assert await soon(node.checkpoints.attempt())
 
 
-@pytest.mark.parametrize(("size", "is_pressed"), [(DUE, False), (DUE + 1, True)])
+@pytest.mark.parametrize(("size", "is_urgent"), [(DUE, False), (DUE + 1, True)])
 @story(spares=1)
 async def test_a_checkpoint_comes_early_and_hurries_once_enough_has_gathered(
-    group, size, is_pressed, small_buffers
+    group, size, is_urgent, small_buffers
 ):
     node = group[4]
     assert await node.checkpoints.attempt()  # which leaves no hurry behind
     node.run(node.checkpoints.run())
     await settle()
     buffer(node, size)
-    await node.checkpoints.relieve()
+    await node.checkpoints.limit_memory()
     await asyncio.sleep(0.002)
-    assert node.state.buffered_bytes == (0 if is_pressed else size)
+    assert node.state.buffered_bytes == (0 if is_urgent else size)
     await asyncio.sleep(0.775)
-    assert node.state.buffered_bytes == (0 if is_pressed else size)
+    assert node.state.buffered_bytes == (0 if is_urgent else size)
     await settle()
     assert node.state.buffered_bytes == 0
 
@@ -103,9 +103,9 @@ async def test_a_checkpoint_hurries_for_one_who_asks(group):
 async def test_a_writer_waits_while_too_much_is_in_memory_and_no_longer(group, small_buffers):
     node = group[4]
     buffer(node, MOST)
-    await soon(node.checkpoints.relieve())
+    await soon(node.checkpoints.limit_memory())
     buffer(node, MOST + 1000)
-    writer = asyncio.ensure_future(node.checkpoints.relieve())
+    writer = asyncio.ensure_future(node.checkpoints.limit_memory())
     assert await is_waiting(writer)
     await node.checkpoints.attempt()
     await soon(writer)
@@ -195,7 +195,7 @@ async def test_the_log_that_an_earlier_run_has_left_is_cut_too(group):
     node = group[1]
     await write_and_checkpoint(node, 5)
     await node.start()
-    node.replica.stand_at_once()
+    node.replica.campaign_now()
     await group.fall_asleep()
     await node.checkpoints.attempt()
     await settle()

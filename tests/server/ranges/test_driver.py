@@ -235,7 +235,7 @@ async def test_a_retired_replica_gets_no_ticks_and_its_last_entries_are_not_ackn
     ticks, syncs = record_ticks(replica), node.syncs
     group.sent.clear()
     node.driver.on_message(0, Append(1, 1, replica.raft.log.last, (), 0))
-    node.replicas.bury(0, b"", 1)
+    node.replicas.remove(0, b"", 1)
     node.run(node.driver.tick())
     await asyncio.sleep(2 * TICK_SECONDS)
     assert (ticks, group.sent, node.syncs) == ([], [], syncs)
@@ -245,7 +245,7 @@ async def test_a_retired_replica_gets_no_ticks_and_its_last_entries_are_not_ackn
 async def test_emptying_a_log_returns_when_it_is_empty_on_disk_and_keeps_the_vote(group):
     node, members = group[1], group[1].replica.raft.log.members
     await node.submit(put(b"u"))
-    node.replicas.bury(0, b"", 1)
+    node.replicas.remove(0, b"", 1)
     await settle()
     await soon(node.driver.empty_logs([0, 7]))
     hard, _ = node.log.load(0, members)

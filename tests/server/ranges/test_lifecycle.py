@@ -56,7 +56,7 @@ async def refusal_of(work):
 async def lead(node, *range, keys="", **fields):
     """It is the only voter, and writes the keys through its log."""
     replica = await install(node, state_of(*range, voters=[1], **fields))
-    replica.stand_at_once()
+    replica.campaign_now()
     await settle()
     for key in keys:
         await replica.leadership.submit(put(key.encode()), RequestContext.lasting(9))
@@ -256,7 +256,7 @@ async def test_a_range_that_was_merged_away_keeps_its_keys_for_the_replica_that_
     right = await install(node, state_of(2, "fp", frozen_for=(1, 1)), "f")
     node.route_table.learn(info_of(1, "ap", 9))
     erasing = asyncio.Event()
-    slow = SimpleNamespace(attempt=node.checkpoints.attempt, relieve=erasing.wait)
+    slow = SimpleNamespace(attempt=node.checkpoints.attempt, limit_memory=erasing.wait)
     node.run(ReplicaLifecycle(node.replicas, slow, node.driver).run())
     await asyncio.sleep(A_ROUND)
     assert keys_in(node.state) == "fp"

@@ -41,7 +41,7 @@ async def test_each_change_of_leader_is_range_info_once_and_each_win_is_counted(
 @story(voters=1, is_led=False)
 async def test_a_lone_voter_that_stands_leads_at_once_and_no_more_once_retired(group):
     replica = group[1].replica
-    replica.stand_at_once()
+    replica.campaign_now()
     assert replica.leadership is not None
     await settle()
     replica.retire()
@@ -51,7 +51,7 @@ async def test_a_lone_voter_that_stands_leads_at_once_and_no_more_once_retired(g
 @story(is_led=False)
 async def test_an_eager_replica_stands_at_every_tick_for_one_election_timeout(group):
     group.is_cut_off = {1}
-    group[1].replica.stand_at_once()
+    group[1].replica.campaign_now()
     for _ in range(SETTINGS.election_ticks + 5):
         await settle()
         group[1].replica.tick()
@@ -61,7 +61,7 @@ async def test_an_eager_replica_stands_at_every_tick_for_one_election_timeout(gr
 @story(is_led=False)
 async def test_an_eager_replica_waits_for_slow_votes(group):
     group.loses = lambda sent: isinstance(sent.message, Vote)
-    group[1].replica.stand_at_once()
+    group[1].replica.campaign_now()
     await settle()
     await group.tick(3)
     assert group.senders_of(RequestPreVote) == [1, 1]
@@ -69,7 +69,7 @@ async def test_an_eager_replica_waits_for_slow_votes(group):
 
 @story()
 async def test_an_eager_replica_that_hears_of_a_leader_stands_no_more(group):
-    group[2].replica.stand_at_once()
+    group[2].replica.campaign_now()
     group[1].leadership.leader.heartbeat_now()
     group[1].replica.wake()
     await settle()
@@ -192,7 +192,7 @@ async def test_a_long_log_is_applied_over_several_cycles_with_no_tick_between(gr
         await node.submit(put(b"u"))
     monkeypatch.setattr("kvstore.server.ranges.replica._APPLY_BYTES_PER_CYCLE", 1)
     await node.start()
-    node.replica.stand_at_once()
+    node.replica.campaign_now()
     await settle()
     assert node.replica.applied.position == node.last_index == 7
 
@@ -255,7 +255,7 @@ async def test_after_a_merge_a_leader_counts_as_new_by_its_own_clock_and_the_oth
 ):
     node = group[1]
     await node.split(b"um")
-    node.replicas.bury(1, b"um", 1)
+    node.replicas.remove(1, b"um", 1)
     right = RangeDescriptor(id=2, span=Span(b"um", b"\xff").message(), replicas=[1])
     began = node.clock.now()
     machine = MachineState(span=right.span, clock=began + lead, frozen=True)

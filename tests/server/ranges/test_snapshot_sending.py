@@ -149,7 +149,7 @@ async def test_a_snapshot_is_called_off_if_either_end_leaves_the_range_while_it_
     await leader.reshape(replicas=[1, 2])
     await seconds_until_sent(replica)
     leader.sender.on_missing(0, 2)
-    leader.replicas.bury(0, b"", 9)
+    leader.replicas.remove(0, b"", 9)
     await seconds_until_sent(replica)
     assert [recipient.opened_at for recipient in recipients] == [[], []]
 

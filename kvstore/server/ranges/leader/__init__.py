@@ -1,0 +1,8 @@
+"""What a node keeps while it leads a range. Elections are in the package `raft`.
+
+leadership    one term as leader; it holds the others
+proposals     commands on their way through the log
+read_rounds   reads that wait for a quorum to confirm the leader
+lock_waits    requests that wait for a transaction's locks
+range_load    how busy the range is, and where a split would share the load
+"""

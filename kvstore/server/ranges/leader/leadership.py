@@ -25,11 +25,11 @@ from raft.progress import Mode
 from txn import reads
 from txn.clock import HybridClock
 from txn.context import RequestContext
-from txn.errors import Blocked, Overdue, Postponed, RangeChanged, Refused
+from txn.errors import Blocked, Overdue, Postponed, RangeChanged, unavailable
 from txn.locks import Footprint
 from txn.machine.range_machine import RangeMachine
 from txn.v1.commands_pb2 import Prepare, Vote
-from txn.v1.data_pb2 import Failure, Write
+from txn.v1.data_pb2 import Write
 
 T = TypeVar("T")
 
@@ -129,7 +129,7 @@ class Leadership:
     async def await_entry(self, ctx: RequestContext) -> None:
         """Have an entry made, and return when it or another has been applied."""
         if ctx.seconds_left < -_STUCK_SECONDS:
-            raise Refused(Failure.UNAVAILABLE, "expired keys are still being deleted")
+            raise unavailable("expired keys are still being deleted")
         if not self.proposals.writing:
             self.proposals.request_entry()
         await self.progressed.wait(0.1)

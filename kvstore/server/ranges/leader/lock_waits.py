@@ -14,12 +14,12 @@ from kvstore.server.ranges.leader.proposals import bundle_size
 from kvstore.tasks import Signal
 from kvstore.text import quote
 from txn.context import RequestContext
-from txn.errors import Blocked, Refused
+from txn.errors import Blocked, unavailable
 from txn.locks import Footprint, Holder, LockTable
 from txn.machine.range_machine import RangeMachine
 from txn.store.outcomes import identity_of
 from txn.v1.commands_pb2 import Prepare
-from txn.v1.data_pb2 import Failure, Write
+from txn.v1.data_pb2 import Write
 
 
 class LockWaits:
@@ -64,7 +64,7 @@ class LockWaits:
             holder in self._machine.locks.holders or holder in self._claims.holders
         ):
             if ctx.seconds_left <= 0:
-                raise Refused(Failure.UNAVAILABLE, f"{self._name_of(holder)} holds a lock")
+                raise unavailable(f"{self._name_of(holder)} holds a lock")
             self._wake()  # the command that would release it may still be queued
             await self.awaited.setdefault(holder, Signal()).wait(ctx.seconds_left + 0.001)
         if self._ended:

@@ -43,10 +43,8 @@ class RangeLoad:
     def close_period(self, seconds: float) -> None:
         self.keys_per_second, self._keys = round(self._keys / seconds), 0
         sample, self._sample = sorted(self._sample), []
-        is_busy, is_calm = (
-            self.keys_per_second >= self._max_load,
-            self.keys_per_second < self._max_load / 8,
-        )
+        is_busy = self.keys_per_second >= self._max_load
+        is_calm = self.keys_per_second < self._max_load / 8
         self._busy_seconds = self._busy_seconds + seconds if is_busy else 0
         self._calm_seconds = self._calm_seconds + seconds if is_calm else 0
         if max(self._busy_seconds, self._calm_seconds) >= SUSTAINED_SECONDS:

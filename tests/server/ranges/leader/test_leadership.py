@@ -347,6 +347,6 @@ async def test_a_follower_keeps_up_while_it_answers_streams_and_is_not_far_behin
 @story(is_led=False)
 async def test_a_follower_that_has_accepted_nothing_does_not_keep_up(group):
     group.loses = lambda sent: sent.sender == 3 and isinstance(sent.message, Accepted)
-    group[1].replica.stand_at_once()
+    group[1].replica.campaign_now()
     await settle()
     assert [group[1].leadership.keeps_up(id) for id in (2, 3)] == [True, False]
