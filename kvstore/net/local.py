@@ -4,13 +4,14 @@ import asyncio
 
 from kvstore.net.streams import Disconnected, Handlers
 
+_Pipe = asyncio.Queue[bytes | None]
+"""A None ends the stream."""
+
 
 class _End:
     incomplete_bytes = 0
 
-    def __init__(
-        self, incoming: asyncio.Queue[bytes | None], outgoing: asyncio.Queue[bytes | None]
-    ) -> None:
+    def __init__(self, incoming: _Pipe, outgoing: _Pipe) -> None:
         self._incoming, self._outgoing = incoming, outgoing
 
     async def wait_connected(self) -> None:
@@ -20,8 +21,7 @@ class _End:
         self._outgoing.put_nowait(message)
 
     async def receive(self) -> bytes:
-        message = await self._incoming.get()
-        if message is None:
+        if (message := await self._incoming.get()) is None:
             raise Disconnected
         return message
 
@@ -38,8 +38,7 @@ class LocalNetwork:
         self._serving: set[asyncio.Future[None]] = set()
 
     def open(self, address: str, route: str) -> _End:
-        there: asyncio.Queue[bytes | None] = asyncio.Queue()
-        back: asyncio.Queue[bytes | None] = asyncio.Queue()
+        there, back = _Pipe(), _Pipe()
         far_end = _End(there, back)
         task = asyncio.ensure_future(self.handlers[route](far_end))
         self._serving.add(task)

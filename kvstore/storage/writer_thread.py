@@ -9,6 +9,7 @@ import asyncio
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from queue import SimpleQueue
 
 Step = Callable[[], None]
@@ -16,41 +17,39 @@ Step = Callable[[], None]
 
 class WriterThread:
     def __init__(self, name: str) -> None:
-        self._jobs: SimpleQueue[tuple[Step, Step | None, asyncio.Future[None] | None] | None]
-        self._jobs = SimpleQueue()
-        self._endings: SimpleQueue[Exception | None] = SimpleQueue()
+        self._jobs: SimpleQueue[tuple[Step, Step | None] | None] = SimpleQueue()
+        self._results: SimpleQueue[Exception | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
         self._thread.start()
 
-    def run(self, step: Step) -> None:
-        """Run `step` while the caller's thread waits."""
-        self._hand_over(step, None, None)
+    def run(self, step: Step, afterwards: Step | None = None) -> None:
+        """Run `step` while the caller's thread waits. `afterwards` follows, if it succeeds."""
+        self._jobs.put((step, afterwards))
+        if error := self._results.get():
+            raise error
 
     def run_then(self, step: Step, slow_step: Step) -> asyncio.Future[None]:
         """Like `run`, and then start `slow_step` beside the loop."""
         done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._hand_over(step, slow_step, done)
+        self.run(step, partial(_run_and_report, slow_step, done))
         return done
 
     def stop(self) -> None:
         self._jobs.put(None)
         self._thread.join()
 
-    def _hand_over(
-        self, step: Step, slow_step: Step | None, done: asyncio.Future[None] | None
-    ) -> None:
-        self._jobs.put((step, slow_step, done))
-        if error := self._endings.get():
-            raise error
-
     def _work(self) -> None:
         while job := self._jobs.get():
-            step, slow_step, done = job
-            self._endings.put(error := _attempt(step))
-            if error is None and slow_step is not None and done is not None:
-                error = _attempt(slow_step)
-                with suppress(RuntimeError):  # the loop has closed
-                    done.get_loop().call_soon_threadsafe(_finish, done, error)
+            step, afterwards = job
+            self._results.put(error := _attempt(step))
+            if error is None and afterwards is not None:
+                afterwards()
+
+
+def _run_and_report(step: Step, done: asyncio.Future[None]) -> None:
+    error = _attempt(step)
+    with suppress(RuntimeError):  # the loop has closed
+        done.get_loop().call_soon_threadsafe(_finish, done, error)
 
 
 def _attempt(step: Step) -> Exception | None:
