@@ -4,6 +4,17 @@
         db.put("greeting", "hello")
 
 `kvstore.aio.connect` gives the same client for asyncio, and `kvstore.open` needs no cluster.
+
+aio       the client for asyncio
+errors    the errors that users see
+embedded  a node inside the application's process
+config    reads cluster.toml
+files     replaces a file atomically
+tasks     background tasks, and signals between them
+text      bytes, sizes and durations as people read and type them
+textfile  reads text files in the encodings that editors use
+
+The header of each folder says what that folder is for.
 """
 
 import os

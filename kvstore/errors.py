@@ -12,7 +12,7 @@ class Error(Exception):
         self.key = key
         """The key that the error is about, if it is about one."""
         self.record = b""
-        """Instead of that, one of the store's own keys."""
+        """Set instead of `key` if the error is about one of the store's own keys."""
 
 
 class Conflict(Error):

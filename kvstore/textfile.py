@@ -41,16 +41,16 @@ def read_chunks(file: IO[bytes], encoding: str | None = None, remedy: str = "") 
     while True:
         try:
             text = decoder.decode(data, final=not data)
-            sound = text.partition("\0")[0]
+            valid = text.partition("\0")[0]
         except UnicodeDecodeError as error:
-            text, sound = None, error.object[: error.start].decode(error.encoding, "replace")
-        line += sound.count("\n") or sound.count("\r")
-        if text != sound:
+            text, valid = None, error.object[: error.start].decode(error.encoding, "replace")
+        line += valid.count("\n") or valid.count("\r")
+        if text != valid:
             advice = "save the file as UTF-8" + (f", or {remedy}" if remedy else "")
             fault = "has a zero byte" if text else f"is not {name.removesuffix('-sig').upper()}"
             raise ValueError(f"line {line} {fault}; {advice}")
-        if sound:
-            yield sound.lstrip("\ufeff") if is_first else sound
+        if valid:
+            yield valid.lstrip("\ufeff") if is_first else valid
         if not data:
             return
         data, is_first = file.read(_CHUNK_BYTES), False
@@ -73,7 +73,7 @@ def _encoding_shown_by(head: bytes) -> str | None:
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
-    # No text has zero bytes, so they are the halves of UTF-16's Latin letters.
+    # Text has no zero characters, so zero bytes are the high bytes of Latin letters in UTF-16.
     zeros = [byte == 0 for byte in head[:4]]
     if zeros in ([False, True] * 2, [True, False] * 2):
         return "utf-16-be" if zeros[0] else "utf-16-le"

@@ -1,6 +1,6 @@
 """Whether a certificate suits the TLS library inside grpcio, which refuses without saying why.
 
-Each fault reads on from "the certificate".
+Each fault is worded to follow the words "the certificate".
 """
 
 from datetime import UTC, datetime

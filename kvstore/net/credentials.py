@@ -54,7 +54,7 @@ class Certificates:
 
     @cached_property
     def fault(self) -> str | None:
-        """Why no node would accept it from a caller. A proxy might."""
+        """Why no node would accept this certificate from a caller. A proxy still might."""
         from kvstore.net.certificate_checks import fault_of  # cryptography takes a while to import
 
         return fault_of(self.certificate, is_node=False)

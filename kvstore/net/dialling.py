@@ -24,7 +24,7 @@ _PREFIX_BYTES = 5
 _MOST_MILLISECONDS = 10**8 - 1
 _LOOK_UP_SECONDS = 30
 _CONNECT_SECONDS = 4
-"""For each address of a name. Dialling again is quicker than TCP's ever longer pauses."""
+"""For each address of a name. Dialling again is quicker than TCP's own backoff."""
 
 
 class TcpNetwork:
@@ -48,7 +48,7 @@ class Call(asyncio.Protocol):
     def __init__(
         self, address: str, route: str, credentials: Credentials, timeout: float | None
     ) -> None:
-        """`timeout` is only told to the other end."""
+        """`timeout` is sent to the other end, and not enforced here."""
         tls = credentials.certificates.for_dialling if credentials.certificates else None
         self._certificates = credentials.certificates
         headers = {
@@ -136,7 +136,7 @@ class Call(asyncio.Protocol):
         self._may_write.set()
 
     def connection_lost(self, error: Exception | None) -> None:
-        if self._http.is_greeted or self._ending is not None:
+        if self._http.has_settings or self._ending is not None:
             self._end(Disconnected())
         elif self._certificates and (fault := self._certificates.fault):
             self._end(Disconnected(f"it hung up at once; the certificate given here {fault}"))
@@ -175,11 +175,8 @@ class Call(asyncio.Protocol):
     def _flush(self) -> None:
         if not self._messages:  # so the other end waits for a slow reader
             self._http.acknowledge()
-        if (
-            (outgoing := self._http.outgoing)
-            and self._transport
-            and not self._transport.is_closing()
-        ):
+        outgoing = self._http.outgoing
+        if outgoing and self._transport and not self._transport.is_closing():
             self._transport.write(b"".join(outgoing))
             outgoing.clear()
 

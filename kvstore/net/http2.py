@@ -37,7 +37,7 @@ class Exchange:
         """To be consumed, and then acknowledged."""
         self.headers: dict[str, str] = {}
         """Of the response, with its trailers."""
-        self.is_greeted = self.has_ended = self.is_reset = False
+        self.has_settings = self.has_ended = self.is_reset = False
         self.sent_bytes = 0
         self._unparsed = bytearray()
         self._decoder, self._header_block, self._is_last_block = hpack.Decoder(), b"", False
@@ -75,17 +75,14 @@ class Exchange:
     def feed(self, data: bytes) -> None:
         unparsed = self._unparsed
         unparsed += data
-        if not self.is_greeted and (line := _HTTP_1.match(unparsed)):
+        if not self.has_settings and (line := _HTTP_1.match(unparsed)):
             status = line[1].decode()
             raise ProtocolError(f"it answered in HTTP/1 with status {status}; gRPC needs HTTP/2")
         while len(unparsed) >= _HEAD.size and not self.has_ended:
             first, flags, stream = _HEAD.unpack_from(unparsed)
             length, kind, stream = first >> 8, first & 0xFF, stream & 0x7FFFFFFF
-            if (
-                length > _FRAME_BYTES
-                or stream > _STREAM
-                or not (self.is_greeted or kind == _SETTINGS)
-            ):
+            is_in_order = self.has_settings or kind == _SETTINGS
+            if length > _FRAME_BYTES or stream > _STREAM or not is_in_order:
                 raise ProtocolError
             if len(unparsed) < (end := _HEAD.size + length):
                 return
@@ -126,7 +123,7 @@ class Exchange:
     def _on_settings(self, settings: dict[int, int]) -> None:
         initial = settings.get(_INITIAL_WINDOW, self._initial_window)
         self._windows[_STREAM] += initial - self._initial_window
-        self._initial_window, self.is_greeted = initial, True
+        self._initial_window, self.has_settings = initial, True
         self._frame_bytes = settings.get(_MAX_FRAME, self._frame_bytes)
         self._put(_SETTINGS, _ACK, _CONNECTION, b"")
 

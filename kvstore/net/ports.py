@@ -41,7 +41,7 @@ def host_of(address: str) -> str:
 
 
 def is_loopback(host: str) -> bool:
-    """A name is, if all that it stands for is."""
+    """A name is loopback if all of its addresses are."""
     try:
         found = socket.getaddrinfo(host, None)
     except (OSError, UnicodeError):

@@ -21,8 +21,8 @@ class SendQueue:
     """Holds encoded protobuf fields. Joined in any order, they are an encoded message."""
 
     def __init__(self, on_first: Callable[[], None] | None = None) -> None:
-        """A batch leaves as soon as it can, or if `on_first` is given, once it is poked."""
-        self._on_first = on_first or self.poke
+        """A batch leaves as soon as it can, or if `on_first` is given, after `request_send`."""
+        self._on_first = on_first or self.request_send
         self._fields: deque[bytes] = deque()
         self._wanted = asyncio.Event()
         self.size = 0
@@ -39,7 +39,7 @@ class SendQueue:
         self._fields.append(field)
         self.size += len(field)
 
-    def poke(self) -> None:
+    def request_send(self) -> None:
         """Have a message go out even if there is nothing to put in it."""
         self._wanted.set()
 

@@ -1,4 +1,4 @@
-"""The seam between a node or client and the network."""
+"""The interface between a node or client and the network. The simulator has a fake one."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Protocol
@@ -49,7 +49,7 @@ class Dialled(Stream, Protocol):
         """How much of the next message is here. On a slow link it is the only sign of life."""
 
     async def wait_connected(self) -> None:
-        """Dialling has an allowance of its own, so time the other end's silence only from here."""
+        """Dialling has its own timeout. Start timing the other end's silence after this."""
 
 
 class Network(Protocol):

@@ -1,7 +1,7 @@
 """What is wrong with a cluster. `kvctl status`, the dashboard and the metrics all ask here.
 
-A cluster is healthy when there is no problem: it serves every key, and can spare any one node that
-it was built to spare.
+A cluster is healthy when there is no problem: it serves every key, and can lose any one node whose
+loss it was built to survive.
 """
 
 from collections.abc import Iterator
@@ -11,10 +11,10 @@ from typing import NamedTuple
 from kvstore.v1.admin_pb2 import NodeStatus, RangeStatus, StatusResponse
 from txn.clock import SECOND
 
-WAY_BACK = '"A clock that was ahead" in docs/operations.md'
+CLOCK_AHEAD_HELP = '"A clock that was ahead" in docs/operations.md'
 
 _BEHIND_ENTRIES = 1000
-"""Under load a replica is often behind by fewer, and makes them up at once when it is needed."""
+"""Under load a replica is often behind by fewer, and catches up at once when it is needed."""
 
 
 class Kind(StrEnum):
@@ -57,7 +57,7 @@ def problems(status: StatusResponse) -> list[Problem]:
 def time_is_ahead(ns: int) -> str:
     return (
         f"the cluster's time is {ns / SECOND:,.0f} s ahead of the wall clock; until that catches "
-        f"up, nothing expires and a node that stops cannot start again; see {WAY_BACK}"
+        f"up, nothing expires and a node that stops cannot start again; see {CLOCK_AHEAD_HELP}"
     )
 
 

@@ -22,18 +22,18 @@ USER_SPAN = Span(b"u", b"v")
 SYSTEM_SPAN = Span(b"", USER)
 NAMED_FEEDS = Span(b"f\1", b"g")
 HOLDS = b"f\0"
-"""Positions with no feed, by which running backups hold garbage collection back."""
+"""Running backups store feed positions here, to hold garbage collection back."""
 
 ROOT_RANGE = 0
 """The id of the first range, whose leader places all replicas."""
 ROOT_SPAN = Span(b"", b"g")
-"""It always holds these keys."""
+"""The first range always holds these keys."""
 METADATA = b"\0"
 LAST_RANGE_ID = b"\0range"
 
 
 def inner_span(start: bytes, end: bytes, space: bytes = USER) -> Span:
-    """From a span in one key space, in which an empty end means the last key."""
+    """The stored form of a span in one key space. An empty `end` means the last key."""
     return Span(space + start, space + end if end else bytes([space[0] + 1]))
 
 

@@ -9,10 +9,10 @@ M = TypeVar("M", bound=Message)
 
 
 def copy(message: M) -> M:
-    """It stands alone. A part of a bigger message would keep all of that in memory."""
-    twin = type(message)()
-    twin.CopyFrom(message)
-    return twin
+    """An independent copy. A field of a bigger message keeps all of that message in memory."""
+    copied = type(message)()
+    copied.CopyFrom(message)
+    return copied
 
 
 def fields_by_type(outer: type[Message]) -> dict[Any, str]:

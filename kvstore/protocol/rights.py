@@ -75,7 +75,7 @@ class Rights:
                 raise self._lacking(level, Right.PREFIX, key)
 
     def require_span(self, level: Right.Level, span: Span) -> None:
-        """Of users' keys, where an empty end is none. One prefix must cover it all."""
+        """For a span of users' keys, where an empty end is unbounded. One prefix must cover it."""
         for prefix in self._prefixes[level]:
             end = end_of(prefix)
             if span.start.startswith(prefix) and (not end or b"" < span.end <= end):
@@ -94,6 +94,6 @@ UNLIMITED = Rights(User(rights=[Right(level=Right.ADMIN, kind=Right.CLUSTER)]))
 
 
 def shared_prefix(span: Span) -> bytes:
-    """The longest that all keys in the span have."""
+    """The longest prefix that all keys in the span have."""
     prefixes = (span.start[:length] for length in range(len(span.start), 0, -1))
     return next((p for p in prefixes if b"" < span.end <= end_of(p)), b"")

@@ -1,6 +1,6 @@
 """Lets transactions that want the same keys take turns, instead of spoiling each other's work.
 
-A turn is only a hint. It lapses, and anyone may ignore it; what keeps a commit right is validation.
+A turn is only a hint. It expires, and anyone may ignore it; validation keeps a commit correct.
 """
 
 import asyncio
@@ -20,20 +20,20 @@ class _Waiter(NamedTuple):
 
 
 class Turns:
-    """Each gets all its keys at once, the oldest first.
+    """Each transaction gets all its keys at once, the oldest first.
 
-    Later ones may pass those that cannot go yet, but not onto the very oldest's keys. So many work
-    side by side, and none starves.
+    A younger one may overtake one that cannot go yet, but may not take the keys of the oldest that
+    is waiting. So many work side by side, and none starves.
     """
 
     def __init__(self, gathering_seconds: float = 0) -> None:
-        """Turns that began together have this long to end together, so that the next do too."""
+        """Waits this long for turns granted together to end, and grants the next together."""
         self._gathering_seconds = gathering_seconds
         self._owners: dict[bytes, bytes] = {}  # by key
         self._held: dict[bytes, tuple[list[bytes], asyncio.TimerHandle]] = {}  # by owner
         self._waiting: list[_Waiter] = []
         self._awaited: set[bytes] = set()
-        self._last_wave: set[bytes] = set()
+        self._last_granted: set[bytes] = set()
         self._serving: asyncio.Handle | None = None
 
     def are_free(self, owner: bytes, keys: Collection[bytes]) -> bool:
@@ -64,7 +64,7 @@ class Turns:
             held[1].cancel()
             for key in held[0]:
                 self._owners.pop(key, None)
-            self._last_wave.discard(owner)
+            self._last_granted.discard(owner)
             self._serve_soon()
 
     def _can_have(self, owner: bytes, keys: Collection[bytes]) -> bool:
@@ -78,7 +78,7 @@ class Turns:
         self._owners.update(dict.fromkeys(keys, owner))
 
     def _serve_soon(self) -> None:
-        seconds = self._gathering_seconds if self._last_wave else 0
+        seconds = self._gathering_seconds if self._last_granted else 0
         if self._waiting and not (self._serving and seconds):
             if self._serving:
                 self._serving.cancel()
@@ -86,14 +86,14 @@ class Turns:
 
     def _serve(self) -> None:
         waiting, self._waiting, self._serving = self._waiting, [], None
-        self._awaited, self._last_wave = set(), set()
+        self._awaited, self._last_granted = set(), set()
         reserved: frozenset[bytes] = frozenset()
         for waiter in waiting:
             if waiter.granted.done():
                 continue
             if reserved.isdisjoint(waiter.keys) and self._can_have(waiter.owner, waiter.keys):
                 self._grant(waiter.owner, waiter.keys)
-                self._last_wave.add(waiter.owner)
+                self._last_granted.add(waiter.owner)
                 waiter.granted.set_result(True)
             else:
                 reserved = reserved or frozenset(waiter.keys)

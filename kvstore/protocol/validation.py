@@ -95,17 +95,15 @@ def check_bundle(bundle: Bundle, prefixed: bool) -> None:
     check_value(max(values, key=len))
     check_write_totals(len(keys), sum(map(len, values)))
     if Bundle.ADD in actions:
-        for amount in {
-            v for v, action in zip(values, actions, strict=True) if action == Bundle.ADD
-        }:
+        rows = zip(values, actions, strict=True)
+        for amount in {value for value, action in rows if action == Bundle.ADD}:
             _check_integer("amount", amount)
 
 
 def _check_phase(write: Write) -> None:
     ops = write.ops
-    has_id = (
-        write.prefixed and ops and ops[0].HasField("get") and ops[0].key[:1] == keyspace.EXTERNAL
-    )
+    starts_with_get = write.prefixed and ops and ops[0].HasField("get")
+    has_id = starts_with_get and ops[0].key[:1] == keyspace.EXTERNAL
     is_bare = len(ops) == 1 and not write.HasField("reads")
     is_decision = write.phase in (Write.COMMIT, Write.ROLLBACK) and is_bare
     if not has_id or not (write.phase == Write.PREPARE or is_decision):
@@ -146,7 +144,7 @@ def check_write(write: Write) -> None:
 
 
 def _check_queue_op(op: Op, action: str | None, renewable: set[bytes]) -> None:
-    """Only a commit names a key in a queue, or one could be written ahead of its own commit."""
+    """Only a commit gives a queue key its version. Otherwise a key could precede its commit."""
     if action != "delete_range" and not queues.is_well_formed(op.key):
         raise invalid("a key in a queue is a name, a zero byte and a ticket")
     if op.check.alive:

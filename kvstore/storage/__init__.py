@@ -1,10 +1,12 @@
-"""A node's data directory: the Raft log, and the state of its replicas.
+"""A node's data directory: the Raft logs, and the state of its replicas.
 
-disk       the seam: ordered tables with atomic, durable commits
-lmdb_disk  the real disk
-address_space  how much of it can be mapped
-checksum   every row carries one
-log        entries and hard state, synced every cycle
-state      applied writes, gathered in memory and checkpointed in bulk
-directory  whose directory this is, and in which format
+directory      whose directory this is, and in which format
+log            entries and hard state, synced every cycle
+entries        what a log entry holds
+state          applied writes, buffered in memory and checkpointed in bulk
+checksum       the CRC that every row carries
+disk           the interface to the disk: ordered tables with atomic, durable commits
+lmdb_disk      the real disk, on LMDB
+writer_thread  the thread that runs LMDB's write transactions
+address_space  how much address space an LMDB file gets
 """

@@ -37,7 +37,7 @@ def full(path: Path, mapped_bytes: int) -> str:
 
 
 def _free_bytes(most: int) -> int:
-    """The longest stretch that can be mapped, up to `most`. Only trying tells."""
+    """The largest size that can be mapped, up to `most`. It can only be found by trying."""
     if _can_map(most):
         return most
     low, high = 0, most // _STEP_BYTES

@@ -20,7 +20,7 @@ def seal(key: bytes, value: bytes) -> tuple[bytes, bytes]:
 
 
 def seal_all(rows: Iterable[tuple[bytes, bytes | None]]) -> list[tuple[bytes, bytes]]:
-    """Those that have a value. It spares a call for each."""
+    """Seals the rows that have a value. `seal` is inlined, to spare a call for each."""
     return [(k, v + crc32(v, crc32(k)).to_bytes(4)) for k, v in rows if v is not None]
 
 

@@ -1,4 +1,4 @@
-"""The seam between a node and its disk."""
+"""The interface between a node and its disk. The simulator has a fake one."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol

@@ -21,7 +21,7 @@ from kvstore.storage.disk import Changes, DiskFull, no_pause
 from kvstore.storage.writer_thread import WriterThread
 
 _BALLAST_BYTES = 8 << 20
-"""Given up when the disk fills, so that elections and reads can go on."""
+"""A file of this size is deleted when the disk fills, so that elections and reads can go on."""
 
 
 def lock_holder(path: Path) -> int | None:
@@ -100,7 +100,7 @@ class LmdbDisk:
         return True
 
     def _ballast_bytes(self) -> int:
-        """It is short if the node was killed while writing it."""
+        """The file is short if the node was killed while writing it."""
         try:
             return self._ballast.stat().st_size
         except FileNotFoundError:

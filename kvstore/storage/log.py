@@ -3,7 +3,7 @@
 entries   range, index  ->  term, data
 hard      range         ->  HardState
 meta      "ceiling"     ->  a timestamp above any that this node has acted on
-          "roster"      ->  the newest ClusterMetadata that it has acted on
+          "roster"      ->  the newest ClusterMetadata acted on (the key keeps an old name)
 """
 
 import asyncio
@@ -41,7 +41,7 @@ class LogStore:
         return self.metadata.edition > self._stored_edition
 
     async def save_with_next_write(self, key: bytes, value: bytes) -> None:
-        """A row of `meta`. A running node writes several times a second, to lift its ceiling."""
+        """Store a row of `meta`. A running node writes its clock ceiling several times a second."""
         self._unsaved.append((seal(key, value), saved := asyncio.Event()))
         await saved.wait()
 
@@ -78,11 +78,11 @@ class LogStore:
         edition = self.metadata.edition
         if self.has_unsaved_metadata:
             changes.append(Changes("meta", [seal(b"roster", self.metadata.SerializeToString())]))
-        riders = self._unsaved[:]
-        changes += [Changes("meta", [row]) for row, _ in riders]
+        waiting = self._unsaved[:]
+        changes += [Changes("meta", [row]) for row, _ in waiting]
         await self._database.commit([changes])
-        del self._unsaved[: len(riders)]
-        for _, saved in riders:
+        del self._unsaved[: len(waiting)]
+        for _, saved in waiting:
             saved.set()
         self._stored_edition = edition
         self._stored.update(stored)

@@ -1,7 +1,7 @@
 """The state of all of a node's replicas.
 
 Writes gather in memory. A checkpoint freezes them, writes them in sorted bulk and in one
-transaction, and lets go of them. Reads look through the layers in turn:
+transaction, and frees them. Reads look through the layers in this order:
 
     fresh  ->  frozen (while a checkpoint runs)  ->  disk
 
@@ -20,6 +20,7 @@ from kvstore.v1.stored_pb2 import ReplicaState
 from txn.store.tables import Tables
 
 TABLES = ("meta", "replicas", "latest", "history", "blobs", "memory", "expiries", "staged")
+"""The table "memory" holds the outcomes. It keeps the name that it has on disk."""
 _ROW_OVERHEAD_BYTES = 150
 _SLICE_ROWS = 250
 _LONGEST_PAUSE_SECONDS = 0.01
@@ -135,8 +136,8 @@ class StateStore:
     async def checkpoint(self, seconds: Callable[[], float] = no_pause) -> None:
         """Make durable all that has been written so far. One checkpoint at a time.
 
-        Its work is spread over `seconds` more, so that requests are not held up all at once. That
-        is asked again for each slice.
+        It pauses between slices, for about `seconds()` in all, so that requests are not held up
+        all at once. It calls `seconds` again for each slice.
         """
         tables = self._tables.values()
         for table in tables:

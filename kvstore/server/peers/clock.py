@@ -106,7 +106,7 @@ class NodeClock:
             if self._peers:
                 raise NodeError(
                     f"{problem}.\nSet it right, or wait that long, and start again. If it was "
-                    f"wrong then, see {health.WAY_BACK}."
+                    f"wrong then, see {health.CLOCK_AHEAD_HELP}."
                 )
             log.warning("%s; versions continue from there", problem)
             return

@@ -107,7 +107,7 @@ class Link:
 
     def flush(self) -> None:
         if self._send_queue.size:
-            self._send_queue.poke()
+            self._send_queue.request_send()
 
     def call(self, call: Call) -> asyncio.Future[Answer | None]:
         """None if no answer comes. The call may then have had its effect, or have it later."""
@@ -177,7 +177,7 @@ class Link:
         began = self._clock.monotonic()
         await stream.wait_connected()
         self._direct_at, self._ping_due = self._clock.monotonic(), True
-        self._send_queue.poke()
+        self._send_queue.request_send()
         # Answers come on the peer's own stream. If dialling is slow, two ends that gave up sooner
         # could keep redialling for ever, and never have both streams open at once.
         silence = self._await_silence(_REDIAL_AFTER_NS + 2 * (self._direct_at - began))
@@ -238,7 +238,7 @@ class Link:
             if self._relay is not None:
                 self._send_by(self._relay, ping=now)
             self._ping_due = True
-            self._send_queue.poke()
+            self._send_queue.request_send()
             await asyncio.sleep(_PING_SECONDS)
 
     def _choose_route(self, *, is_trying_another: bool = False) -> None:
@@ -261,7 +261,7 @@ class Link:
             self._send_by(self._relay, pong=ping)
         self._pong = ping
         self._ping_due |= not self.is_up and self._clock.monotonic() - self._pinged_at > 10**7
-        self._send_queue.poke()
+        self._send_queue.request_send()
 
     def _on_pong(self, envelope: Envelope) -> None:
         asked_at, now = envelope.pong, self._clock.monotonic()

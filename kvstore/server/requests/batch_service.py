@@ -136,5 +136,5 @@ class _ClientStream:
         while True:
             if not (self._unanswered or self._send_queue.size):
                 self._caller()  # ends the stream of a user who has been removed
-            self._send_queue.poke()
+            self._send_queue.request_send()
             await asyncio.sleep(_KEEPALIVE_SECONDS)
