@@ -14,7 +14,7 @@ from pathlib import Path
 
 from kvstore.backup.layers import LayerWriter, Row, read_rows
 from kvstore.errors import InvalidRequest, Unavailable
-from kvstore.exchange.sorting import last_by_key
+from kvstore.exchange.external_sort import last_by_key
 from kvstore.files import replacing, sync_folder
 from kvstore.text import format_time
 

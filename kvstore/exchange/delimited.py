@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import TextIO
 
+from kvstore.exchange.bulk_load import Row
 from kvstore.exchange.items import EXPIRY, Ignored, Warn, format_expiry, item
-from kvstore.exchange.loading import Row
 from kvstore.protocol import scan_pages
 from kvstore.text import escape, unescape
 from txn import limits

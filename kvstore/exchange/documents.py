@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
+from kvstore.exchange.bulk_load import Row
 from kvstore.exchange.items import EXPIRY, Ignored, Warn, format_expiry, item
-from kvstore.exchange.loading import Row
 from kvstore.protocol import scan_pages
 from kvstore.text import to_json
 from txn import limits

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 
 from kvstore.client import arguments
-from kvstore.exchange.loading import Row
+from kvstore.exchange.bulk_load import Row
 from kvstore.protocol import validation
 from kvstore.protocol.keyspace import USER
 from txn import limits

@@ -21,7 +21,7 @@ from kvstore.saga.choreography import Choreography, Event, Reaction, flow
 from kvstore.saga.definition import Context, FinalFailure, Saga
 from kvstore.saga.locks import holder_of
 from kvstore.saga.record import DEAD_TOPIC, Record, State
-from kvstore.saga.worker import Worker
+from kvstore.saga.worker.worker import Worker
 
 __all__ = [
     "DEAD_TOPIC",

@@ -10,7 +10,7 @@ from kvstore.client import arguments
 from kvstore.client.asynchronous import Client
 from kvstore.client.transactions.transaction import Transaction
 from kvstore.errors import InvalidRequest
-from kvstore.saga import operations, waiting
+from kvstore.saga import operations, waiters
 from kvstore.saga.breaker import Breaker
 from kvstore.saga.record import IRREVERSIBLE, Record, as_json, lock_key, shape_of, text
 
@@ -221,7 +221,7 @@ class Saga:
 
     async def wait(self, db: Client, saga_id: str, *, timeout: float | None = None) -> Record:
         """Until it is completed, compensated or stuck. Past `timeout` it raises TimeoutError."""
-        return await waiting.wait(db, self.name, saga_id, timeout)
+        return await waiters.wait(db, self.name, saga_id, timeout)
 
     async def cancel(self, db: Client, saga_id: str) -> Record:
         """Has it compensated. Raises ConditionFailed if it is too late for that."""

@@ -13,8 +13,8 @@ from kvstore.client.asynchronous import Client
 from kvstore.errors import InvalidRequest
 from kvstore.saga.definition import Action, Context, FinalFailure, InjectedFailure, Saga
 from kvstore.saga.record import Record
-from kvstore.saga.shop import Shop
-from kvstore.saga.worker import Worker
+from kvstore.saga.worker.resources import Shop
+from kvstore.saga.worker.worker import Worker
 
 __all__ = ["Fault", "InjectedFailure", "faults", "run"]
 

@@ -12,7 +12,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from kvstore import textfile
-from kvstore.exchange import delimited, documents, reading, sorting
+from kvstore.exchange import delimited, documents, external_sort, reader
 from kvstore.exchange.delimited import Layout
 
 CLEAN = 'key,value\nann,"1,5"\nzoë,€ 2\n'
@@ -29,7 +29,7 @@ ENTRIES = st.lists(
 
 def rows(content, encoding=None, warn=print, format=None, **layout):
     data = content if isinstance(content, bytes) else content.encode()
-    return list(reading.read(io.BytesIO(data), format, encoding, Layout(**layout), warn))
+    return list(reader.read(io.BytesIO(data), format, encoding, Layout(**layout), warn))
 
 
 def read(content, **options):
@@ -192,5 +192,5 @@ def test_what_is_not_imported_is_warned_of_once(content, warning):
 @given(rows=st.lists(st.tuples(st.binary(max_size=1), st.binary(max_size=3)), max_size=200))
 def test_sorting_on_disk_keeps_the_last_row_of_each_key(rows):
     small = {"_RUN_BYTES": 900, "_BLOCK_BYTES": 300, "_MOST_BYTES_MERGED": 900}
-    with patch.multiple(sorting, **small), sorting.last_by_key(rows) as found:
+    with patch.multiple(external_sort, **small), external_sort.last_by_key(rows) as found:
         assert list(found) == sorted(dict(rows).items())

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kvstore import HistoryExpired
 from kvstore.backup.archive import Archive
-from kvstore.backup.taking import take
+from kvstore.backup.take import take
 from kvstore.protocol.keyspace import USER
 from tests.harness.workloads import Workload
 

@@ -5,8 +5,8 @@ import pytest
 
 from kvstore import ConditionFailed, HistoryExpired, OutcomeUnknown, Unavailable
 from kvstore.backup.archive import Archive
-from kvstore.backup.restoring import source_of, write_state
-from kvstore.exchange.loading import Row, load
+from kvstore.backup.restore import source_of, write_state
+from kvstore.exchange.bulk_load import Row, load
 from kvstore.relays.cdc import Feed
 from kvstore.relays.sinks import open_sink
 from kvstore.saga import Saga, Worker

@@ -335,7 +335,7 @@ async def test_1000_flaky_sagas_end_cleanly_though_workers_and_a_leader_die(sim)
 
 @scenario(nodes=1)
 async def test_a_cancellation_that_was_accepted_stops_an_irreversible_transaction(sim, monkeypatch):
-    monkeypatch.setattr("kvstore.saga.run.Run.signal", lambda run: None)  # it comes too late
+    monkeypatch.setattr("kvstore.saga.worker.run.Run.signal", lambda run: None)  # it comes too late
     saga, db = Saga("order"), sim.connect()
 
     @saga.step(transactional=True, irreversible=True)
@@ -350,7 +350,7 @@ async def test_a_cancellation_that_was_accepted_stops_an_irreversible_transactio
 async def test_waiters_block_neither_the_holder_of_their_lock_nor_a_lock_they_lack(
     sim, monkeypatch
 ):
-    monkeypatch.setattr("kvstore.saga.shop._MOST_CLAIMS", 5)
+    monkeypatch.setattr("kvstore.saga.worker.resources._MOST_CLAIMS", 5)
 
     async def fail_for_the_holder(ctx):
         if ctx.saga_id == "holder":

@@ -24,7 +24,7 @@ _folder = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path
 def backup(session: Session, folder: Path) -> None:
     """Copy everything into a folder, or add the changes to the copy that is there."""
     from kvstore.backup.archive import Archive
-    from kvstore.backup.taking import take
+    from kvstore.backup.take import take
 
     session.admin.users()  # fails early, and clearly, without the right
     cluster = session.admin.status().cluster_id.hex()
@@ -54,7 +54,7 @@ def backup(session: Session, folder: Path) -> None:
 def restore(session: Session, folder: Path, at: int | datetime | None, check: bool) -> None:
     """Rebuild a backup's data in an empty cluster."""
     from kvstore.backup.archive import Archive
-    from kvstore.backup.restoring import source_of, write_state
+    from kvstore.backup.restore import source_of, write_state
 
     archive = Archive.open(folder)
     archive.check_covers(version := arguments.moment(at) or archive.version)

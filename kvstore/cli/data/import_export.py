@@ -54,10 +54,10 @@ def import_file(
     check: bool,
 ) -> None:
     """Put the keys of a file: JSON Lines, CSV, TSV, or from etcd or Consul. `-` is stdin."""
+    from kvstore.exchange.bulk_load import Row, load
     from kvstore.exchange.delimited import Layout
-    from kvstore.exchange.loading import Row, load
-    from kvstore.exchange.reading import read
-    from kvstore.exchange.sorting import last_by_key
+    from kvstore.exchange.external_sort import last_by_key
+    from kvstore.exchange.reader import read
 
     layout, total = Layout(key_column, value_column, newlines), 0
 

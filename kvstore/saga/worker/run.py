@@ -27,7 +27,6 @@ from kvstore.errors import (
     Unavailable,
 )
 from kvstore.saga import claims, locks
-from kvstore.saga.course import Course
 from kvstore.saga.definition import Context, FinalFailure, InjectedFailure, Saga
 from kvstore.saga.record import (
     DATA_BYTES,
@@ -39,7 +38,8 @@ from kvstore.saga.record import (
     lock_key,
     part_of,
 )
-from kvstore.saga.shop import Shop
+from kvstore.saga.transitions import Course
+from kvstore.saga.worker.resources import Shop
 from txn.clock import SECOND
 from txn.v1.data_pb2 import Op
 

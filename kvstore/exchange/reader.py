@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 from kvstore import textfile
 from kvstore.exchange import delimited, documents
+from kvstore.exchange.bulk_load import Row
 from kvstore.exchange.delimited import Layout
 from kvstore.exchange.items import Warn
-from kvstore.exchange.loading import Row
 
 _JSON = re.compile(r"\s*(\{|\[\s*[{\]])")
 _HEAD = 100

@@ -7,7 +7,7 @@ from kvstore.backup.archive import Archive
 from kvstore.backup.layers import Row
 from kvstore.client.transport.retries import Session
 from kvstore.client.values import Entry
-from kvstore.exchange import loading
+from kvstore.exchange import bulk_load
 from kvstore.protocol import keyspace
 from kvstore.saga.record import RECORDS, Record
 from kvstore.v1.admin_pb2 import User, UserList
@@ -23,15 +23,15 @@ async def write_state(
     """Call between BeginRestore and EndRestore. Returns the users, which go with the latter."""
     users = UserList()
 
-    def rows() -> Iterator[loading.Row]:
+    def rows() -> Iterator[bulk_load.Row]:
         for row in archive.state_at(version):
             if row.key == keyspace.METADATA:
                 users.MergeFromString(row.value)
             else:
                 value = _dated_saga(row) if row.key.startswith(RECORDS) else row.value
-                yield loading.Row(row.key, value, row.expires_at)
+                yield bulk_load.Row(row.key, value, row.expires_at)
 
-    await loading.load(session, rows(), on_rows, restoring=True)
+    await bulk_load.load(session, rows(), on_rows, restoring=True)
     return users.users[:]
 
 

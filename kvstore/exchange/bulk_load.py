@@ -7,7 +7,7 @@ from typing import NamedTuple
 from kvstore.client import reads
 from kvstore.client.transport.retries import InDoubt, Session
 from kvstore.errors import OutcomeUnknown
-from kvstore.exchange.sorting import cut
+from kvstore.exchange.external_sort import cut
 from kvstore.protocol.keyspace import USER
 from kvstore.v1.kv_pb2 import Request
 from txn import limits

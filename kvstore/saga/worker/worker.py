@@ -21,8 +21,8 @@ from kvstore.locks.lock import Lock
 from kvstore.saga.claims import Claims, Inbox, queue_of, requeue_orphans
 from kvstore.saga.definition import Saga
 from kvstore.saga.record import CANCELLATIONS, Record, part_of
-from kvstore.saga.run import Run
-from kvstore.saga.shop import Shop
+from kvstore.saga.worker.resources import Shop
+from kvstore.saga.worker.run import Run
 from kvstore.tasks import Tasks, until_first_ends
 
 _PATROL_SECONDS = 1.0
