@@ -2,15 +2,14 @@
 
 definition     what users write: a saga, its steps and their compensations
 record         what is stored of one saga, and where
-course         how a record moves on: the rules, with no I/O
-run            drives one saga: stores a transition, acts on it, stores the next
-worker         claims sagas, and takes over those of workers that have died
-shop           what a worker shares among its runs
-claims         the queue of sagas that wait, and who has which
+transitions    how a record changes as attempts begin, succeed and fail
+compensation   when a saga is compensated, and which step is undone next
+worker/        claims sagas and runs them
+claims         the queue of sagas that wait for a worker, and which worker has which
 locks          named resources that a saga holds until it ends
-breaker        spares a service that is down
+breaker        a circuit breaker, to spare a service that is down
 operations     starting, reading and cancelling, and what operators do
-waiting        for a saga to end
+waiters        waiting for a saga to end
 diagnosis      what a saga that has not ended is waiting for
 choreography   the other style: handlers on topics
 testing        failures and crashes at each step of a user's saga

@@ -1,4 +1,4 @@
-"""After a run of failures, a step's calls wait, and one is let through now and then to find out."""
+"""A circuit breaker. After many failures a step's calls wait, but for a trial call now and then."""
 
 import asyncio
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from kvstore.tasks import Signal
 @dataclass(frozen=True)
 class Breaker:
     failures: int = 10
-    """In a row, over all sagas at one worker."""
+    """How many in a row open the circuit, counted over all sagas at one worker."""
     pause: float = 5.0
 
     def __post_init__(self) -> None:
@@ -39,7 +39,7 @@ class Circuit:
             self._failures += 1
             self._next_trial = asyncio.get_running_loop().time() + self._breaker.pause
 
-    async def await_turn(self) -> None:
+    async def await_permission(self) -> None:
         while self._breaker is not None and not self.is_closed:
             now = asyncio.get_running_loop().time()
             if now >= self._next_trial:

@@ -15,17 +15,11 @@ from typing import Any, NamedTuple
 
 from kvstore.client import records
 from kvstore.client.asynchronous import Client
-from kvstore.client.transactions.buffer import Step
 from kvstore.client.transactions.outbox import Tags
 from kvstore.client.transactions.transaction import Transaction
-from kvstore.errors import (
-    PASSING,
-    ConditionFailed,
-    Error,
-    InvalidRequest,
-)
+from kvstore.errors import PASSING, ConditionFailed, Error, InvalidRequest
 from kvstore.protocol.keyspace import QUEUES
-from kvstore.saga.record import as_json, text
+from kvstore.saga.record import add_writes, as_json, text
 from kvstore.tasks import until_first_ends
 from kvstore.topics.message import Message
 from txn import queues
@@ -70,13 +64,13 @@ class Choreography:
         self._handlers: dict[tuple[str, str], tuple[Handler, int | None]] = {}
 
     def on(self, topic: str, *, attempts: int | None = 5) -> Callable[[Handler], Handler]:
-        """A decorator. The handler's name is part of its consumer group's, so keep it."""
+        """A decorator. The handler's name names its consumer group, so do not change it."""
 
         def define(handler: Handler) -> Handler:
-            place = text(topic, "topic"), f"{self.name}.{handler.__name__}"
-            if not inspect.iscoroutinefunction(handler) or place in self._handlers:
+            key = text(topic, "topic"), f"{self.name}.{handler.__name__}"
+            if not inspect.iscoroutinefunction(handler) or key in self._handlers:
                 raise InvalidRequest("a handler must be an `async def`, with a name of its own")
-            self._handlers[place] = handler, attempts
+            self._handlers[key] = handler, attempts
             return handler
 
         return define
@@ -89,9 +83,7 @@ class Choreography:
         """Until it is cancelled. Each handler runs in one process at a time."""
         if not self._handlers:
             raise InvalidRequest(f"choreography {self.name!r} has no handlers")
-        await until_first_ends(
-            *(_serve(db, *place, *rest) for place, rest in self._handlers.items())
-        )
+        await until_first_ends(*(_serve(db, *key, *rest) for key, rest in self._handlers.items()))
 
 
 async def flow(db: Client, correlation_id: str) -> list[Event]:
@@ -115,21 +107,21 @@ async def _serve(
 
 async def _handle(db: Client, topic: str, group: str, handler: Handler, message: Message) -> None:
     id = message.headers.get(_HEADER) or message.id  # a plain message begins a flow
+    ack_record, _ = message.requirement()
 
     async def react(tx: Transaction) -> None:
         tx.ack(message)
-        _note(tx, id, "handled", topic, group, "")
+        add_writes(tx, _entry(id, tx.attempt.tags, "handled", topic, group, ""))
         await handler(Reaction(id, json.loads(message.payload), message.attempt, tx, group))
 
     while True:
         try:
             return await db.transact(react)
-        except PASSING:  # the store's trouble is not the message's fault
+        except PASSING:  # an outage of the store uses up none of the message's attempts
             await asyncio.sleep(0.1)
         except Exception as error:
-            if not (
-                isinstance(error, ConditionFailed) and error.record == message.requirement()[0]
-            ):
+            is_acked = isinstance(error, ConditionFailed) and error.record == ack_record
+            if not is_acked:
                 await message.nack(reason := f"{type(error).__name__}: {error}")
                 log.warning("handler %s failed on flow %r: %s", group, id, reason, exc_info=error)
                 with suppress(Error):
@@ -141,12 +133,7 @@ async def _handle(db: Client, topic: str, group: str, handler: Handler, message:
 def _publish(tx: Transaction, id: str, topic: str, payload: Any, handler: str) -> None:
     encoded = json.dumps(as_json(payload, "an event's payload"))
     tx.publish(text(topic, "topic"), encoded, key=text(id, "correlation id"), headers={_HEADER: id})
-    _note(tx, id, "published", topic, handler, encoded)
-
-
-def _note(tx: Transaction, id: str, what: str, topic: str, handler: str, detail: str) -> None:
-    op = _entry(id, tx.attempt.tags, what, topic, handler, detail)
-    tx.attempt.writes.add(op.key, Step.of(op))
+    add_writes(tx, _entry(id, tx.attempt.tags, "published", topic, handler, encoded))
 
 
 def _entry(id: str, tags: Tags, what: str, topic: str, handler: str, detail: str) -> Op:

@@ -15,7 +15,7 @@ from kvstore.client.transactions.outbox import Tags
 from kvstore.client.values import Entry
 from kvstore.errors import ConditionFailed, HistoryExpired
 from kvstore.protocol.keyspace import QUEUES, SYSTEM
-from kvstore.saga.record import part_of
+from kvstore.saga.record import type_prefix
 from txn import limits, queues
 from txn.clock import SECOND
 from txn.spans import after
@@ -28,7 +28,7 @@ _PAGE = 200
 
 
 def queue_of(type: str, shape: str | None = None) -> bytes:
-    """With a shape, the queue that only workers with just those steps read."""
+    """With a shape, the queue that is read only by workers whose saga has that shape."""
     mark = "" if shape is None else hashlib.sha256(shape.encode()).hexdigest()[:16]
     return QUEUES + f"saga/{mark}/{type}\0".encode()
 
@@ -42,14 +42,14 @@ class Claim(NamedTuple):
     slot: bytes
     name: bytes
     version: int
-    """Of the slot. The same saga may have been in it before."""
+    """The slot's version. The name is not enough, as the saga may have been in the slot before."""
 
     def check(self) -> Op:
         return records.at_version(self.slot, self.version)
 
 
-class Inbox:
-    """One worker's way through one queue."""
+class QueueReader:
+    """One worker's position in one queue."""
 
     def __init__(self, store: Records, queue: bytes) -> None:
         self._store = store
@@ -58,7 +58,7 @@ class Inbox:
         self._head: bytes | None = None
 
     async def next_tickets(self) -> list[Entry]:
-        """Waits for some. Others may claim them first."""
+        """Waits until there are some. Other workers may claim them first."""
         if self._head is None:
             self._head = await self._store.value(self._head_key) or b""
         while True:
@@ -75,32 +75,34 @@ class Inbox:
                     pass
 
     def head_after(self, tickets: list[Entry]) -> Op:
-        """To go with the claim of these, the first in the queue."""
+        """Moves the stored head past these tickets, the queue's first. It goes with their claim."""
         return records.put(self._head_key, after(tickets[-1].key)[len(self._queue) :], _HEAD_NS)
 
 
 class Claims:
-    """Those of one worker on one type of saga, under one lease."""
+    """One worker's claims on one type of saga, under one lease."""
 
     def __init__(self, store: Records, type: str, worker: str, lease: bytes) -> None:
         self._store = store
-        self._listing = _WORKERS + part_of(type) + worker.encode()
+        self._registration = _WORKERS + type_prefix(type) + worker.encode()
         self.worker = worker
         self._lease = lease
         self._free_slots: list[int] = []
         self._slots_made = 0
 
     async def register(self) -> None:
-        await self._store.write(records.put(self._listing, self._lease), records.alive(self._lease))
+        await self._store.write(
+            records.put(self._registration, self._lease), records.alive(self._lease)
+        )
 
-    async def take(self, inbox: Inbox, tickets: list[Entry]) -> list[Claim]:
-        """None of them, if another worker got one of them first."""
+    async def take(self, reader: QueueReader, tickets: list[Entry]) -> list[Claim]:
+        """Claims all of the tickets, or none if another worker got one of them first."""
         taken = [(self._new_slot(), ticket.value or b"") for ticket in tickets]
         ops = [op for t in tickets for op in (records.alive(t.key), records.delete(t.key))]
         ops += [records.put(slot, name) for slot, name in taken]
         try:
             outcome = await self._store.write(
-                *ops, inbox.head_after(tickets), records.alive(self._lease)
+                *ops, reader.head_after(tickets), records.alive(self._lease)
             )
         except ConditionFailed as failure:
             if failure.record == self._lease:
@@ -117,17 +119,17 @@ class Claims:
         if not self._free_slots:
             self._free_slots.append(self._slots_made)
             self._slots_made += 1
-        return _slots_of(self._listing) + self._free_slots.pop().to_bytes(4)
+        return _slots_of(self._registration) + self._free_slots.pop().to_bytes(4)
 
 
 async def requeue_orphans(store: Records, type: str) -> int:
     """Turn the claims of workers whose leases have gone back into tickets. Returns how many."""
     count = 0
-    async for listing in store.scan(records.under(_WORKERS + part_of(type))):
-        if await store.entry(listing.value or b"") is not None:
+    async for registration in store.scan(records.under(_WORKERS + type_prefix(type))):
+        if await store.entry(registration.value or b"") is not None:
             continue
-        slots = records.under(_slots_of(listing.key))
-        with suppress(ConditionFailed):  # another worker is at it, or the old one has just written
+        slots = records.under(_slots_of(registration.key))
+        with suppress(ConditionFailed):  # another worker requeues them, or their owner just wrote
             while found := (await store.page(slots, _PAGE))[0]:
                 tags, ops = Tags(store.session.random), []
                 for claim in (Claim(e.key, e.value or b"", e.version) for e in found):
@@ -135,23 +137,23 @@ async def requeue_orphans(store: Records, type: str) -> int:
                     ops.append(ticket(queue_of(type), claim.name, tags))
                 await store.write(*ops)
                 count += len(found)
-            await store.write(records.delete(listing.key))
+            await store.write(records.delete(registration.key))
     return count
 
 
 async def has_live_worker(store: Records, type: str) -> bool:
-    async for listing in store.scan(records.under(_WORKERS + part_of(type))):
-        if await store.entry(listing.value or b"") is not None:
+    async for registration in store.scan(records.under(_WORKERS + type_prefix(type))):
+        if await store.entry(registration.value or b"") is not None:
             return True
     return False
 
 
 async def is_claimed(store: Records, type: str, name: bytes) -> bool:
-    async for slot in store.scan(records.under(_CLAIMS + part_of(type))):
+    async for slot in store.scan(records.under(_CLAIMS + type_prefix(type))):
         if slot.value == name:
             return True
     return False
 
 
-def _slots_of(listing: bytes) -> bytes:
-    return _CLAIMS + listing.removeprefix(_WORKERS) + b"\0"
+def _slots_of(registration: bytes) -> bytes:
+    return _CLAIMS + registration.removeprefix(_WORKERS) + b"\0"

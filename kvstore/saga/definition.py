@@ -33,7 +33,7 @@ class Context:
     saga_id: str
     input: Any
     results: dict[str, Any]
-    """Of the steps that have completed. A compensation may find its own step missing."""
+    """By step name. A compensation finds its own step here only if that completed."""
     idempotency_key: str
     """The same on every attempt. A compensation has its own."""
     step_key: str
@@ -104,7 +104,7 @@ class Step:
         backoff: float | None = None,
         transactional: bool | None = None,
     ) -> Any:
-        """A decorator. What is left out is as in the step."""
+        """A decorator. An option that is left out takes the step's value."""
 
         def define(function: Function) -> Function:
             if self.undo is not None:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from kvstore.client.asynchronous import Client
 from kvstore.errors import PermissionDenied
 from kvstore.saga import claims, locks, operations
-from kvstore.saga.record import IRREVERSIBLE, Record, State, name_of
+from kvstore.saga.record import Record, State, name_of
 from kvstore.text import format_time
 
 
@@ -26,7 +26,7 @@ async def waits_for(db: Client, record: Record) -> str | None:
 
 async def _reason(db: Client, record: Record) -> str:
     last = next((m for m in reversed(record.timeline) if m.what != "cancelled"), None)
-    needs_locks = record.locks and not record.has_locks and record.state is State.RUNNING
+    needs_locks = record.needs_locks and record.state is State.RUNNING
     if needs_locks and (holder := await _holder(db, record)):
         return holder
     if last and last.what == "refused":
@@ -39,11 +39,9 @@ async def _reason(db: Client, record: Record) -> str:
         return "for its locks"
     if not 0 <= record.position < len(record.outline):
         return "for its worker to end it"
-    step = record.outline[record.position].removesuffix(IRREVERSIBLE)
-    call = step if record.state is State.RUNNING else f"the compensation of {step}"
     if last and last.what == "paused":
-        return f"for the breaker of {call}, which is open"
-    attempt = f"attempt {record.failures + 1} of {call}"
+        return f"for the breaker of {record.call_name}, which is open"
+    attempt = f"attempt {record.failures + 1} of {record.call_name}"
     if record.is_in_flight:
         return f"for {attempt} to return"
     when = f" at {format_time(record.retry_at)}" if record.retry_at else ""

@@ -37,7 +37,7 @@ async def first_taken(store: Records, resources: list[str], own_name: bytes) -> 
 
 
 async def await_free(store: Records, resource: str, own_name: bytes) -> None:
-    """It may return early."""
+    """It may return while the lock is still held."""
     span = Span.around(lock_key(resource))
     with suppress(Unavailable, HistoryExpired):
         found, version = await store.page(span, 1)

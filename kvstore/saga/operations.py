@@ -1,11 +1,10 @@
-"""What is done to a saga from outside. None of it needs the saga's definition."""
+"""Starting, reading, cancelling, retrying and resolving. None needs the saga's definition."""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 
 from kvstore.client import records
 from kvstore.client.asynchronous import Client
-from kvstore.client.transactions.buffer import Step
 from kvstore.client.transactions.outbox import Tags
 from kvstore.client.transactions.transaction import Transaction
 from kvstore.errors import ConditionFailed, InvalidRequest
@@ -17,8 +16,9 @@ from kvstore.saga.record import (
     RECORDS,
     Record,
     State,
+    add_writes,
     name_of,
-    part_of,
+    type_prefix,
 )
 from txn.clock import SECOND
 from txn.v1.data_pb2 import Op
@@ -36,8 +36,7 @@ async def start(db: Client | Transaction, record: Record) -> bool:
     if isinstance(db, Transaction):
         if await Transaction(db.attempt, SYSTEM).get(record.key[1:]) is not None:
             return False
-        for op in put, _ticket(record, db.attempt.tags):
-            db.attempt.writes.add(op.key, Step.of(op))
+        add_writes(db, put, _ticket(record, db.attempt.tags))
         return True
     if not isinstance(db, Client):
         raise InvalidRequest("sagas take the asyncio client; from the blocking one, use its `run`")
@@ -57,7 +56,7 @@ async def get(db: Client, type: str, id: str) -> Record | None:
 async def find(db: Client, type: str | None = None, id: str | None = None) -> AsyncIterator[Record]:
     """The stored sagas by type and then by id, or only those with this type or id."""
     if id is None:
-        prefix = RECORDS if type is None else RECORDS + part_of(type)
+        prefix = RECORDS if type is None else RECORDS + type_prefix(type)
         async for entry in db.records.scan(records.under(prefix)):
             yield Record.of(entry)
     else:
@@ -80,8 +79,8 @@ async def cancel(db: Client, type: str, id: str) -> Record:
             return []
         if record.state is not State.RUNNING:
             raise ConditionFailed(f"saga {id!r} is {record.state}, so it cannot be cancelled")
-        is_at_it = record.is_touched and record.outline[record.position].endswith(IRREVERSIBLE)
-        if record.is_past_return or is_at_it:
+        is_at_pivot = record.is_touched and record.outline[record.position].endswith(IRREVERSIBLE)
+        if record.is_past_return or is_at_pivot:
             raise ConditionFailed(f"saga {id!r} has reached an irreversible step, and goes on")
         if not record.is_cancelled:
             record.is_cancelled = True
@@ -92,31 +91,25 @@ async def cancel(db: Client, type: str, id: str) -> Record:
 
 
 async def retry(db: Client, type: str, id: str) -> Record:
-    """Give what a stuck saga failed at a new set of attempts."""
-
-    def edit(record: Record, now: int) -> list[Op]:
-        _unstick(record, now, "retried", "")
-        return [_ticket(record, Tags(db.records.session.random))]
-
-    return await _change(db, type, id, edit)
+    """Gives a new set of attempts to the step or compensation at which a saga is stuck."""
+    return await _change(db, type, id, lambda record, now: _unstick(db, record, now, "retried", ""))
 
 
 async def resolve(db: Client, type: str, id: str, note: str = "") -> Record:
-    """Say that what a stuck saga failed at has been done by hand. It goes on with the rest."""
+    """Records that the call at which a saga is stuck was done by hand. The saga then goes on."""
 
     def edit(record: Record, now: int) -> list[Op]:
-        _unstick(record, now, "resolved", note)
+        ops = _unstick(db, record, now, "resolved", note)
         if record.state is State.RUNNING:
-            record.results[record.outline[record.position].removesuffix(IRREVERSIBLE)] = None
+            record.results[record.step_name] = None
             record.is_past_return = True
-        record.position += 1 if record.state is State.RUNNING else -1
-        record.is_touched = False
-        return [_ticket(record, Tags(db.records.session.random))]
+        record.move(+1 if record.state is State.RUNNING else -1)
+        return ops
 
     return await _change(db, type, id, edit)
 
 
-def _unstick(record: Record, now: int, what: str, note: str) -> None:
+def _unstick(db: Client, record: Record, now: int, what: str, note: str) -> list[Op]:
     if record.state is not State.STUCK or record.stuck_while is None:
         raise ConditionFailed(
             f"saga {record.id!r} is {record.state}; only a stuck one can be {what}"
@@ -124,7 +117,8 @@ def _unstick(record: Record, now: int, what: str, note: str) -> None:
     record.state, record.stuck_while = record.stuck_while, None
     record.failures = record.interruptions = 0
     record.owner = ""
-    record.note(now, what, record.outline[record.position].removesuffix(IRREVERSIBLE), detail=note)
+    record.note(now, what, record.step_name, detail=note)
+    return [_ticket(record, Tags(db.records.session.random))]
 
 
 async def _change(

@@ -1,4 +1,7 @@
-"""What is stored of one saga. Times are versions: nanoseconds by the cluster's clock."""
+"""What is stored of one saga. The names of `Record`'s fields are the keys of the stored JSON.
+
+Times are versions: nanoseconds by the cluster's clock.
+"""
 
 import json
 from dataclasses import dataclass, field
@@ -6,10 +9,13 @@ from enum import StrEnum
 from typing import Any, NamedTuple
 
 from kvstore.client import arguments
+from kvstore.client.transactions.buffer import Step
+from kvstore.client.transactions.transaction import Transaction
 from kvstore.client.values import Entry
 from kvstore.errors import InvalidRequest
 from kvstore.protocol.keyspace import SYSTEM
 from txn import limits
+from txn.v1.data_pb2 import Op
 
 DEAD_TOPIC = "saga.dead"
 IRREVERSIBLE = " (irreversible)"
@@ -22,7 +28,7 @@ _MOMENTS_KEPT = 100
 _FIRST_MOMENTS_KEPT = 20
 _LONGEST_DETAIL = 500
 DATA_BYTES = limits.MIB
-"""Of its input and results together."""
+"""The limit on a saga's input and results together."""
 
 
 class State(StrEnum):
@@ -66,7 +72,7 @@ class Record:
     """That step may have taken effect."""
     is_in_flight: bool = False
     is_past_return: bool = False
-    """An irreversible step has completed."""
+    """It is past its pivot: an irreversible step has completed."""
     is_cancelled: bool = False
     has_locks: bool = False
     failures: int = 0
@@ -75,7 +81,7 @@ class Record:
     stuck_while: State | None = None
     owner: str = ""
     turn: int = 0
-    """Counts its owners' writes, so that one can tell whether its last has landed."""
+    """Counts workers' writes, so that a worker can tell whether its last one was applied."""
 
     @property
     def has_ended(self) -> bool:
@@ -86,6 +92,10 @@ class Record:
         return self.has_ended or self.state is State.STUCK
 
     @property
+    def needs_locks(self) -> bool:
+        return bool(self.locks) and not self.has_locks
+
+    @property
     def shape(self) -> str:
         return shape_of(self.outline, self.undoable)
 
@@ -93,15 +103,34 @@ class Record:
     def key(self) -> bytes:
         return RECORDS + name_of(self.type, self.id)
 
+    @property
+    def step_name(self) -> str:
+        return self.outline[self.position].removesuffix(IRREVERSIBLE)
+
+    @property
+    def call_name(self) -> str:
+        """The step or the compensation that is to be called, for messages."""
+        return ("" if self.state is State.RUNNING else "the compensation of ") + self.step_name
+
     def note(self, at: int, what: str, step: str = "", attempt: int = 0, detail: str = "") -> None:
         self.timeline.append(Moment(at, what, step, attempt, detail[:_LONGEST_DETAIL]))
         if len(self.timeline) > _MOMENTS_KEPT:
             del self.timeline[_FIRST_MOMENTS_KEPT]
 
+    def move(self, by: int) -> None:
+        """To a step, or a compensation, that has had no attempt yet."""
+        self.position += by
+        self.is_touched = self.is_in_flight = False
+        self.failures = self.interruptions = self.retry_at = 0
+
+    def end(self, at: int, state: State) -> None:
+        self.state, self.ended_at = state, at
+        self.note(at, "ended", detail=state)
+
     def copy(self) -> "Record":
-        twin = Record(**vars(self))
-        twin.results, twin.timeline = dict(self.results), list(self.timeline)
-        return twin
+        copy = Record(**vars(self))
+        copy.results, copy.timeline = dict(self.results), list(self.timeline)
+        return copy
 
     def encode(self) -> bytes:
         return json.dumps(vars(self), separators=(",", ":")).encode()
@@ -129,16 +158,21 @@ def shape_of(outline: list[str], undoable: list[str]) -> str:
 
 
 def name_of(type: str, id: str) -> bytes:
-    return part_of(type) + text(id, "saga id").encode()
+    return type_prefix(type) + text(id, "saga id").encode()
 
 
-def part_of(type: str) -> bytes:
-    """It comes first in each of a saga's keys, because rights are given by type."""
+def type_prefix(type: str) -> bytes:
+    """The type comes first in each of a saga's keys, because rights are given by type."""
     return text(type, "saga's name").encode() + b"\0"
 
 
 def lock_key(resource: str) -> bytes:
     return _LOCKS + text(resource, "resource name").encode()
+
+
+def add_writes(tx: Transaction, *ops: Op) -> None:
+    for op in ops:
+        tx.attempt.writes.add(op.key, Step.of(op))
 
 
 def as_json(value: object, what: str, room: int = DATA_BYTES) -> Any:

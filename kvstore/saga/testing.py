@@ -13,7 +13,7 @@ from kvstore.client.asynchronous import Client
 from kvstore.errors import InvalidRequest
 from kvstore.saga.definition import Action, Context, FinalFailure, InjectedFailure, Saga
 from kvstore.saga.record import Record
-from kvstore.saga.worker.resources import Shop
+from kvstore.saga.worker.resources import Resources
 from kvstore.saga.worker.worker import Worker
 
 __all__ = ["Fault", "InjectedFailure", "faults", "run"]
@@ -25,62 +25,65 @@ _CONCURRENCY = 100
 class Fault(NamedTuple):
     step: str
     kind: Literal["fail", "crash"]
-    """A failure strikes every attempt. A crash of the worker strikes once."""
+    """A failure happens on every attempt. A crash of the worker happens once."""
     when: Literal["before", "after"] = "before"
-    """After, the function has had its effect."""
+    """With "after", the function has had its effect."""
     in_compensation: bool = False
-    """The saga is turned back for this, by a failure of the last step that allows it."""
+    """To reach the compensation, the last step that allows compensating is made to fail."""
 
 
 def faults(saga: Saga) -> Iterator[Fault]:
     """Each kind of fault, before and after each step and each compensation that can be reached."""
-    pivot = _turning_point(saga)
+    pivot = _pivot(saga)
     for position, step in enumerate(saga.steps):
         is_undone = position < pivot or not (step.irreversible or step.action.transactional)
         has_compensation = step.undo is not None and position <= pivot and is_undone
         for in_compensation in (False, True) if has_compensation else (False,):
-            yield Fault(step.name, "fail", "before", in_compensation)
-            yield Fault(step.name, "fail", "after", in_compensation)
-            yield Fault(step.name, "crash", "before", in_compensation)
-            yield Fault(step.name, "crash", "after", in_compensation)
+            for kind in "fail", "crash":
+                yield Fault(step.name, kind, "before", in_compensation)
+                yield Fault(step.name, kind, "after", in_compensation)
 
 
 async def run(
     db: Client, saga: Saga, saga_id: str, input: Any = None, fault: Fault | None = None
 ) -> Record:
     """Runs it with a worker of its own until it is at rest."""
-    trial = _Trial(db, saga, fault)
-    await trial.saga.start(db, saga_id, input)
-    waiting = asyncio.ensure_future(trial.saga.wait(db, saga_id))
+    faulty = _FaultySaga(db, saga, fault)
+    await faulty.saga.start(db, saga_id, input)
+    waiting = asyncio.ensure_future(faulty.saga.wait(db, saga_id))
     try:
         while not waiting.done():
-            trial.working = asyncio.ensure_future(Worker(db, [trial.saga]).run())
-            await asyncio.wait([waiting, trial.working], return_when=asyncio.FIRST_COMPLETED)
-            if trial.working.done() and not trial.working.cancelled():
-                trial.working.result()
+            faulty.working = asyncio.ensure_future(Worker(db, [faulty.saga]).run())
+            await asyncio.wait([waiting, faulty.working], return_when=asyncio.FIRST_COMPLETED)
+            if faulty.working.done() and not faulty.working.cancelled():
+                faulty.working.result()
         return waiting.result()
     finally:
-        for task in waiting, trial.working:
+        for task in waiting, faulty.working:
             task.cancel()
-        await asyncio.gather(waiting, trial.working, return_exceptions=True)
-        trial.shop.stop_threads()
+        await asyncio.gather(waiting, faulty.working, return_exceptions=True)
+        faulty.resources.stop_threads()
 
 
-def _turning_point(saga: Saga) -> int:
+def _pivot(saga: Saga) -> int:
     """The last step whose failure has the saga compensated."""
     return next((n for n, step in enumerate(saga.steps) if step.irreversible), len(saga.steps) - 1)
 
 
-class _Trial:
+class _FaultySaga:
     working: asyncio.Future[None]
 
     def __init__(self, db: Client, original: Saga, fault: Fault | None) -> None:
-        self.shop = Shop(db, _CONCURRENCY, None)
+        self.resources = Resources(db, _CONCURRENCY, None)
         self.saga = saga = copy(original)
         saga.name = f"{original.name[:300]} (test {db.records.session.random.randbytes(6).hex()})"
         saga.retention_ns = _RETENTION_NS
         saga.steps = [
-            replace(step, action=_hurried(step.action), undo=step.undo and _hurried(step.undo))
+            replace(
+                step,
+                action=_without_waits(step.action),
+                undo=step.undo and _without_waits(step.undo),
+            )
             for step in original.steps
         ]
         self._has_crashed = False
@@ -92,38 +95,37 @@ class _Trial:
             raise InvalidRequest(f"{fault} cannot happen to this saga; see `faults`")
         step = next(step for step in self.saga.steps if step.name == fault.step)
         if fault.in_compensation and step.undo is not None:
-            step.undo = self._struck(step.undo, fault)
-            last = self.saga.steps[_turning_point(self.saga)]
-            last.action = self._struck(last.action, Fault(last.name, "fail"))
+            step.undo = self._with_fault(step.undo, fault)
+            last = self.saga.steps[_pivot(self.saga)]
+            last.action = self._with_fault(last.action, Fault(last.name, "fail"))
         else:
-            step.action = self._struck(step.action, fault)
+            step.action = self._with_fault(step.action, fault)
 
-    def _struck(self, action: Action, fault: Fault) -> Action:
+    def _with_fault(self, action: Action, fault: Fault) -> Action:
         async def function(context: Context) -> Any:
             if fault.when == "before":
-                await self._strike(fault, action, context)
-            result = await self.shop.call(action.function, context)
+                await self._trigger(fault, action, context)
+            result = await self.resources.call(action.function, context)
             if fault.when == "after":
-                await self._strike(fault, action, context)
+                await self._trigger(fault, action, context)
             return result
 
         return replace(action, function=function)
 
-    async def _strike(self, fault: Fault, action: Action, context: Context) -> None:
+    async def _trigger(self, fault: Fault, action: Action, context: Context) -> None:
         if fault.kind == "fail":
-            # A step beyond an irreversible one would be tried for ever. Only one that fails after
-            # its effect leaves the doubt that an irreversible step cannot live with.
+            # The last attempt's failure is final past the pivot, or it would be tried for ever.
+            # Otherwise it is final only before the effect, as "final" says that there was none.
             position = [step.name for step in self.saga.steps].index(fault.step)
-            is_beyond = position > _turning_point(self.saga)
+            is_beyond = position > _pivot(self.saga)
             is_final = context.attempt >= action.attempts and (is_beyond or fault.when == "before")
-            raise (FinalFailure if is_final else InjectedFailure)(
-                f"injected {fault.when} {fault.step}"
-            )
+            failure = FinalFailure if is_final else InjectedFailure
+            raise failure(f"injected {fault.when} {fault.step}")
         if not self._has_crashed:
             self._has_crashed = True
             self.working.cancel()
             await asyncio.Event().wait()
 
 
-def _hurried(action: Action) -> Action:
+def _without_waits(action: Action) -> Action:
     return replace(action, backoff=0, breaker=None)

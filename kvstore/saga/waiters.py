@@ -10,17 +10,17 @@ from kvstore.client.records import Records
 from kvstore.client.values import Entry
 from kvstore.errors import HistoryExpired, Unavailable
 from kvstore.saga import operations
-from kvstore.saga.record import RECORDS, Record, name_of, part_of
+from kvstore.saga.record import RECORDS, Record, name_of, type_prefix
 
 _AT_REST = b'"state":"completed"', b'"state":"compensated"', b'"state":"stuck"'
 
 
-class _Vigil:
-    """Follows one type's records from its start, for as long as anybody waits."""
+class _SharedWatch:
+    """Watches one type's records, from when it is made and for as long as anybody waits."""
 
     def __init__(self, store: Records, type: str) -> None:
         self._store, self._start = store, 0
-        self._watch = store.watch(records.under(RECORDS + part_of(type)), after=0)
+        self._watch = store.watch(records.under(RECORDS + type_prefix(type)), after=0)
         self.waiters: dict[bytes, list[asyncio.Future[Record | None]]] = {}
         self.task = store.session.spawn(self._run())
 
@@ -42,14 +42,14 @@ class _Vigil:
                 if not self.waiters:
                     return
         except (Unavailable, HistoryExpired):
-            pass  # each waiter looks for itself, and learns why
+            pass  # each waiter then reads its record, and gets the error if it persists
         finally:
             for waiter in (waiter for waiters in self.waiters.values() for waiter in waiters):
                 if not waiter.done():
                     waiter.set_result(None)
 
     def _on_change(self, key: bytes, value: bytes, version: int) -> None:
-        # Most changes are mere steps, and not worth parsing.
+        # Most changes leave the saga running, and are not worth parsing.
         if key in self.waiters and any(state in value for state in _AT_REST):
             record = Record.of(Entry(key, value, version))
             for waiter in self.waiters[key] if record.is_at_rest else ():
@@ -57,19 +57,19 @@ class _Vigil:
                     waiter.set_result(record)
 
 
-_vigils: WeakKeyDictionary[Client, dict[str, _Vigil]] = WeakKeyDictionary()
+_watches: WeakKeyDictionary[Client, dict[str, _SharedWatch]] = WeakKeyDictionary()
 
 
 async def wait(db: Client, type: str, id: str, timeout: float | None) -> Record:
-    key, vigils = RECORDS + name_of(type, id), _vigils.setdefault(db, {})
+    key, watches = RECORDS + name_of(type, id), _watches.setdefault(db, {})
     async with asyncio.timeout(timeout):
         while True:
-            if type not in vigils or vigils[type].task.done():
-                vigils[type] = _Vigil(db.records, type)
-            vigil, waiter = vigils[type], asyncio.get_running_loop().create_future()
-            vigil.waiters.setdefault(key, []).append(waiter)
+            if type not in watches or watches[type].task.done():
+                watches[type] = _SharedWatch(db.records, type)
+            watch, waiter = watches[type], asyncio.get_running_loop().create_future()
+            watch.waiters.setdefault(key, []).append(waiter)
             try:
-                await vigil.cover(key)
+                await watch.cover(key)
                 if (record := await operations.get(db, type, id)) is None:
                     raise operations.NoSuchSaga(type, id)
                 if record.is_at_rest:
@@ -79,6 +79,6 @@ async def wait(db: Client, type: str, id: str, timeout: float | None) -> Record:
                 if later is not None and later.turn > record.turn:
                     return later
             finally:
-                vigil.waiters[key].remove(waiter)
-                if not vigil.waiters[key]:
-                    del vigil.waiters[key]
+                watch.waiters[key].remove(waiter)
+                if not watch.waiters[key]:
+                    del watch.waiters[key]

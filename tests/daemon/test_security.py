@@ -233,7 +233,7 @@ def test_topics_locks_and_prepared_transactions_work_with_just_their_rights(secu
 
 
 def test_a_saga_shows_the_right_that_its_worker_lacks(secure, caplog, monkeypatch):
-    monkeypatch.setattr("kvstore.saga.worker.worker._TROUBLE_SECONDS", 0.05)
+    monkeypatch.setattr("kvstore.saga.worker.run._BLOCKED_SECONDS", 0.05)
     token, saga = secure.add_user("packer", "write saga pack"), Saga("pack")
     viewer = secure.add_user("clerk", "read saga pack")
 

@@ -82,7 +82,7 @@ class Sagas(Workload):
         self._saga = flaky_saga(tag, self._ledger, self.keys[0], random, 0.05, deadline)
 
     async def step(self, db):
-        self._employ(db)
+        self._ensure_worker(db)
         if self._started and self.random.random() < 0.2:
             id = self.random.choice([*self._started][-5:])
             await self.write(
@@ -101,13 +101,13 @@ class Sagas(Workload):
         await self.write(call, lambda applied: self._started.update({id: applied}))
         return f"started {id}"
 
-    def _employ(self, db):
+    def _ensure_worker(self, db):
         if db not in self._workers:
             worker = Worker(db, [self._saga], ttl=2, concurrency=self.random.choice([2, 100]))
             self._workers[db] = db.records.session.spawn(worker.run())
 
     async def check(self, db):
-        self._employ(db)
+        self._ensure_worker(db)
         for id, was_started in self._started.items():
             if await self._saga.get(db, id) is None:
                 assert not was_started, f"saga {id} is lost"

@@ -21,12 +21,13 @@ from kvstore.saga import (
     operations,
     testing,
 )
+from kvstore.saga.worker.interrupts import Interrupts
 from kvstore.server.requests.watches import Watches
 from tests.harness.saga_workloads import Ledger, check_saga, flaky_saga
 from tests.sim.scenario import scenario, stall_a_write
 
 
-def employ(sim, *sagas, **options):
+def start_worker(sim, *sagas, **options):
     """A worker in a process of its own."""
     process = sim.new_process()
 
@@ -70,7 +71,7 @@ async def hang(ctx):
 
 async def outcome(sim, saga, **options):
     db = sim.connect()
-    employ(sim, saga, **options)
+    start_worker(sim, saga, **options)
     await saga.start(db, "1", {"total": 9})
     return await saga.wait(db, "1")
 
@@ -115,12 +116,12 @@ async def test_a_deadline_that_passes_has_the_saga_compensated(sim):
 @scenario(nodes=1)
 async def test_a_deadline_that_passed_while_no_worker_ran_is_honoured(sim):
     saga, db = scripted(calls := [], deadline=5, b=hang), sim.connect()
-    first = employ(sim, saga)
+    first = start_worker(sim, saga)
     await saga.start(db, "1")
     await sim.until(lambda: "b" in calls)
     first.kill()
     await asyncio.sleep(20)
-    employ(sim, saga)
+    start_worker(sim, saga)
     assert (await saga.wait(db, "1")).state == "compensated"
     assert calls == ["a", "b", "undo_b", "undo_a"]
 
@@ -132,7 +133,7 @@ async def test_cancelling_interrupts_a_step_and_never_a_compensation(sim):
         calls.append("undone")
 
     saga, db = scripted(calls := [], deadline=8, b=hang, undo_b=slow_undo), sim.connect()
-    employ(sim, saga)
+    start_worker(sim, saga)
     await saga.start(db, "1")
     await sim.until(lambda: "b" in calls)
     await saga.cancel(db, "1")
@@ -160,7 +161,7 @@ async def test_after_an_irreversible_step_a_saga_only_goes_forward(sim):
 
 @pytest.mark.parametrize(("b", "state"), [(decline, "compensated"), (hang, "stuck")])
 @scenario(nodes=1)
-async def test_an_irreversible_step_is_turned_back_from_only_if_it_surely_failed(sim, b, state):
+async def test_an_irreversible_step_is_compensated_only_if_it_surely_failed(sim, b, state):
     saga = scripted([], options={"b": {"irreversible": True}}, b=b)
     assert (await outcome(sim, saga)).state == state
 
@@ -172,7 +173,7 @@ async def test_a_stuck_saga_is_announced_keeps_its_locks_and_waits_for_an_operat
     async def on_stuck(record):
         alerts.append(record.error)
 
-    employ(sim, saga, on_stuck=on_stuck)
+    start_worker(sim, saga, on_stuck=on_stuck)
     await saga.start(db, "1", locks=["acct"])
     record = await saga.wait(db, "1")
     notice = json.loads((await anext(db.subscribe(DEAD_TOPIC, "pager"))).payload)
@@ -188,7 +189,7 @@ async def test_a_stuck_saga_is_announced_keeps_its_locks_and_waits_for_an_operat
 
 
 @scenario(nodes=1)
-async def test_sagas_that_share_a_resource_take_turns_and_hold_up_no_other(sim):
+async def test_sagas_that_share_a_resource_run_one_at_a_time_and_hold_up_no_other(sim):
     inside, most = Counter(), Counter()
 
     async def a(ctx):
@@ -200,7 +201,7 @@ async def test_sagas_that_share_a_resource_take_turns_and_hold_up_no_other(sim):
         inside.subtract(ctx.input)
 
     saga, db = scripted([], "ab", a=a, b=b), sim.connect()
-    employ(sim, saga, concurrency=2), employ(sim, saga, concurrency=2)
+    start_worker(sim, saga, concurrency=2), start_worker(sim, saga, concurrency=2)
     for number in range(12):
         await saga.start(db, str(number), locks := ["xy", "yz", "zx"][number % 3], locks=[*locks])
     await saga.start(db, "free", "")
@@ -221,11 +222,11 @@ async def test_a_frozen_worker_is_replaced_within_15_seconds_and_records_nothing
         await asyncio.sleep(1)
         return number
 
-    frozen = employ(sim, saga)
+    frozen = start_worker(sim, saga)
     await saga.start(db, "1")
     await sim.until(lambda: begun)
     frozen.pause()
-    employ(sim, saga)
+    start_worker(sim, saga)
     await sim.until(lambda: len(begun) == 2)
     frozen.resume()
     assert (await saga.wait(db, "1")).results == {"count": 2}
@@ -241,7 +242,7 @@ async def test_an_open_breaker_spares_a_service_and_uses_up_no_attempts(sim):
 
     options = {"a": {"attempts": 4, "breaker": Breaker(failures=3, pause=10)}}
     saga, db = scripted(calls := [], "a", options=options, a=a), sim.connect()
-    employ(sim, saga, concurrency=1)
+    start_worker(sim, saga, concurrency=1)
     for number in range(20):
         await saga.start(db, str(number))
     await asyncio.sleep(15)
@@ -255,11 +256,11 @@ async def test_a_worker_with_other_steps_refuses_a_saga_and_the_old_one_runs_it(
     old, new, db = scripted([], "ab"), scripted(calls := [], steps), sim.connect()
     new.steps[0].undo = None
     await old.start(db, "1")
-    employ(sim, new)
+    start_worker(sim, new)
     await asyncio.sleep(5)
     refusal = (await old.get(db, "1")).timeline[-1]
     assert "started with the steps ['a', 'b'] with compensations for ['a', 'b']," in refusal.detail
-    employ(sim, old)
+    start_worker(sim, old)
     assert (await old.wait(db, "1")).state == "completed" and calls == []
 
 
@@ -267,7 +268,7 @@ async def test_a_worker_with_other_steps_refuses_a_saga_and_the_old_one_runs_it(
 async def test_a_saga_starts_only_if_its_transaction_commits_and_goes_after_its_retention(sim):
     saga, db = Saga("order", retention=10), sim.connect()
     saga.steps[:] = scripted([], "a").steps
-    employ(sim, saga)
+    start_worker(sim, saga)
     tx = db.transaction()
     assert await saga.start(tx, "1")
     await tx.rollback()
@@ -279,7 +280,7 @@ async def test_a_saga_starts_only_if_its_transaction_commits_and_goes_after_its_
 
 
 @scenario(nodes=1)
-async def test_the_test_helper_strikes_each_step_and_compensation(sim):
+async def test_the_test_helper_injects_faults_at_each_step_and_compensation(sim):
     saga, db, states = scripted(calls := [], "ab"), sim.connect(), {}
     for fault in testing.faults(saga):
         calls.clear()
@@ -320,7 +321,7 @@ async def test_a_choreography_reacts_once_and_its_flow_can_be_listed(sim):
 async def test_1000_flaky_sagas_end_cleanly_though_workers_and_a_leader_die(sim):
     ledger, db = Ledger(), sim.connect()
     saga = flaky_saga("order", ledger, "count", sim.new_random(), seconds=0.2)
-    killed, frozen, _ = (employ(sim, saga) for _ in range(3))
+    killed, frozen, _ = (start_worker(sim, saga) for _ in range(3))
     await asyncio.gather(*(saga.start(db, str(number)) for number in range(1000)))
     await asyncio.sleep(0.5)
     killed.kill(), frozen.pause()
@@ -335,7 +336,7 @@ async def test_1000_flaky_sagas_end_cleanly_though_workers_and_a_leader_die(sim)
 
 @scenario(nodes=1)
 async def test_a_cancellation_that_was_accepted_stops_an_irreversible_transaction(sim, monkeypatch):
-    monkeypatch.setattr("kvstore.saga.worker.run.Run.signal", lambda run: None)  # it comes too late
+    monkeypatch.setattr(Interrupts, "interrupt", lambda _: None)  # it comes too late
     saga, db = Saga("order"), sim.connect()
 
     @saga.step(transactional=True, irreversible=True)
@@ -357,7 +358,7 @@ async def test_waiters_block_neither_the_holder_of_their_lock_nor_a_lock_they_la
             await fail(ctx)
 
     saga, db = scripted([], "a", a=fail_for_the_holder, undo_a=fail), sim.connect()
-    employ(sim, saga)
+    start_worker(sim, saga)
     await saga.start(db, "holder", locks=["y"])
     assert (await saga.wait(db, "holder")).state == "stuck"
     for number in range(8):
@@ -431,15 +432,15 @@ async def test_a_failure_is_logged_with_the_line_that_it_came_from(sim, log):
 
 @scenario(nodes=1)
 async def test_a_handlers_failure_is_logged_with_the_line_that_it_came_from(sim, log):
-    dance, db = Choreography("dance"), sim.connect()
+    orders, db = Choreography("orders"), sim.connect()
 
-    @dance.on("placed", attempts=1)
+    @orders.on("placed", attempts=1)
     async def charge(event):
         return event.payload["price"]
 
     async with db.transaction() as tx:
-        dance.begin(tx, "1", "placed", {})
-    running = asyncio.create_task(dance.run(db))
+        orders.begin(tx, "1", "placed", {})
+    running = asyncio.create_task(orders.run(db))
     await asyncio.sleep(5)
     assert running.cancel() and 'event.payload["price"]' in log.text
 
@@ -454,16 +455,16 @@ async def test_a_saga_says_that_it_waits_for_a_worker_or_for_its_step(sim):
     saga, db = scripted([], options={"b": {"timeout": 500}}, b=hang), sim.connect()
     await saga.start(db, "1")
     assert await reason(db, "1") == "for a worker; none is running for 'order' sagas"
-    employ(sim, scripted([], "ab"))
+    start_worker(sim, scripted([], "ab"))
     assert (await reason(db, "1")).startswith("for another worker; it was started with the steps")
-    employ(sim, saga, concurrency=1)
+    start_worker(sim, saga, concurrency=1)
     assert await reason(db, "1") == "for attempt 1 of b to return"
 
 
 @scenario(nodes=1)
 async def test_a_saga_says_that_workers_are_busy_held_up_or_dead(sim):
     saga, db = scripted([], options={"a": {"timeout": 500}}, a=hang), sim.connect()
-    worker = employ(sim, saga, concurrency=1)
+    worker = start_worker(sim, saga, concurrency=1)
     for id in "12":
         await saga.start(db, id)
         await asyncio.sleep(1)
@@ -483,7 +484,7 @@ async def test_a_saga_says_that_workers_are_busy_held_up_or_dead(sim):
 @scenario(nodes=1)
 async def test_a_saga_names_the_holder_of_the_lock_that_it_waits_for(sim):
     saga, db = scripted([], a=decline, undo_a=fail), sim.connect()
-    employ(sim, saga)
+    start_worker(sim, saga)
     await saga.start(db, "1", locks=["acct"])
     await saga.wait(db, "1")
     await saga.start(db, "2", locks=["free", "acct"])
@@ -495,7 +496,7 @@ async def test_a_saga_names_the_holder_of_the_lock_that_it_waits_for(sim):
 async def test_a_saga_says_that_it_waits_out_a_backoff_or_a_breaker(sim):
     options = {"a": {"attempts": 9, "backoff": 10, "breaker": Breaker(failures=1, pause=100)}}
     saga, db = scripted([], options=options, a=fail), sim.connect()
-    employ(sim, saga)
+    start_worker(sim, saga)
     await saga.start(db, "1")
     assert (await reason(db, "1")).startswith("for attempt 2 of a to begin at ")
     await asyncio.sleep(10)

@@ -1,4 +1,4 @@
-"""What a worker shares among the sagas that it runs: room, threads, circuits and its alert."""
+"""What a worker shares among the sagas that it runs: capacity, threads, circuits and `on_stuck`."""
 
 import asyncio
 import inspect
@@ -20,23 +20,23 @@ _MOST_CLAIMS = 10_000
 log = logging.getLogger(__name__)
 
 
-class Shop:
+class Resources:
     def __init__(
         self, db: Client, concurrency: int, on_stuck: Callable[[Record], object] | None
     ) -> None:
         self.db = db
-        self.turn_to_call = asyncio.Semaphore(concurrency)
+        self.call_limit = asyncio.Semaphore(concurrency)
         self._concurrency = concurrency
         self._on_stuck = on_stuck
         self._claimed = self._busy = 0
         self._has_room = Signal()
         self._circuits: dict[Action, Circuit] = {}
-        self._lines: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._lock_queues: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._threads: ThreadPoolExecutor | None = None
 
     @property
     def room(self) -> int:
-        """How many more sagas it can take."""
+        """How many more sagas the worker can claim."""
         return max(0, min(self._concurrency - self._busy, _MOST_CLAIMS - self._claimed))
 
     @property
@@ -51,17 +51,17 @@ class Shop:
         self._claimed += 1
         self._busy += 1
 
-    def dismiss(self) -> None:
+    def release(self) -> None:
         self._claimed -= 1
         self._busy -= 1
         self._has_room.notify()
 
-    def dismiss_all(self) -> None:
+    def release_all(self) -> None:
         self._claimed = self._busy = 0
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
-        """Meanwhile the saga does not count as busy."""
+        """Within the block, the saga does not count against the worker's concurrency."""
         self._busy -= 1
         self._has_room.notify()
         try:
@@ -74,8 +74,8 @@ class Shop:
             self._circuits[action] = Circuit(action.breaker)
         return self._circuits[action]
 
-    def line_for(self, resource: str) -> asyncio.Lock:
-        return self._lines.setdefault(resource, asyncio.Lock())
+    def queue_for(self, resource: str) -> asyncio.Lock:
+        return self._lock_queues.setdefault(resource, asyncio.Lock())
 
     async def call(self, function: Callable[[Any], Any], argument: Context | Record) -> Any:
         if inspect.iscoroutinefunction(function):
@@ -103,5 +103,5 @@ class Shop:
 def _on_thread(function: Callable[[Any], Any], argument: Context | Record) -> Any:
     try:
         return function(argument)
-    except StopIteration as error:  # a future cannot hold it, and would never end
+    except StopIteration as error:  # a future cannot hold it, so the call would never return
         raise RuntimeError("the function raised StopIteration") from error

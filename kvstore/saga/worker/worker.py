@@ -1,4 +1,4 @@
-"""Claims sagas and runs them, under a lease. When a lease ends, others put its claims back."""
+"""Claims sagas and runs them, under a lease. When a lease ends, others requeue its claims."""
 
 import asyncio
 import logging
@@ -18,16 +18,16 @@ from kvstore.errors import (
     Unavailable,
 )
 from kvstore.locks.lock import Lock
-from kvstore.saga.claims import Claims, Inbox, queue_of, requeue_orphans
+from kvstore.saga.claims import Claims, QueueReader, queue_of, requeue_orphans
 from kvstore.saga.definition import Saga
-from kvstore.saga.record import CANCELLATIONS, Record, part_of
-from kvstore.saga.worker.resources import Shop
+from kvstore.saga.record import CANCELLATIONS, Record, type_prefix
+from kvstore.saga.worker.claimed_record import ClaimedRecord
+from kvstore.saga.worker.resources import Resources
 from kvstore.saga.worker.run import Run
 from kvstore.tasks import Tasks, until_first_ends
 
-_PATROL_SECONDS = 1.0
-_PARTING_SECONDS = 2.0
-_TROUBLE_SECONDS = 5.0
+_ORPHAN_CHECK_SECONDS = 1.0
+_SHUTDOWN_SECONDS = 2.0
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ class Worker:
         if type(concurrency) is not int or concurrency < 1:
             raise InvalidRequest(f"concurrency must be at least 1, not {concurrency!r}")
         self._store = db.records
-        self._shop = Shop(db, concurrency, on_stuck)
+        self._resources = Resources(db, concurrency, on_stuck)
         self._ttl = ttl
         self._runs: dict[Run, bytes] = {}  # with each saga's name
         self._run_numbers = count()
@@ -69,7 +69,7 @@ class Worker:
             log.error("a saga worker has stopped: %s", error, exc_info=not isinstance(error, Error))
             raise
         finally:
-            self._shop.stop_threads()
+            self._resources.stop_threads()
 
     async def _serve_under_one_lease(self) -> None:
         store = self._store
@@ -79,77 +79,73 @@ class Worker:
         await lease.acquire()
         try:
             key = lease.requirement()[0]
-            duties = [self._serve(s, Claims(store, s.name, name, key), tasks) for s in self._sagas]
-            await until_first_ends(lease.wait_lost(), self._patrol(), *duties)
+            loops = [self._serve(s, Claims(store, s.name, name, key), tasks) for s in self._sagas]
+            await until_first_ends(lease.wait_lost(), self._watch_for_orphans(), *loops)
             raise ConditionFailed("its lease has run out")
         finally:
             await tasks.close()
             self._runs.clear()
-            self._shop.dismiss_all()
+            self._resources.release_all()
             await lease.release()
             with suppress(Error, TimeoutError):
-                await asyncio.wait_for(self._requeue_orphans(), _PARTING_SECONDS)
+                await asyncio.wait_for(self._requeue_orphans(), _SHUTDOWN_SECONDS)
 
     async def _serve(self, saga: Saga, claims: Claims, tasks: Tasks) -> None:
         store = self._store
         await claims.register()
-        cancellations = await store.watch(records.under(CANCELLATIONS + part_of(saga.name)), 0)
-        inboxes = [Inbox(store, queue_of(saga.name, shape)) for shape in (None, saga.shape)]
+        cancellations = await store.watch(records.under(CANCELLATIONS + type_prefix(saga.name)), 0)
+        readers = [QueueReader(store, queue_of(saga.name, shape)) for shape in (None, saga.shape)]
         await until_first_ends(
-            self._relay(cancellations),
-            *(self._claim_from(inbox, saga, claims, tasks) for inbox in inboxes),
+            self._interrupt_cancelled(cancellations),
+            *(self._claim_from(reader, saga, claims, tasks) for reader in readers),
         )
 
     async def _requeue_orphans(self) -> int:
         return sum([await requeue_orphans(self._store, saga.name) for saga in self._sagas])
 
-    async def _claim_from(self, inbox: Inbox, saga: Saga, claims: Claims, tasks: Tasks) -> None:
+    async def _claim_from(
+        self, reader: QueueReader, saga: Saga, claims: Claims, tasks: Tasks
+    ) -> None:
         while True:
-            await self._shop.wait_for_room()
+            await self._resources.wait_for_room()
             try:
-                tickets = (await inbox.next_tickets())[: self._shop.room]
+                tickets = (await reader.next_tickets())[: self._resources.room]
             except Unavailable as error:
                 log.warning("cannot look for %s sagas: %s", saga.name, error)
-                await asyncio.sleep(0.1)  # the lease says when it has been too long
+                await asyncio.sleep(0.1)  # if this lasts, the lease runs out and ends the loop
                 continue
-            for claim in await claims.take(inbox, tickets) if tickets else ():
-                run = Run(self._shop, saga, claim, f"{claims.worker}/{next(self._run_numbers)}")
+            for claim in await claims.take(reader, tickets) if tickets else ():
+                owner = f"{claims.worker}/{next(self._run_numbers)}"
+                run = Run(self._resources, ClaimedRecord(self._resources, saga, claim, owner))
                 self._runs[run] = claim.name
-                self._shop.admit()
+                self._resources.admit()
                 tasks.spawn(self._drive(run, claim.slot, claims))
 
     async def _drive(self, run: Run, slot: bytes, claims: Claims) -> None:
         try:
-            try:
-                await run.drive()
-            except Exception as error:
-                await run.report(error)
-                with self._shop.waiting():
-                    await asyncio.sleep(_TROUBLE_SECONDS)
-                await run.give_back()
+            await run.drive()
             claims.free(slot)
         finally:
             del self._runs[run]
-            self._shop.dismiss()
+            self._resources.release()
 
-    async def _patrol(self) -> None:
+    async def _watch_for_orphans(self) -> None:
         while True:
             with suppress(*PASSING):
                 if orphans := await self._requeue_orphans():
                     log.info("took over %d sagas from a worker that has stopped", orphans)
-            await asyncio.sleep(_PATROL_SECONDS)
+            await asyncio.sleep(_ORPHAN_CHECK_SECONDS)
 
-    async def _relay(self, cancellations: Watch) -> None:
+    async def _interrupt_cancelled(self, cancellations: Watch) -> None:
         while True:
             try:
-                changes = [
-                    change for commit in await cancellations.poll() for change in commit.changes
-                ]
+                commits = await cancellations.poll()
             except Unavailable:
                 await asyncio.sleep(0.1)
                 continue
             except HistoryExpired as error:
                 raise Unavailable(f"it may have missed a cancellation: {error}") from None
+            changes = (change for commit in commits for change in commit.changes)
             names = {key[len(CANCELLATIONS) - 1 :] for key, _, new in changes if new is not None}
             for run in [run for run, name in self._runs.items() if name in names] if names else ():
-                run.signal()
+                run.interrupts.interrupt()
