@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from typing import Any, NamedTuple, Protocol, cast
 
+from kvstore.client.blocking.client import Client
 from kvstore.errors import ConditionFailed, InvalidRequest
 
 FORMAT_ID = 0x6B76
@@ -45,7 +46,7 @@ class Driver:
     def __init__(self, connection: Connection, name: str) -> None:
         self._connection = connection
         self.name = name
-        """Of the connection, for messages."""
+        """The connection's name, for messages."""
 
     def begin(self, xid: Xid) -> None:
         self._refuse_awaitable(self._connection.tpc_begin(self._native(xid)))
@@ -75,8 +76,8 @@ class Driver:
             raise ConditionFailed("the database still lists it as prepared")
 
     def reset(self, xid: Xid) -> None:
-        """After a failure, has the driver forget the branch by way of an empty one, or raises."""
-        self.begin(_spare(xid))
+        """After a failure, runs an empty branch so that the driver forgets this one. May raise."""
+        self.begin(_empty_branch(xid))
         self._end(commit=False)
 
     def close(self) -> None:
@@ -84,7 +85,7 @@ class Driver:
             cast(Any, self._connection).close()
 
     def prepared(self) -> list[Xid]:
-        """All that the database has, whoever's they are."""
+        """All the prepared branches in the database, including those of other programs."""
         self._refuse_awaitable(listed := self._connection.tpc_recover())
         return [self._parse(entry) for entry in listed]
 
@@ -136,7 +137,7 @@ class _SqlDriver(Driver):
             cursor.execute(statement)
 
     def _query(self, statement: str) -> Any:
-        """Its one value, whatever kind of row the connection is set to make."""
+        """The query's one value, whatever kind of row the connection is set to make."""
         with closing(self._cursor()) as cursor:
             cursor.execute(statement)
             row = cursor.fetchone()
@@ -192,8 +193,8 @@ class _Psycopg(_PostgreSQL):
 
 class _Psycopg2(_PostgreSQL):
     def _lists_own(self, xid: Xid) -> bool:
-        """It allows no query between prepare and commit. The mark has shown a sound transaction,
-        and PostgreSQL either prepares such a one or reports an error.
+        """psycopg2 allows no query between prepare and commit. But the mark has shown that the
+        transaction is sound, and PostgreSQL either prepares a sound one or reports an error.
         """
         return bool(cast(Any, self._connection).status == _PSYCOPG2_STATUS_PREPARED)
 
@@ -216,12 +217,12 @@ class _MariaDB(_SqlDriver):
         try:
             cast(Any, self._connection).rollback()  # the server lets this end no branch
         except Exception:  # after its tpc_rollback, version 1 refuses that until a tpc_commit
-            self.begin(_spare(xid))
+            self.begin(_empty_branch(xid))
             self._end(commit=True)
 
     def recover(self, xid: Xid, *, commit: bool) -> None:
         # The driver ends only a branch that it has begun, and the server needs autocommit.
-        if self._query("SELECT @@in_transaction"):  # which turning that on would commit
+        if self._query("SELECT @@in_transaction"):  # turning autocommit on would commit it
             raise InvalidRequest(f"{self.name} has a transaction open")
         autocommit = int(self._query("SELECT @@autocommit"))
         self._execute("SET autocommit = 1")
@@ -239,7 +240,11 @@ _BY_PACKAGE = {
 }
 
 
-def drivers_of(connections: Sequence[Connection]) -> list[Driver]:
+def drivers_of(db: Client, connections: Sequence[Connection]) -> list[Driver]:
+    if not isinstance(db, Client):
+        raise InvalidRequest(
+            "DB-API calls block, so kvstore.xa takes the client of kvstore.connect"
+        )
     return [_driver_of(each, f"connection {n}") for n, each in enumerate(connections, 1)]
 
 
@@ -260,7 +265,7 @@ def _driver_of(connection: Connection, name: str) -> Driver:
 
 
 def _package_of(connection: Connection) -> str:
-    """Goes by what the connection makes, since it may be a pool's proxy for the real one."""
+    """Judges by an object that the connection makes, since it may itself be a pool's proxy."""
     made = connection.xid(FORMAT_ID, "gtrid", "bqual")
     if type(made) is tuple and hasattr(connection, "cursor"):
         with closing(connection.cursor()) as made:
@@ -272,7 +277,7 @@ def _asynchronous(name: str) -> InvalidRequest:
     return InvalidRequest(f"{name} is asynchronous, and kvstore.xa takes blocking connections")
 
 
-def _spare(xid: Xid) -> Xid:
+def _empty_branch(xid: Xid) -> Xid:
     return xid._replace(gtrid=f"reset-{xid.gtrid}")
 
 

@@ -85,7 +85,7 @@ def test_all_three_agree_wherever_the_coordinator_is_killed(
         assert process.wait() == -signal.SIGKILL
     assert xa.recover(db, *reversed(banks), grace=0, prune=True) == recovered
     assert balances(db, banks) == expected
-    assert db.run(xa.coordinator._decisions) == {}
+    assert db.run(xa.decisions.read_all) == {}
 
 
 @pytest.mark.parametrize(
@@ -332,7 +332,7 @@ def test_pg8000_and_asynchronous_connections_are_refused_by_name(db, dsn, banks,
 
 def test_recovery_names_a_branch_whose_driver_kept_only_its_gtrid(db, dsn, banks):
     with psycopg.connect(dsn, dbname="east") as east:
-        east.tpc_begin(gtrid := f"{db.run(xa.coordinator._store_id)}-1")
+        east.tpc_begin(gtrid := f"{db.run(xa.decisions.store_id)}-1")
         east.tpc_prepare()
         try:
             with pytest.raises(kvstore.InvalidRequest, match=f"{gtrid}.*by hand"):
@@ -427,7 +427,7 @@ def test_mariadb_agrees_wherever_the_coordinator_is_killed(
         assert process.wait() == -signal.SIGKILL
     assert xa.recover(db, *marias, grace=0, prune=True) == recovered
     assert mariadb_balances(db, marias) == expected
-    assert db.run(xa.coordinator._decisions) == {}
+    assert db.run(xa.decisions.read_all) == {}
 
 
 def test_recovery_keeps_a_decision_that_mariadb_leaves_to_a_live_coordinator(
