@@ -1,4 +1,4 @@
-"""A backup's folder. Only what its manifest names counts, and that is replaced in one step."""
+"""A backup's folder. Only the layers in its manifest count, and that is replaced atomically."""
 
 import fcntl
 import hashlib
@@ -41,9 +41,8 @@ class Layer:
 
 
 class Archive:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.cluster = ""
+    def __init__(self, folder: Path, cluster: str = "") -> None:
+        self.folder, self.cluster = folder, cluster
         self.layers: list[Layer] = []
 
     @staticmethod
@@ -83,9 +82,7 @@ class Archive:
                 raise InvalidRequest(
                     f"{folder} has other files and no {MANIFEST}; use a new folder"
                 )
-        archive = Archive(folder)
-        archive.cluster = cluster
-        return archive
+        return Archive(folder, cluster)
 
     @property
     def version(self) -> int:
@@ -126,10 +123,9 @@ class Archive:
             for layer in self.layers
         ]
         content = {"format": FORMAT, "cluster": self.cluster, "layers": layers}
+        text = json.dumps({**content, "sha256": _digest(content)}, indent=1)
         with replacing(self.folder / MANIFEST, 0o600) as file:
-            file.write(
-                json.dumps({**content, "sha256": _digest(content)}, indent=1).encode() + b"\n"
-            )
+            file.write(text.encode() + b"\n")
 
     def _read_manifest(self) -> None:
         try:

@@ -50,7 +50,7 @@ class LayerWriter:
 
 
 def read_rows(path: Path) -> Iterator[Row]:
-    """Of a file whose checksum has been verified."""
+    """The file's checksum must have been verified."""
     with path.open("rb") as file:
         while length := int.from_bytes(file.read(4)):
             block = Block.FromString(zlib.decompress(file.read(length)))

@@ -28,15 +28,15 @@ async def write_state(
             if row.key == keyspace.METADATA:
                 users.MergeFromString(row.value)
             else:
-                value = _dated_saga(row) if row.key.startswith(RECORDS) else row.value
+                value = _with_start_time(row) if row.key.startswith(RECORDS) else row.value
                 yield bulk_load.Row(row.key, value, row.expires_at)
 
     await bulk_load.load(session, rows(), on_rows, restoring=True)
     return users.users[:]
 
 
-def _dated_saga(row: Row) -> bytes:
-    """One that has not run is dated by its version, and its idempotency keys come from that."""
+def _with_start_time(row: Row) -> bytes:
+    """A saga that has not run has its version as start time, which its idempotency keys use."""
     with suppress(ValueError, LookupError, TypeError):
         return Record.of(Entry(row.key, row.value, row.version)).encode()
     return row.value

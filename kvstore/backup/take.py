@@ -34,7 +34,7 @@ _SPANS = [
     *(keyspace.inner_span(b"", b"", s) for s in (keyspace.QUEUES, keyspace.SYSTEM, keyspace.USER)),
 ]
 _LEASE = re.compile(rb"q(lock|group|feed|worker)/")
-"""Restored, one could give a lock back to a holder whom a later one has replaced."""
+"""Leases are left out: a restored one could give a lock back to a holder that has lost it."""
 _HOLD_SECONDS = 60
 _DECISION_SECONDS = 3
 
@@ -72,16 +72,15 @@ async def _add_layer(session: Session, archive: Archive, version: int, on_rows: 
     if not archive.layers:
         return await write(version, _scan(session, version, on_rows))
     with suppress(HistoryExpired):
-        return await write(
-            archive.version + 1, _changes(session, archive.version, version, on_rows)
-        )
+        changes = _changes(session, archive.version, version, on_rows)
+        return await write(archive.version + 1, changes)
     old = archive.state_at(archive.version)
     return await write(version, _difference(old, _scan(session, version, on_rows), version))
 
 
 @asynccontextmanager
 async def _holding_history(session: Session) -> AsyncIterator[None]:
-    """As a feed does. The hold expires if this process dies, and a full disk must do without."""
+    """Holds off garbage collection, unless the disk is full. After a crash the hold expires."""
     store, key = Records(session), keyspace.HOLDS + session.random.randbytes(12)
     position = FeedPosition()
 
@@ -108,7 +107,7 @@ async def _holding_history(session: Session) -> AsyncIterator[None]:
 
 
 async def _choose_version(session: Session) -> tuple[int, bytes]:
-    """Now, unless a prepared transaction stays undecided. It may yet commit below that."""
+    """Now, or the start of an undecided prepared transaction, which may yet commit before now."""
     now = await reads.begin(session, None)
     deadline = asyncio.get_running_loop().time() + _DECISION_SECONDS
     while earlier := [t for t in await prepared.listing(session, None) if t.began < now]:
@@ -126,7 +125,7 @@ async def _scan(session: Session, version: int, on_rows: OnRows) -> AsyncIterato
             page = await cursor.fetch(session, None)
             cursor.advance(page, [])
             for key, value, written_at, expires_at in scan_pages.rows_of(page):
-                if row := _kept(Row(space + key, value, written_at, expires_at)):
+                if row := _for_backup(Row(space + key, value, written_at, expires_at)):
                     yield row
             on_rows(scan_pages.size_of(page))
 
@@ -139,13 +138,13 @@ async def _changes(session: Session, after: int, until: int, on_rows: OnRows) ->
             page = (await session.read(b"", Request(space=space, watch=watch), None)).watch
             for c in page.changes:
                 row = Row(space + c.key, c.new, c.version, c.expires_at, not c.HasField("new"))
-                if c.version <= until and (kept := _kept(row)):
+                if c.version <= until and (kept := _for_backup(row)):
                     yield kept
             watch.after, watch.resume_key = page.through, page.resume_key
             on_rows(len(page.changes))
 
 
-def _kept(row: Row) -> Row | None:
+def _for_backup(row: Row) -> Row | None:
     if row.key == keyspace.METADATA:
         users = UserList(users=ClusterMetadata.FromString(row.value).users)
         return row._replace(value=users.SerializeToString())

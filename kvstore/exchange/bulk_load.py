@@ -7,16 +7,16 @@ from typing import NamedTuple
 from kvstore.client import reads
 from kvstore.client.transport.retries import InDoubt, Session
 from kvstore.errors import OutcomeUnknown
-from kvstore.exchange.external_sort import cut
+from kvstore.exchange.external_sort import in_batches
 from kvstore.protocol.keyspace import USER
 from kvstore.v1.kv_pb2 import Request
 from txn import limits
 from txn.coordinator import gather
 from txn.v1.data_pb2 import Bundle, Op, Write
 
-_WAVE_BYTES = limits.MIB
+_BATCH_BYTES = limits.MIB
 _STREAMS = 3
-"""A node gives one stream a quarter of its attention at most."""
+"""A node gives one stream at most a quarter of its capacity."""
 
 
 class Row(NamedTuple):
@@ -34,23 +34,23 @@ async def load(
     restoring: bool = False,
 ) -> None:
     """`rows` are in key order, which is also the order in which nodes write fastest."""
-    waves = cut(rows, _WAVE_BYTES)
+    batches = in_batches(rows, _BATCH_BYTES)
 
-    async def write_waves() -> None:
+    async def write_batches() -> None:
         loader = _Loader(own := session.sibling(), restoring)
         try:
             await reads.begin(own, None)  # so that it knows the ranges
-            for wave in waves:
-                await loader.write(wave)
-                on_written(len(wave))
+            for batch in batches:
+                await loader.write(batch)
+                on_written(len(batch))
         finally:
             await own.close()
 
-    writers = [asyncio.create_task(write_waves()) for _ in range(_STREAMS)]
+    writers = [asyncio.create_task(write_batches()) for _ in range(_STREAMS)]
     try:
         await asyncio.gather(*writers)
     finally:
-        waves.close()
+        batches.close()
         await asyncio.gather(*writers, return_exceptions=True)
 
 

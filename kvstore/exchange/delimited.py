@@ -35,6 +35,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class _Header:
+    line: int
     delimiter: str
     names: list[str]
     titles: list[str]
@@ -47,7 +48,7 @@ class _Header:
 def read(lines: Iterator[str], layout: Layout, warn: Warn) -> Iterator[Row]:
     """`lines` have their endings."""
     csv.field_size_limit(4 * limits.VALUE_BYTES + 1)
-    header, number = _find_header(lines, layout)
+    header = _find_header(lines, layout)
     names, width = header.names, len(header.names)
     key_at, value_at = names.index(_plain(layout.key)), names.index(_plain(layout.value))
     expiry_at, escaped_at = (names.index(n) if n in names else None for n in (EXPIRY, _ESCAPED))
@@ -55,7 +56,7 @@ def read(lines: Iterator[str], layout: Layout, warn: Warn) -> Iterator[Row]:
         width -= 1
     titles = names[key_at], names[value_at]
     unused, filled = {*range(width)} - {key_at, value_at, expiry_at, escaped_at}, set[int]()
-    for line, cells in _rows(lines, header, number):
+    for line, cells in _rows(lines, header):
         if len(cells) != width and (len(cells) < width or any(map(str.strip, cells[width:]))):
             raise ValueError(
                 f"line {line} has {len(cells)} cells and the header has {width}; put a cell that "
@@ -65,7 +66,7 @@ def read(lines: Iterator[str], layout: Layout, warn: Warn) -> Iterator[Row]:
         if _plain(key) in titles and _plain(value) in titles:
             raise ValueError(f"line {line} repeats the header; take it out")
         if header.has_crlf and ("\r" in key or "\r" in value):
-            key, value = (_mend_newlines(line, cell, layout) for cell in (key, value))
+            key, value = (_convert_newlines(line, cell, layout) for cell in (key, value))
         pair = key.encode(), value.encode()
         if escaped_at is not None and cells[escaped_at]:
             pair = _unescaped(line, cells[escaped_at], *pair)
@@ -77,7 +78,7 @@ def read(lines: Iterator[str], layout: Layout, warn: Warn) -> Iterator[Row]:
     ignored.report(warn)
 
 
-def _find_header(lines: Iterator[str], layout: Layout) -> tuple[_Header, int]:
+def _find_header(lines: Iterator[str], layout: Layout) -> _Header:
     wanted = _plain(layout.key), _plain(layout.value)
     above: list[str] = []
     for number, line in enumerate(islice(lines, _TITLE_LINES), 1):
@@ -96,9 +97,8 @@ def _find_header(lines: Iterator[str], layout: Layout) -> tuple[_Header, int]:
                     )
             bare = re.sub('"[^"]*"', "x", line)
             spaces = f"{delimiter} " in bare, f" {delimiter}" in bare
-            return _Header(
-                delimiter, names, _titles_in(line, delimiter), *spaces, "\r" in line
-            ), number
+            titles = _titles_in(line, delimiter)
+            return _Header(number, delimiter, names, titles, *spaces, "\r" in line)
         above.append(line)
     raise ValueError(
         f"line 1 does not begin JSON, and no line up to {_TITLE_LINES} is a header with the "
@@ -119,9 +119,9 @@ def _titles_in(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _rows(lines: Iterable[str], header: _Header, before: int) -> Iterator[tuple[int, list[str]]]:
-    """Each with the line where it begins. Blank ones are left out."""
-    line, text = before + 1, ""
+def _rows(lines: Iterable[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
+    """Each row with the line where it begins. Blank rows are left out."""
+    line, text = header.line + 1, ""
     reader = csv.reader(
         (text := each for each in lines),
         delimiter=header.delimiter,
@@ -134,7 +134,7 @@ def _rows(lines: Iterable[str], header: _Header, before: int) -> Iterator[tuple[
                 cells = [cell.rstrip(" ") for cell in cells]
             if any(map(str.strip, cells)):
                 yield line, cells
-            line = before + reader.line_num + 1
+            line = header.line + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(
             f"line {line}: a quote is out of place or never closed ({error}); "
@@ -146,7 +146,7 @@ def _plain(name: str) -> str:
     return name.lstrip("\ufeff").strip().casefold()
 
 
-def _mend_newlines(line: int, cell: str, layout: Layout) -> str:
+def _convert_newlines(line: int, cell: str, layout: Layout) -> str:
     if layout.newlines is None:
         raise ValueError(
             f"line {line}: a cell holds a carriage return, which may have come with the file's "
@@ -175,12 +175,8 @@ def _cells(entry: scan_pages.Row) -> list[str]:
     texts = [data.decode(errors="surrogateescape") for data in pair]
     is_literal = _plain(texts[0]) not in ("key", "value") and all(map(_is_harmless, texts))
     if not is_literal:
-        texts = [_FORMULA.sub(_defuse, escape(data)) for data in pair]
-        if _plain(texts[0]) in (
-            "key",
-            "value",
-            "",
-        ):  # or it would pass for a header, or a blank row
+        texts = [_FORMULA.sub(_escape_formula, escape(data)) for data in pair]
+        if _plain(texts[0]) in ("key", "value", ""):  # it would pass for a header or a blank row
             texts[0] = _in_hex(texts[0])
     return [*texts, "" if is_literal else "yes", format_expiry(expiry) if expiry else ""]
 
@@ -190,7 +186,7 @@ def _is_harmless(text: str) -> bool:
     return is_inert and text.isprintable() and not text.isspace()
 
 
-def _defuse(match: re.Match[str]) -> str:
+def _escape_formula(match: re.Match[str]) -> str:
     return match[1] + _in_hex(match[2])
 
 

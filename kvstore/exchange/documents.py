@@ -21,7 +21,7 @@ _ETCD = re.compile(r'\{\s*"(header"\s*:\s*\{|kvs"\s*:\s*\[|count"\s*:\s*\d+\s*,\
 _OWN_FIELDS = {"key", "value", EXPIRY}
 _CONSUL_FIELDS = {"key", "value", "flags", "namespace", "partition", "session"}
 _CONSUL_INDEXES = {"createindex", "modifyindex", "lockindex"}
-"""In the answers of its HTTP API. Like etcd's revisions, they are not the user's data."""
+"""Consul's HTTP API adds these. Like etcd's revisions, they are not the user's data."""
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -47,17 +47,17 @@ class _Stream:
             if found:
                 self._position += 1
                 self.line += found == "\n"
-            elif not self._read_on():
+            elif not self._read_more():
                 break
         return found
 
     def looks_like(self, pattern: re.Pattern[str]) -> bool:
-        while len(self._text) - self._position < _LOOK_AHEAD and self._read_on():
+        while len(self._text) - self._position < _LOOK_AHEAD and self._read_more():
             pass
         return bool(pattern.match(self._text, self._position))
 
     def plain_lines(self) -> Iterator[Row]:
-        """Those that come next. It is the commonest case, and needs no parser."""
+        """Reads on while lines hold just a key and a value, unescaped. These need no parser."""
         while match := _PLAIN_LINE.match(self._text, self._position):
             yield item(self.line, match[1].encode(), match[2].encode())
             self.line, self._position = self.line + 1, match.end()
@@ -80,20 +80,20 @@ class _Stream:
             try:
                 value, end = _DECODER.raw_decode(self._text, self._position)
             except json.JSONDecodeError as error:
-                if len(self._text) - self._position < _LONGEST_VALUE and self._read_on():
+                if len(self._text) - self._position < _LONGEST_VALUE and self._read_more():
                     continue
                 raise ValueError(
                     f"line {self.line} is not valid JSON: {error.msg.removesuffix(' at').lower()}"
                 ) from None
             except ValueError as error:
                 raise ValueError(f"line {self.line}: {error}") from None
-            if end < len(self._text) or not self._read_on():  # a number may go on
+            if end < len(self._text) or not self._read_more():  # a number may go on
                 self.line += self._text.count("\n", self._position, end)
                 self._position = end
                 return value
 
     def parts(self, opening: str, closing: str) -> Iterator[None]:
-        """Stops before each element of a list, or each field of an object."""
+        """Yields before each element of a list, or each field of an object."""
         self.expect(opening)
         if not self.skip(closing):
             yield
@@ -101,7 +101,7 @@ class _Stream:
                 yield
             self.expect(closing)
 
-    def _read_on(self) -> bool:
+    def _read_more(self) -> bool:
         if chunk := next(self._chunks, ""):
             self._text, self._position = self._text[self._position :] + chunk, 0
         return bool(chunk)
@@ -123,7 +123,7 @@ def read(chunks: Iterator[str], format: str | None, warn: Warn) -> Iterator[Row]
 
 
 def _read_list(stream: _Stream, format: str | None, ignored: Ignored) -> Iterator[Row]:
-    """Its first element says whose it is."""
+    """The first element tells whether the list is Consul's or ours."""
     for _ in stream.parts("[", "]"):
         line, fields = _next_object(stream)
         if format is None:

@@ -1,4 +1,4 @@
-"""One key in a file. Readers raise ValueError, with the line, for all that is in doubt."""
+"""One key in a file. Readers raise ValueError, with the line, for anything ambiguous."""
 
 import re
 from collections.abc import Callable, Iterable

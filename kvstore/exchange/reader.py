@@ -16,11 +16,7 @@ _HEAD = 100
 
 
 def read(
-    file: BinaryIO,
-    format: str | None,
-    encoding: str | None,
-    layout: Layout,
-    warn: Warn,
+    file: BinaryIO, format: str | None, encoding: str | None, layout: Layout, warn: Warn
 ) -> Iterator[Row]:
     """Raises ValueError at the first line that is wrong."""
     chunks, first = textfile.read_chunks(file, encoding, "pass --encoding, such as cp1252"), ""

@@ -14,11 +14,11 @@ from kvstore.client import arguments, records
 from kvstore.client.arguments import Data
 from kvstore.client.asynchronous import Client
 from kvstore.client.transactions import outbox
-from kvstore.client.values import Change
+from kvstore.client.values import Change, Entry
 from kvstore.errors import HistoryExpired, InvalidRequest
 from kvstore.locks.lock import Lock
 from kvstore.protocol.keyspace import FEEDS, NAMED_FEEDS
-from kvstore.relays.delivery import Oversize, deliver, keep_running, stopped
+from kvstore.relays.delivery import Oversize, deliver, keep_running, oversize_error
 from kvstore.relays.envelope import Envelope
 from kvstore.relays.sinks import Event, Sink
 from kvstore.text import escape, quote
@@ -26,11 +26,12 @@ from kvstore.topics.consumer_group import DEAD_SUFFIX
 from kvstore.v1.records_pb2 import FeedPosition
 from txn import limits
 from txn.spans import after
+from txn.v1.data_pb2 import Op
 
 _LOCK_TTL_SECONDS = 5
 _IDLE_SAVE_SECONDS = 5
 _PART_BYTES = limits.VALUE_BYTES - (64 << 10)
-"""Of a dead letter's payload. It leaves room for the key and the headers."""
+"""The limit on a dead letter's payload. It leaves room for the key and the headers."""
 
 log = logging.getLogger(__name__)
 
@@ -64,24 +65,24 @@ class Feed:
         """False if there is no such feed. No relay may be running it."""
         async with Lock(self._store, self._name, _LOCK_TTL_SECONDS, timeout, kind=b"feed") as lock:
             existed = await self._store.entry(self._key) is not None
-            await self._store.write(records.delete(self._key), records.alive(lock.requirement()[0]))
+            await self._write(records.delete(self._key), lock)
         return existed
 
     async def _load(self, prefix: bytes) -> FeedPosition | None:
         if (entry := await self._store.entry(self._key)) is None:
             return None
-        position = FeedPosition.FromString(entry.value or b"")
-        if position.prefix != prefix:
+        if (position := _position_in(entry)).prefix != prefix:
             raise InvalidRequest(
                 f"feed {quote(self._name)} follows the prefix {quote(position.prefix)}; "
                 "give that one, or take another name"
             )
-        position.version = position.version or entry.version
         return position
 
     async def _save(self, position: FeedPosition, lock: Lock) -> int:
-        saving = records.put(self._key, position.SerializeToString())
-        return (await self._store.write(saving, records.alive(lock.requirement()[0]))).version
+        return await self._write(records.put(self._key, position.SerializeToString()), lock)
+
+    async def _write(self, op: Op, lock: Lock) -> int:
+        return (await self._store.write(op, records.alive(lock.requirement()[0]))).version
 
     async def _work(self, prefix: bytes, sink: Sink) -> None:
         log.info("standing by for feed %s", quote(self._name))
@@ -107,10 +108,8 @@ class Feed:
         await self._save(position, lock)
 
     async def _send_changes(self, position: FeedPosition, sink: Sink, lock: Lock) -> None:
-        watch, now = (
-            self._db.watch(position.prefix, after=position.version),
-            asyncio.get_running_loop().time,
-        )
+        watch = self._db.watch(position.prefix, after=position.version)
+        now = asyncio.get_running_loop().time
         saved_at = now()
         while True:
             changes = [(c.version, change) for c in await watch.poll() for change in c.changes]
@@ -136,7 +135,7 @@ class Feed:
             else:
                 position.version = version - 1
             await self._save(position, lock)
-            raise stopped(reason)
+            raise oversize_error(reason)
 
         await deliver(sink, events, lock, on_oversize)
 
@@ -147,14 +146,17 @@ class Feed:
         headers = {"original_id": event.id, "feed": escape(self._name), "reason": reason}
         for number, part in enumerate(parts, 1):
             value = outbox.encode(part, event.key, {**headers, "part": f"{number}/{len(parts)}"})
-            publishing = records.put(outbox.new_key(topic, tags), value)
-            await self._store.write(publishing, records.alive(lock.requirement()[0]))
+            await self._write(records.put(outbox.new_key(topic, tags), value), lock)
         log.warning("%s; it is dead-lettered to topic %s", reason, quote(topic))
 
 
 async def feeds(db: Client) -> AsyncIterator[tuple[bytes, FeedPosition]]:
     """Every named feed."""
     async for entry in db.records.scan(NAMED_FEEDS):
-        position = FeedPosition.FromString(entry.value or b"")
-        position.version = position.version or entry.version
-        yield entry.key[1:], position
+        yield entry.key[1:], _position_in(entry)
+
+
+def _position_in(entry: Entry) -> FeedPosition:
+    position = FeedPosition.FromString(entry.value or b"")
+    position.version = position.version or entry.version
+    return position

@@ -31,10 +31,10 @@ async def deliver(
     lock: Lock,
     on_oversize: Callable[[int, str], Awaitable[None]],
 ) -> None:
-    """Returns once the sink has them all. Raises ConditionFailed if another has taken over.
+    """Returns once the sink has them all. Raises ConditionFailed if the lock has been lost.
 
     `on_oversize` gets the index of an event that is too large, and the reason, when all before it
-    are done. If it returns, the event is passed over.
+    are done. If it returns, the event is skipped.
     """
     done, pause = 0, 0.0
     while done < len(events):
@@ -59,7 +59,7 @@ async def deliver(
                 seconds,
                 events[done].describe(),
             )
-            await hang_up(sink)
+            await _disconnect(sink)
             await asyncio.sleep(seconds)
         else:
             if pause:
@@ -67,14 +67,14 @@ async def deliver(
             pause = 0
 
 
-def stopped(reason: str) -> InvalidRequest:
+def oversize_error(reason: str) -> InvalidRequest:
     return InvalidRequest(
         f"{reason}.\nNothing was skipped. Raise the limit and start again, "
         "or pass --oversize dead-letter."
     )
 
 
-async def hang_up(sink: Sink) -> None:
+async def _disconnect(sink: Sink) -> None:
     with suppress(Exception):
         await asyncio.wait_for(sink.close(), 1)
 
@@ -88,4 +88,4 @@ async def keep_running(work: Callable[[], Awaitable[object]], sink: Sink) -> NoR
                 log.warning("%s; starting over from the stored position", error)
                 await asyncio.sleep(_FIRST_PAUSE_SECONDS)
     finally:
-        await hang_up(sink)
+        await _disconnect(sink)

@@ -7,7 +7,7 @@ from typing import NoReturn
 from kvstore.client import arguments
 from kvstore.client.arguments import Data
 from kvstore.client.asynchronous import Client
-from kvstore.relays.delivery import Oversize, deliver, keep_running, stopped
+from kvstore.relays.delivery import Oversize, deliver, keep_running, oversize_error
 from kvstore.relays.sinks import Event, Sink
 from kvstore.text import quote
 from kvstore.topics.consumer_group import DEAD_SUFFIX
@@ -30,7 +30,7 @@ async def relay(
         if index:
             await subscription.consumer_group.ack_all(messages[:index])
         if oversize == "stop":
-            raise stopped(reason)
+            raise oversize_error(reason)
         await subscription.consumer_group.dead_letter(messages[index], reason)
         log.warning("%s; it is dead-lettered to topic %s", reason, quote(name + DEAD_SUFFIX))
 

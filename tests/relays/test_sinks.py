@@ -180,7 +180,7 @@ def test_nats_takes_an_event_up_to_the_last_byte_of_each_limit(nats, stream, lim
 def test_nats_refuses_long_headers_and_a_limit_that_the_user_may_not_read_still_counts(
     nats, monkeypatch
 ):
-    monkeypatch.setattr("kvstore.relays.sinks.jetstream._ASKING_SECONDS", 0.1)
+    monkeypatch.setattr("kvstore.relays.sinks.jetstream._LOOKUP_SECONDS", 0.1)
     nats.prepare("secret", max_msg_size=100_000)
     events = event("1", long="x" * 70_000), event("2", b"x" * 100_000), event("3")
     reasons = refused_by(f"nats://bob:bob@{nats.address}/secret", *events)

@@ -1,4 +1,14 @@
-"""Where events go. A URL picks the sink."""
+"""Where events go. `open_sink` picks the sink by its URL.
+
+sink             what a sink is given, and what it must do
+lines            JSON Lines, to a file or standard output
+webhook          an HTTP POST for each event
+proxy            which HTTP proxy the environment names
+kafka            a Kafka topic
+kafka_security   TLS and SASL for Kafka
+jetstream        a subject of a NATS JetStream stream
+login            the user and password for a sink
+"""
 
 import importlib
 import re

@@ -17,12 +17,12 @@ from kvstore.relays.sinks.login import Login, address_of
 from kvstore.relays.sinks.sink import Event, TooLarge
 
 _TIMEOUT_SECONDS = 5
-_ASKING_SECONDS = 2
+_LOOKUP_SECONDS = 2
 _PRINTABLE = "".join(map(chr, range(0x21, 0x7F))).replace("%", "")
 _IN_NAMES = "!#$%&'*+^`|"
 """What a header's name may hold, besides the characters that `quote` always leaves."""
-_UNFIT_IN_VALUES = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]|\A\s|\s\Z")
-"""It would end the header, or be trimmed from it."""
+_UNSAFE_IN_VALUES = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]|\A\s|\s\Z")
+"""Characters that would end the header, or be trimmed from it."""
 _RESERVED = re.compile(r"nats-|kvstore-(id$|key$|user-)", re.IGNORECASE)
 
 _MESSAGE_EXCEEDS_MAXIMUM = 10054
@@ -43,7 +43,7 @@ class JetStream:
         self._client: Client | None = None
         self._last_error: Exception | None = None
         self._limit = 0, ""
-        """The lowest that was found on connecting: in bytes, and in words."""
+        """The lowest size limit that was found on connecting, and its description."""
 
     async def send(self, events: Sequence[Event]) -> int:
         body, headers = events[0].body(), self._headers_of(events[0])
@@ -80,14 +80,14 @@ class JetStream:
         # Users' text must not be able to end a header, to steer the server or to pass for ours.
         for name, text in event.headers.items():
             prefix = "Kvstore-User-" if not name or _RESERVED.match(name) else ""
-            value = _UNFIT_IN_VALUES.sub(lambda match: quote(match[0]), text)
+            value = _UNSAFE_IN_VALUES.sub(lambda match: quote(match[0]), text)
             headers[prefix + quote(name, safe=_IN_NAMES)] = value
         return headers
 
     async def _read_limit(self, client: Client) -> tuple[int, str]:
         limits = [(client.max_payload, f"the server's max_payload is {client.max_payload} bytes")]
-        jetstream = client.jetstream(timeout=_ASKING_SECONDS)
-        with suppress(NatsError, TimeoutError):  # a user may be allowed to publish and not to ask
+        jetstream = client.jetstream(timeout=_LOOKUP_SECONDS)
+        with suppress(NatsError, TimeoutError):  # a user may be allowed only to publish
             stream = await jetstream.find_stream_name_by_subject(self._subject)
             config = (await jetstream.stream_info(stream)).config
             if (most := config.max_msg_size or 0) > 0:

@@ -85,7 +85,7 @@ class Kafka:
         return len(records)
 
     async def _offer(self, records: list[_Record]) -> list[bool]:
-        """For each, whether it was taken or else refused for its batch's size."""
+        """For each record, whether the broker took it. False means that its batch was too large."""
         async with asyncio.timeout(2 * _TIMEOUT_SECONDS):
             producer = self._producer or await self._connect()
             receipts = [
@@ -103,7 +103,7 @@ class Kafka:
         admin = AIOKafkaAdminClient(**self._arguments)
         topic = ConfigResource(ConfigResourceType.TOPIC, self._topic, {_LIMIT: None})
         try:
-            with suppress(Exception):  # a user may be allowed to write and not to ask
+            with suppress(Exception):  # a user may be allowed to write, but not to read settings
                 async with asyncio.timeout(_TIMEOUT_SECONDS):
                     await admin.start()
                     (answer,) = await admin.describe_configs([topic])
@@ -150,7 +150,7 @@ class _Causes(logging.Handler):
 
 
 def _first_records(events: Sequence[Event]) -> list[_Record]:
-    """Those that can be in flight together."""
+    """The records of as many leading events as can be in flight together."""
     records: list[_Record] = []
     keys = set()
     for event in events:

@@ -46,7 +46,7 @@ class Lines:
             self._path.write_bytes(lines)  # a pipe or a device
         else:
             with self._path.open("a+b") as file:
-                is_new = not _mend(file)
+                is_new = not _drop_torn_line(file)
                 file.write(lines)
                 file.flush()
                 os.fsync(file.fileno())
@@ -56,7 +56,7 @@ class Lines:
                 os.close(folder)
 
 
-def _mend(file: BinaryIO) -> int:
+def _drop_torn_line(file: BinaryIO) -> int:
     """Drop a line of ours that a crash cut short; it is sent again. Returns the file's size."""
     size = line_start = file.seek(0, os.SEEK_END)
     while line_start:

@@ -1,4 +1,4 @@
-"""Who a relay says it is: the user in the sink's URL, and a password from there or given apart."""
+"""A sink's credentials: the user in its URL, and a password from there or given separately."""
 
 from dataclasses import dataclass, field
 from urllib.parse import SplitResult, unquote

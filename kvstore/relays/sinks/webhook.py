@@ -52,7 +52,7 @@ class Webhook:
         except _HUNG_UP:
             if not was_idle:
                 raise
-            self._connection.close()  # the server has hung up on it, which is no news
+            self._connection.close()  # servers close idle connections, so try a new one
             await asyncio.to_thread(self._post, events[0])
         return 1
 
