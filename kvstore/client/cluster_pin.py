@@ -13,19 +13,20 @@ from typing import NamedTuple
 
 from kvstore.errors import InvalidRequest
 from kvstore.text import quote
+from kvstore.v1.admin_pb2 import StatusResponse
 from kvstore.v1.kv_pb2 import Topology
 
 DEFAULT_ENDPOINTS = ["127.0.0.1:7401", "127.0.0.1:7402", "127.0.0.1:7403"]
 """They are a guess, so it is no surprise if a cluster has only one of them."""
 
 _PATIENCE_SECONDS = 2.0
-"""From the first answer, for endpoints that could still outvote it."""
+"""How long to wait, after the first answer, for endpoints that could still outvote it."""
 
 log = logging.getLogger(__name__)
 
 
 class Cluster(NamedTuple):
-    """As one of its nodes describes it."""
+    """A cluster as one of its nodes describes it."""
 
     id: bytes
     name: str | None
@@ -33,9 +34,11 @@ class Cluster(NamedTuple):
     addresses: Collection[str]
 
     @staticmethod
-    def of(topology: Topology) -> "Cluster":
-        name = topology.cluster_name if topology.HasField("cluster_name") else None
-        return Cluster(topology.cluster_id, name, [*topology.addresses.values()])
+    def of(answer: Topology | StatusResponse) -> "Cluster":
+        name = answer.cluster_name if answer.HasField("cluster_name") else None
+        if isinstance(answer, Topology):
+            return Cluster(answer.cluster_id, name, [*answer.addresses.values()])
+        return Cluster(answer.cluster_id, name, [n.address for n in answer.nodes if not n.stranger])
 
     def __str__(self) -> str:
         return f"cluster {quote(self.name.encode()) + ' ' if self.name else ''}({self.id.hex()})"
