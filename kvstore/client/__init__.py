@@ -1,20 +1,14 @@
 """The client library. Users import it as `kvstore` and `kvstore.aio`.
 
-blocking*, loop_thread          the blocking face
-asynchronous, transaction       the calls
-locking, outbox, subscribing    locks and topics, built on the store as an application would
-idempotency, records            likewise idempotency keys; and the plain calls that all these use
-digests                         whether two calls had the same arguments
-prepared                        transactions that a coordinator outside decides
-attempt, buffer                 optimistic transactions, and their unsent writes
-contention                      when they take turns
-reading, watching               snapshots, changes, and whatever else comes in pages
-admin                           the admin calls, for kvctl
-loading                         many keys at once, for import and restore
-values, arguments               what goes in and comes out
-bundles, pacer                  many small calls as one request, and when it leaves
-session                         picks a node, and resends until the outcome is known
-pool                            the connections, and who leads what
-pin                             which cluster they must lead to
-connection                      one stream of batches to one node
+admin            the admin calls, for kvctl
+blocking/        the blocking client, which runs the asyncio one on a thread
+asynchronous     the asyncio client, with every call
+transactions/    optimistic transactions, idempotency keys and publishing
+records          plain calls on the store's own keys, for locks, topics and sagas
+reads            gets, scans and snapshots outside a transaction
+watches          following the commits that change a span
+transport/       getting a request to the right node, and retrying it
+values           what calls return, and the operations of `atomic`
+arguments        checks and converts what callers pass
+cluster_pin      which cluster a client talks to
 """

@@ -159,7 +159,7 @@ def staleness_ns(value: object, at: Moment | None) -> int:
 
 
 def name(given: object, what: str) -> bytes:
-    """Of a topic, a group, a lock or a feed."""
+    """The name of a topic, a group, a lock or a feed."""
     encoded = data(given, what)
     if not 0 < len(encoded) <= _NAME_BYTES or 0 in encoded:
         raise InvalidRequest(f"a {what} must be 1 to {_NAME_BYTES} bytes long, with no zero byte")

@@ -1,4 +1,4 @@
-"""The client's calls. docs/client.md is their manual."""
+"""The asyncio client's calls. docs/client.md is their manual."""
 
 import asyncio
 import inspect
@@ -40,8 +40,8 @@ def connect(
     cluster: str | None = None,
 ) -> "Client":
     """A client for one event loop. It dials when it is first used."""
-    own, pin = arguments.credentials(certs, token), arguments.pin(cluster)
-    return Client(Session.over_tcp(arguments.endpoints(endpoints), timeout, own, pin))
+    credentials, pin = arguments.credentials(certs, token), arguments.pin(cluster)
+    return Client(Session.over_tcp(arguments.endpoints(endpoints), timeout, credentials, pin))
 
 
 class Client:
@@ -217,18 +217,18 @@ class Client:
     ) -> T:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
         attempts = self.attempts(strict, timeout, asyncio.get_running_loop().time)
-        once = TransactKey.of(idempotency_key, fingerprint, self._session.user, fn, args)
+        key = TransactKey.of(idempotency_key, fingerprint, self._session.user, fn, args)
         while True:
             try:
                 async with Transaction(attempts.begin()) as tx:
-                    if once and (earlier := await once.recall(tx.attempt)):
-                        return cast(T, once.result_of(earlier))
+                    if key and (earlier := await key.recall(tx.attempt)):
+                        return cast(T, key.result_of(earlier))
                     running = fn(tx, *args)
                     if not inspect.isawaitable(running):
                         raise InvalidRequest("the asyncio client's transact takes an `async def`")
                     result = await running
-                    if once:
-                        once.remember(tx.attempt, result)
+                    if key:
+                        key.remember(tx.attempt, result)
                     return result
             except Conflict as conflict:
                 await asyncio.sleep(attempts.pause_after(conflict))
@@ -251,7 +251,7 @@ class Client:
         return Watch(self._session, span, arguments.moment(after), timeout)
 
     def lock(self, name: Data, *, ttl: float = 10, timeout: float | None = None) -> Lock:
-        """Use it with `async with`. It waits for its turn for `timeout`, or else for ever."""
+        """Use it with `async with`. It waits for the lock for `timeout`, or else for ever."""
         return Lock(self.records, arguments.name(name, "lock's name"), ttl, timeout)
 
     def subscribe(

@@ -179,13 +179,13 @@ class Snapshot:
         return self._at
 
     async def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
-        entries = (await get(self._session, key, self.version, self._or_own(timeout))).entries
+        entries = (await get(self._session, key, self.version, self._timeout_of(timeout))).entries
         return entries[0].value if entries else None
 
     async def get_many(
         self, keys: Iterable[Data], *, timeout: float | None = None
     ) -> list[bytes | None]:
-        return await get_many(self._session, keys, self.version, self._or_own(timeout))
+        return await get_many(self._session, keys, self.version, self._timeout_of(timeout))
 
     def scan(
         self,
@@ -198,7 +198,7 @@ class Snapshot:
         timeout: float | None = None,
     ) -> Entries:
         cursor = ScanCursor(arguments.span(prefix, start, end), limit, reverse, self.version)
-        return scan(self._session, cursor, self._or_own(timeout))
+        return scan(self._session, cursor, self._timeout_of(timeout))
 
-    def _or_own(self, timeout: float | None) -> float | None:
+    def _timeout_of(self, timeout: float | None) -> float | None:
         return self._timeout if timeout is None else timeout

@@ -82,6 +82,6 @@ class Records:
         return await self.session.commit(request, timeout or self._timeout)
 
     def watch(self, span: Span, after: int) -> Watch:
-        """One that starts from now must be awaited before anything relies on it."""
+        """A watch that starts from now must be awaited before anything relies on it."""
         space = span.start[:1]
         return Watch(self.session, outer_span(span), after, self._timeout, space, is_awaited=True)

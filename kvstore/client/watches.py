@@ -28,7 +28,7 @@ class Watch:
         *,
         is_awaited: bool = False,
     ) -> None:
-        """If it `is_awaited` before anything relies on it, no write has to wait for its start."""
+        """With `is_awaited`, the caller waits for the start, so writes need not wait for it."""
         self._session = session
         self._timeout = session.timeout(timeout)
         self._space = space
@@ -53,7 +53,7 @@ class Watch:
             await asyncio.wait([self._starting])
             self._starting = None
         if (failure := self._failure) is not None:
-            self._failure = None  # to be used again is to start from then, knowing of the gap
+            self._failure = None  # the caller now knows of the gap, so its next use starts anew
             raise failure
         if not self._next.after:
             await self._start()
@@ -112,7 +112,7 @@ class Watch:
             Request(space=self._space, watch=self._next),
             self._session.deadline(self._timeout),
         )
-        page = (await self._session.ask(self._next.span.start, request, deadline)).watch
+        page = (await self._session.send_read(self._next.span.start, request, deadline)).watch
         if self._unfinished and page.through > self._next.after:
             self._ready.append(Commit(self._next.after + 1, self._unfinished))
             self._unfinished = []

@@ -84,7 +84,7 @@ class _Loader:
     async def _send(self, write: Write) -> list[int]:
         write.prefixed, write.restoring = True, self._restoring
         try:
-            outcome = await self._session.settle(
+            outcome = await self._session.send_write(
                 Request(commit=write), self._session.deadline(None)
             )
         except InDoubt as doubt:

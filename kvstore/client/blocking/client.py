@@ -1,4 +1,4 @@
-"""The blocking face of the client. Each call is that of `asynchronous.py`, run on a thread."""
+"""The blocking client. Each call runs its twin in `asynchronous.py` on the loop's thread."""
 
 import inspect
 import time
@@ -33,8 +33,8 @@ def connect(
     `certs` and `token` default to KVSTORE_CERTS and KVSTORE_TOKEN. With `cluster`, which defaults
     to KVSTORE_CLUSTER, it uses only nodes of the cluster with that name or id.
     """
-    own, pin = arguments.credentials(certs, token), arguments.pin(cluster)
-    session = Session.over_tcp(arguments.endpoints(endpoints), timeout, own, pin)
+    credentials, pin = arguments.credentials(certs, token), arguments.pin(cluster)
+    session = Session.over_tcp(arguments.endpoints(endpoints), timeout, credentials, pin)
     return Client(session, LoopThread(session.close))
 
 
@@ -187,16 +187,16 @@ class Client:
         if inspect.iscoroutinefunction(fn):
             raise InvalidRequest("an `async def` needs the client of kvstore.aio.connect")
         attempts = self._inner.attempts(strict, timeout, time.monotonic)
-        once = TransactKey.of(idempotency_key, fingerprint, self._session.user, fn, args)
+        key = TransactKey.of(idempotency_key, fingerprint, self._session.user, fn, args)
         while True:
             attempt = attempts.begin()
             try:
                 with Transaction(transaction.Transaction(attempt), self._thread) as tx:
-                    if once and (earlier := self._thread.run(once.recall(attempt))):
-                        return cast(T, once.result_of(earlier))
+                    if key and (earlier := self._thread.run(key.recall(attempt))):
+                        return cast(T, key.result_of(earlier))
                     result = fn(tx, *args)
-                    if once:
-                        once.remember(attempt, result)
+                    if key:
+                        key.remember(attempt, result)
                     return result
             except Conflict as conflict:
                 time.sleep(attempts.pause_after(conflict))
@@ -222,7 +222,7 @@ class Client:
         return Watch(self._thread.run(start()), self._thread)
 
     def lock(self, name: Data, *, ttl: float = 10, timeout: float | None = None) -> Lock:
-        """Use it with `with`. It waits for its turn for `timeout`, or else for ever."""
+        """Use it with `with`. It waits for the lock for `timeout`, or else for ever."""
         return Lock(self._inner.lock(name, ttl=ttl, timeout=timeout), self._thread)
 
     def subscribe(

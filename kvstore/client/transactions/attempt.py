@@ -5,7 +5,7 @@ sends both, and the cluster applies the writes if nothing that was read has chan
 cluster knows nothing of the transaction, so one that is abandoned holds nothing.
 
 A read may come back at a higher version, because it met a write that could have been acknowledged
-before the transaction began. The transaction follows it up if its earlier reads still hold there.
+before the transaction began. The transaction moves to that version if its earlier reads hold there.
 """
 
 import asyncio
@@ -30,10 +30,10 @@ from txn.spans import Span
 from txn.v1.data_pb2 import Op, Reads, Write
 
 _SHAREABLE_KEYS = 16
-_CROWD = 16
-_MOMENT_SECONDS = 0.2
+_MANY_SHARERS = 16
+_REREAD_SECONDS = 0.2
 _BUNDLED_ATTEMPTS = 3
-"""After that its keys are probably hot, and it does better to wait in line for them."""
+"""After that many, a transaction's keys are probably hot, and it does better to queue for them."""
 
 
 class Attempt:
@@ -58,7 +58,7 @@ class Attempt:
         self._point = ReadPoint()
         self._read_keys: dict[bytes, None] = {}
         self._read_spans: dict[ScanCursor, Span] = {}
-        self._reading = asyncio.Lock()  # a read can move the version, so reads take turns
+        self._reading = asyncio.Lock()  # a read can move the version, so they run one at a time
         self.writes = WriteBuffer()
         self.requirements: dict[bytes, tuple[Op.Check, str]] = {}
         """What must hold of some records at the commit, and what it means if it does not."""
@@ -122,7 +122,7 @@ class Attempt:
         if has_taken and has_read and for_update:
             with suppress(Conflict):  # then it stays at its version, and the commit will fail
                 now = await reads.begin(self.session, seconds_until(deadline))
-                await self._move_up(ReadPoint(max(self._point.version, now), None), deadline)
+                await self._advance(ReadPoint(max(self._point.version, now), None), deadline)
 
     async def _commit(self, seconds: float) -> int:
         async with self._reading:
@@ -133,7 +133,7 @@ class Attempt:
                 if version := await self._bundles.commit(rows, seconds):
                     return version
                 if version == 0 and self._number and self._read_keys:
-                    # Most likely so, and running it again is cheaper than finding out.
+                    # It was skipped, most likely for a conflict. A rerun is cheaper than asking.
                     raise Conflict("another transaction got in the way; run this one again")
                 seconds = seconds_until(deadline)
             try:
@@ -187,7 +187,7 @@ class Attempt:
         for key, (check, _) in self.requirements.items():
             if not check.version or key in read_at:
                 return None
-            read_at[key] = check.version  # to be at a version it has had is to be unchanged since
+            read_at[key] = check.version  # still at that version means unchanged since then
         return self.writes.rows(read_at)
 
     def _reads(self) -> Reads:
@@ -199,20 +199,20 @@ class Attempt:
     async def _read(
         self, space: bytes, keys: list[bytes], timeout: float, deadline: float
     ) -> dict[bytes, bytes]:
-        """Only reads with the same timeout can share a request, so it is kept while it holds."""
+        """Only reads with equal timeouts share a request, so it shrinks only after queueing."""
         found = {}
         if 0 < len(keys) <= _SHAREABLE_KEYS:
             if has_queued := self._contender.has_queued:
                 timeout = seconds_until(deadline)
             shared = await self._bundles.read_at(self._point, space, keys, timeout, has_queued)
             if (
-                shared.sharers >= _CROWD
+                shared.sharers >= _MANY_SHARERS
                 and not (self._point.version or shared.unread.isdisjoint(keys))
-                and timeout - seconds_until(deadline) < _MOMENT_SECONDS
+                and timeout - seconds_until(deadline) < _REREAD_SECONDS
             ):
                 # The locks of a busy client's last commits are gone by its next shared read.
                 shared = await self._bundles.read_at(self._point, space, keys, timeout, False)
-            self._stand_at(shared.point)
+            self._set_point(shared.point)
             self._read_keys.update({space + key: None for key in keys if key not in shared.unread})
             found = {key: shared.values[key] for key in keys if key in shared.values}
             keys = [key for key in keys if key in shared.unread]
@@ -223,17 +223,17 @@ class Attempt:
     async def _fetch(self, space: bytes, keys: list[bytes], deadline: float) -> GetResponse:
         request = self._point.request(space, keys)
         response = (await self.session.read(keys[0], request, seconds_until(deadline))).get
-        await self._move_up(self._point.after(response), deadline)
+        await self._advance(self._point.after(response), deadline)
         unread = set(response.unread)
         self._read_keys.update({space + key: None for key in keys if key not in unread})
         return response
 
-    async def _move_up(self, point: ReadPoint, deadline: float) -> None:
+    async def _advance(self, point: ReadPoint, deadline: float) -> None:
         if point.version != self._point.version and (self._read_keys or self._read_spans):
             await self._recheck(self._reads(), point.version, deadline)
-        self._stand_at(point)
+        self._set_point(point)
 
-    def _stand_at(self, point: ReadPoint) -> None:
+    def _set_point(self, point: ReadPoint) -> None:
         self._point = point
         self.age = self.age or point.version
 
@@ -264,15 +264,15 @@ class Attempt:
                 self._read_spans[cursor] = Span(covered.start, so_far.end)
             else:
                 self._read_spans[cursor] = Span(so_far.start, covered.end)
-        entries = writes.lay_over(reads.entries_of(page), covered, cursor.reverse)
+        entries = writes.overlay(reads.entries_of(page), covered, cursor.reverse)
         return cursor.advance(page, entries)
 
     async def _rule_out_uncertainty(self, span: Span, deadline: float) -> None:
-        """Before a scan yields anything, because it could not take that back later."""
+        """Runs before a scan yields anything, because entries cannot be taken back later."""
         now = await reads.begin(self.session, seconds_until(deadline))
         certain = max(self._point.version, now)
         try:
-            await self._move_up(ReadPoint(certain, None), deadline)
+            await self._advance(ReadPoint(certain, None), deadline)
         except Conflict:
             # Staying is just as good if the span has not changed in between.
             await self._recheck(

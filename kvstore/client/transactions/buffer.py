@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
     @staticmethod
     def of(op: Op) -> "Step":
-        """From a put or a deletion."""
+        """`op` is a put or a deletion."""
         return (
             Step(_PUT, op.put, None, op.ttl_ns) if op.HasField("put") else Step(Bundle.DELETE, b"")
         )
@@ -66,7 +66,7 @@ class WriteBuffer:
         return [step.op(key) for key, steps in self._steps.items() for step in steps]
 
     def rows(self, read_at: Mapping[bytes, int]) -> list[Row] | None:
-        """As the rows of a bundle, if they can be put that way."""
+        """The writes and reads as rows of a bundle, or None if a bundle cannot express them."""
         rows: list[Row] = []
         for key, steps in self._steps.items():
             action, value, minimum, ttl_ns = steps[0]
@@ -96,11 +96,11 @@ class WriteBuffer:
         return stored
 
     def copy(self) -> "WriteBuffer":
-        twin = WriteBuffer()
-        twin._steps = dict(self._steps)
-        return twin
+        copied = WriteBuffer()
+        copied._steps = dict(self._steps)
+        return copied
 
-    def lay_over(self, stored: list[Entry], span: Span, reverse: bool) -> list[Entry]:
+    def overlay(self, stored: list[Entry], span: Span, reverse: bool) -> list[Entry]:
         """What a scan of `span` finds, given what the store holds there."""
         own = [key for key in self._steps if span.holds(key)]
         if not own:

@@ -20,11 +20,11 @@ _HOT_SECONDS = 1.0
 _MOST_HOT_KEYS = 1024
 _RESTARTS = 3
 _GATHERING_SECONDS = 0.02
-"""Turns that go together share their read and their commit."""
+"""Transactions whose turns begin together can share their read and their commit."""
 
 
-class _Marks:
-    """Keys, each for a while after it was last marked."""
+class _RecentKeys:
+    """A set of keys, each of which leaves it a while after it was last marked."""
 
     def __init__(self) -> None:
         self.until: dict[bytes, float] = {}  # in the order of those times
@@ -50,45 +50,45 @@ class Contention:
     def __init__(self, session: Session) -> None:
         self.session = session
         self.turns = Turns(_GATHERING_SECONDS)
-        self.hot, self.shared = _Marks(), _Marks()
+        self.hot, self.shared = _RecentKeys(), _RecentKeys()
 
 
 class Contender:
     """One transaction, through all its attempts. Keys are users' keys, without their space."""
 
     def __init__(self, contention: Contention, *, is_retried: bool) -> None:
-        self._all = contention
+        self._contention = contention
         self._is_retried = is_retried
         self._age = self._restarts = 0
         self._owner = b""
         self.has_queued = False
-        """In this attempt, so the one before it has only just committed."""
+        """This attempt has queued, so the transaction ahead of it has only just committed."""
         self._loop: asyncio.AbstractEventLoop | None = None
         self._held: dict[bytes, None] = {}
-        self._had: dict[bytes, None] = {}
-        """In the attempt that has ended."""
+        self._last_held: dict[bytes, None] = {}
+        """The keys whose turn the previous attempt had."""
         self._at_leaders: list[bytes] = []
         self._wanted: dict[bytes, bool] = {}
         """What the next attempt takes before it reads, and whether at the leaders too."""
 
     def may_need_turn(self, keys: list[bytes]) -> bool:
-        is_calm = not self._wanted and self._all.hot.until.keys().isdisjoint(keys)
+        is_calm = not self._wanted and self._contention.hot.until.keys().isdisjoint(keys)
         return self._is_retried and not is_calm
 
     async def take(
         self, keys: list[bytes], for_update: bool, has_read: bool, seconds: float
     ) -> bool:
         """Call before a read. Returns whether it has taken a turn."""
-        every, wanted = self._all, self._wanted
-        every.hot.mark(wanted)
-        every.shared.mark(key for key in wanted if wanted[key])
-        due = [*wanted, *(keys if for_update else every.hot.among(keys))]
+        contention, wanted = self._contention, self._wanted
+        contention.hot.mark(wanted)
+        contention.shared.mark(key for key in wanted if wanted[key])
+        due = [*wanted, *(keys if for_update else contention.hot.among(keys))]
         due = [k for k in dict.fromkeys(due) if k not in self._held][: MOST_KEYS - len(self._held)]
         self._wanted = {}
         if not due:
             return False
-        shared = due if for_update else every.shared.among(due)
-        is_contested = not every.turns.are_free(self._owner, due)
+        shared = due if for_update else contention.shared.among(due)
+        is_contested = not contention.turns.are_free(self._owner, due)
         if (
             has_read
             and self._is_retried
@@ -101,41 +101,42 @@ class Contender:
             raise Conflict("others are using the same keys; run the transaction again")
         self.has_queued = is_contested or bool(shared)
         if is_contested:
-            every.hot.mark(due)
-        self._owner = self._owner or every.session.random.randbytes(16)
-        self._age = self._age or every.session.pool.cluster_time()
+            contention.hot.mark(due)
+        self._owner = self._owner or contention.session.random.randbytes(16)
+        self._age = self._age or contention.session.pool.cluster_time()
         self._loop = asyncio.get_running_loop()
         deadline = self._loop.time() + seconds / 2
         self._held.update(dict.fromkeys(due))
-        await every.turns.take(self._owner, due, self._age, seconds / 2)
+        await contention.turns.take(self._owner, due, self._age, seconds / 2)
         if shared:
             self._at_leaders += shared
             turn = TurnRequest(owner=self._owner, keys=shared, age=self._age)
             with suppress(Error):
-                await every.session.ask(min(shared), Request(turn=turn), deadline)
+                await contention.session.send_read(min(shared), Request(turn=turn), deadline)
         return True
 
     def note_conflict(self, keys: list[bytes]) -> None:
-        """After `end`, with the keys that the attempt has read and meant to write."""
+        """Call after `end`, with the keys that the attempt has read and meant to write."""
         if not self._wanted:
-            self._wanted = {key: key in self._had for key in keys[:MOST_KEYS]}
+            self._wanted = {key: key in self._last_held for key in keys[:MOST_KEYS]}
 
     def end(self) -> None:
-        """Of an attempt. Any thread may call this."""
+        """Ends an attempt, and gives up its turns. Any thread may call this."""
         if self._loop is not None:
-            self._had, self._held, self.has_queued = self._held, {}, False
+            self._last_held, self._held, self.has_queued = self._held, {}, False
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._release, self._owner, self._at_leaders)
             self._loop, self._owner, self._at_leaders = None, b"", []
 
     def _release(self, owner: bytes, at_leaders: list[bytes]) -> None:
-        self._all.turns.release(owner)
+        self._contention.turns.release(owner)
         if at_leaders:
-            self._all.session.spawn(
+            self._contention.session.spawn(
                 self._tell_leaders(TurnRequest(owner=owner, keys=at_leaders, end=True))
             )
 
     async def _tell_leaders(self, turn: TurnRequest) -> None:
-        session = self._all.session
+        session = self._contention.session
         with suppress(Error):
-            await session.ask(min(turn.keys), Request(turn=turn), session.deadline(LAPSE_SECONDS))
+            deadline = session.deadline(LAPSE_SECONDS)
+            await session.send_read(min(turn.keys), Request(turn=turn), deadline)

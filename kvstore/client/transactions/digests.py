@@ -1,4 +1,4 @@
-"""Digests of a request. That of a call's arguments is the same for all plain data that is equal.
+"""Digests that tell whether two calls were the same. Equal plain data has equal digests.
 
 Digests are stored, so the form that is hashed must not change from one release to the next.
 """
@@ -24,7 +24,7 @@ def of_bytes(data: bytes) -> bytes:
 
 
 def of_arguments(function: object, args: Sequence[object]) -> bytes:
-    """With those that a `partial` has bound. Empty if they contain themselves."""
+    """Includes the arguments that a `partial` has bound. Empty if they contain themselves."""
     keywords: dict[str, object] = {}
     if isinstance(function, partial):
         args, keywords = [*function.args, *args], function.keywords

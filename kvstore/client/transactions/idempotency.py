@@ -43,7 +43,7 @@ class IdempotencyKey:
             except (ConditionFailed, InvalidRequest) as failure:
                 # Whatever failed may have done so only because the first write has been applied.
                 if first := await store.entry(self._record):
-                    results = self._open(first.value, fingerprint).results
+                    results = self._parse_receipt(first.value, fingerprint).results
                     outcome = Outcome(version=first.version, results=results)
                 elif failure.record == self._record:
                     continue  # it has just expired
@@ -53,7 +53,7 @@ class IdempotencyKey:
                 result.op -= 1
             return outcome
 
-    def _open(self, stored: bytes | None, fingerprint: bytes) -> Receipt:
+    def _parse_receipt(self, stored: bytes | None, fingerprint: bytes) -> Receipt:
         receipt = Receipt.FromString(stored or b"")
         if receipt.fingerprint != fingerprint:
             raise InvalidRequest(
@@ -64,11 +64,11 @@ class IdempotencyKey:
 
 
 class TransactKey(IdempotencyKey):
-    """That of a `transact`, whose writes cannot be compared without running its function.
+    """The key of a `transact`, whose writes cannot be compared without running its function.
 
     The receipt's note has three lines: the result in JSON, a digest of the arguments, and one of
     the caller's `fingerprint`. The digests are whitespace, because nodes of the first release drop
-    new fields, and its clients insist on a fixed `Receipt.fingerprint` and a note that is JSON.
+    new fields, and its clients require a fixed `Receipt.fingerprint` and a note that is JSON.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class TransactKey(IdempotencyKey):
         """The receipt of an earlier `transact`, if there was one."""
         (stored,) = await attempt.get_many(SYSTEM, [self._record[1:]], None)
         attempt.is_committed_by_caller = stored is None
-        return None if stored is None else self._open(stored, _TRANSACT)
+        return None if stored is None else self._parse_receipt(stored, _TRANSACT)
 
     def result_of(self, first: Receipt) -> Any:
         """Call it from `transact` itself, so that a warning points at the caller's line."""

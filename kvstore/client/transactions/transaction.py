@@ -44,7 +44,7 @@ class Transaction:
     async def get(
         self, key: Data, *, for_update: bool = False, timeout: float | None = None
     ) -> bytes | None:
-        """`for_update` first waits for those who have asked for the key so, to avoid a conflict."""
+        """`for_update` first waits for others that read the key that way, to avoid a conflict."""
         keys = [arguments.key(key)]
         return (await self.attempt.get_many(self._space, keys, timeout, for_update))[0]
 

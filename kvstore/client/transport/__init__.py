@@ -1,0 +1,10 @@
+"""Gets a request to the right node, and retries it until its outcome is known.
+
+bundles       many small calls as one request
+retries       `Session`: retrying a read or a write, without applying the write twice
+pacer         when a busy client's calls leave
+pool          the connections, and the cache of ranges and leaders
+connection    one stream of batches to one node
+discovery     finding the node for an admin call
+admin_rpc     one admin call to one node
+"""

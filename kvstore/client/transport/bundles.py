@@ -1,7 +1,7 @@
 """Small calls travel in bundles: one request for all of a kind that are ready to leave.
 
-The whole path through the cluster is then paid once a bundle. The calls stay independent. One that
-needs more than the bundle offers (its key is locked or has moved, it conflicts) is skipped,
+The whole path through the cluster is then paid once per bundle. The calls stay independent. One
+that needs more than the bundle offers (its key is locked or has moved, it conflicts) is skipped,
 and its caller sends it again as a request of its own.
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
-from kvstore.client.transport.pacer import Gate
+from kvstore.client.transport.pacer import CallGroup
 from kvstore.client.transport.retries import InDoubt, Session, seconds_until
 from kvstore.errors import Error, PermissionDenied, Unavailable
 from kvstore.v1.kv_pb2 import GetResponse, Request, Uncertainty
@@ -27,7 +27,7 @@ Answer = TypeVar("Answer")
 
 
 class Skipped:
-    """The call must go alone, in what is left of its time."""
+    """The caller must send this call as a request of its own, in what is left of its time."""
 
     def __init__(self, deadline: float) -> None:
         self.timeout = seconds_until(deadline)
@@ -37,7 +37,7 @@ class Skipped:
 
 
 Versioned = tuple[int, bytes] | Skipped
-"""A version with the sum, if there is one."""
+"""A write's version, and the sum if it was an addition."""
 Found = tuple[int, bytes, int] | Skipped
 """A version, a value and an expiry. Version zero is an absent key."""
 Row = tuple[bytes, bytes, Bundle.Action, int]
@@ -72,10 +72,10 @@ class SharedRead(NamedTuple):
 
 
 class _Bundle(Generic[Call, Answer]):
-    __slots__ = ("callers", "calls", "gate", "keys", "room")
+    __slots__ = ("callers", "calls", "group", "keys", "room")
 
-    def __init__(self, gate: Gate) -> None:
-        self.gate = gate
+    def __init__(self, group: CallGroup) -> None:
+        self.group = group
         self.calls: list[Call] = []
         self.callers: list[asyncio.Future[Answer]] = []
         self.keys = 0
@@ -102,40 +102,40 @@ class _Bundler(Generic[Call, Answer]):
         bundle = self._open.get((kind, timeout))
         if (
             bundle is None
-            or bundle.gate.opened.done()
+            or bundle.group.admitted.done()
             or bundle.room <= 0
             or bundle.keys + keys > limits.BUNDLE_KEYS
         ):
             deadline = self._session.deadline(timeout)
-            bundle = self._open[kind, timeout] = _Bundle(self._session.pacer.gate(self._phase))
-            task = asyncio.create_task(self._carry(bundle, (kind, timeout), deadline))
+            bundle = self._open[kind, timeout] = _Bundle(self._session.pacer.new_group(self._phase))
+            task = asyncio.create_task(self._deliver(bundle, (kind, timeout), deadline))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
         bundle.keys += keys
         bundle.room -= size
         bundle.calls.append(call)
-        bundle.callers.append(caller := bundle.gate.opened.get_loop().create_future())
-        self._session.pacer.hold(bundle.gate)
+        bundle.callers.append(caller := bundle.group.admitted.get_loop().create_future())
+        self._session.pacer.hold(bundle.group)
         return caller
 
-    async def _carry(self, bundle: _Bundle[Call, Answer], place: Any, deadline: float) -> None:
-        era = await bundle.gate.opened
-        if self._open.get(place) is bundle:
-            del self._open[place]
+    async def _deliver(self, bundle: _Bundle[Call, Answer], slot: Any, deadline: float) -> None:
+        epoch = await bundle.group.admitted
+        if self._open.get(slot) is bundle:
+            del self._open[slot]
         try:
             answers = await self._send(bundle.calls, deadline)
         except Exception as error:
             for position, caller in enumerate(bundle.callers):
                 if not caller.done():
-                    caller.set_exception(_share_of(error, position))
+                    caller.set_exception(_error_for(error, position))
         else:
             for caller, answer in zip(bundle.callers, answers, strict=True):
                 if not caller.done():
                     caller.set_result(answer)
-        self._session.pacer.arrive(era, len(bundle.callers))
+        self._session.pacer.note_answer(epoch, len(bundle.callers))
 
 
-def _share_of(error: Exception, position: int) -> Exception:
+def _error_for(error: Exception, position: int) -> Exception:
     if isinstance(error, InDoubt):
         return error.for_caller(lambda outcome: bool(outcome.versions[position]))
     return copy.copy(error)
@@ -168,9 +168,9 @@ class Bundles:
         timeout: float,
         has_queued: bool,
     ) -> Awaitable[SharedRead]:
-        """For a transaction. Its version changes only if it had none.
+        """A transaction's read. It moves the transaction's version only if that had none yet.
 
-        One whose turn has just come waits a moment for the locks of the one before.
+        A transaction whose turn has just come waits a moment for the locks of the one before.
         """
         if is_patient := has_queued and not point.version:
             timeout = min(timeout, _PATIENCE_SECONDS)
@@ -188,16 +188,17 @@ class Bundles:
             request = Request()
             request.commit.bundle.CopyFrom(bundle_of(rows, len(members)))
             request.commit.prefixed = True
-            with suppress(Error):  # each of them means "not applied"
-                return list((await self.session.settle(request, deadline, persist=False)).versions)
+            with suppress(Error):  # every Error means "not applied"
+                outcome = await self.session.send_write(request, deadline, fail_fast=True)
+                return list(outcome.versions)
         return [None] * len(members)
 
     async def _send_reads(self, keys: list[bytes], deadline: float) -> list[Found]:
         request = Request()
         request.get_each.keys.extend(keys)
         try:
-            found = (await self.session.ask(keys[0], request, deadline)).get_each
-        except PermissionDenied:  # perhaps for one key only, as below
+            found = (await self.session.send_read(keys[0], request, deadline)).get_each
+        except PermissionDenied:  # perhaps for one key only, so each call tries alone
             return [Skipped(deadline)] * len(keys)
         expiries = [0] * len(keys)
         for position, expires_at in found.expiries.items():
@@ -214,7 +215,7 @@ class Bundles:
         request = Request()
         request.commit.bundle.CopyFrom(Bundle(keys=keys, values=values, actions=actions))
         try:
-            outcome = await self.session.settle(request, deadline)
+            outcome = await self.session.send_write(request, deadline)
         except PermissionDenied:
             return [Skipped(deadline)] * len(keys)
         answers: list[Versioned] = [
@@ -232,7 +233,7 @@ class Bundles:
         request = point.request(space, keys)
         request.get.hurried = not is_patient
         try:
-            response = (await self.session.ask(keys[0], request, deadline)).get
+            response = (await self.session.send_read(keys[0], request, deadline)).get
         except (PermissionDenied, Unavailable) as error:
             if isinstance(error, Unavailable) and not is_patient:
                 raise

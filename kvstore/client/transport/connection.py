@@ -17,8 +17,8 @@ from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response, To
 
 _WINDOW_REQUESTS = 1024
 _WINDOW_BYTES = 16 << 20
-_WATCH_SECONDS = 0.1
-_SILENT_WATCHES = 20
+_CHECK_SECONDS = 0.1
+_SILENT_CHECKS = 20
 """Counted, not timed, so that a stall of the client's own loop is not blamed on the node."""
 _REDIAL_SECONDS = 0.1
 _REPLY_GRACE_SECONDS = 0.05
@@ -49,13 +49,13 @@ class Connection:
         self.is_ready = False
         """The node has spoken on the present stream, and the pool has found it to be ours."""
         self.topology: Topology | None = None
-        """The last that it has sent on the present stream."""
+        """The last one that the node has sent on the present stream."""
         self.clock = 0, 0.0
-        """The node's, and when it was heard."""
+        """The node's clock, and the loop's time when it was heard."""
         self.is_running = False
         self.has_failed = False
         """Its last stream has ended, and no other is being dialled."""
-        self.ending: Exception | None = None
+        self.last_error: Exception | None = None
         """Why the last stream ended, unless a later one has worked."""
         self._network = network
         self._on_range_info = on_range_info
@@ -63,7 +63,7 @@ class Connection:
         self._send_queue = SendQueue()
         self._waiting: deque[_Waiting] = deque()
         self._sent: dict[int, tuple[Reply, float, int]] = {}  # by id, with deadline and size
-        self._sent_bytes = self._last_id = self._silent_watches = 0
+        self._sent_bytes = self._last_id = self._silent_checks = 0
         self._last_written_id = 0
 
     def send(self, request: Request, deadline: float) -> Reply:
@@ -77,14 +77,14 @@ class Connection:
 
     async def run(self) -> None:
         """Until the stream breaks or the node falls silent."""
-        self._silent_watches, self.has_failed = 0, False
+        self._silent_checks, self.has_failed = 0, False
         try:
             with closing(self._network.open(self.address, BATCH)) as stream:
                 await stream.wait_connected()
-                await until_first_ends(self._read(stream), self._write(stream), self._watch(stream))
-            self.ending = Disconnected()
+                await until_first_ends(self._read(stream), self._write(stream), self._check(stream))
+            self.last_error = Disconnected()
         except (Disconnected, DecodeError) as error:
-            self.ending = error.with_traceback(None)
+            self.last_error = error.with_traceback(None)
         finally:
             self.is_ready, self.topology, self.has_failed = False, None, True
             for id, (reply, _, _) in self._sent.items():
@@ -121,7 +121,7 @@ class Connection:
     async def _read(self, stream: Stream) -> None:
         while True:
             batch = BatchResponse.FromString(await stream.receive())
-            self.ending, self._silent_watches = None, 0
+            self.last_error, self._silent_checks = None, 0
             self.clock = batch.clock, self._loop.time()
             if batch.HasField("topology"):
                 self.topology = protos.copy(batch.topology)
@@ -135,12 +135,13 @@ class Connection:
                 if not (waiting := self._waiting.popleft()).reply.done():
                     self._dispatch(*waiting)
 
-    async def _watch(self, stream: Dialled) -> None:
-        while self._silent_watches < _SILENT_WATCHES:
+    async def _check(self, stream: Dialled) -> None:
+        """Expires overdue requests, and returns when the node has fallen silent."""
+        while self._silent_checks < _SILENT_CHECKS:
             incomplete = stream.incomplete_bytes
-            await asyncio.sleep(_WATCH_SECONDS)
+            await asyncio.sleep(_CHECK_SECONDS)
             is_arriving = stream.incomplete_bytes > incomplete
-            self._silent_watches = 0 if is_arriving else self._silent_watches + 1
+            self._silent_checks = 0 if is_arriving else self._silent_checks + 1
             self._expire(self._loop.time() - _REPLY_GRACE_SECONDS)
 
     def _expire(self, now: float) -> None:

@@ -1,4 +1,4 @@
-"""A client's connections, and its guess at which node leads which keys."""
+"""A client's connections, and its cache of the ranges and their leaders."""
 
 import asyncio
 from bisect import bisect_right
@@ -30,12 +30,12 @@ class Pool:
         self._leaders = [0]  # for each start
         self._leader_of: dict[int, tuple[int, int]] = {}  # term and node, by range
         self._metadata_edition = 0
-        self._turn = count()
+        self._round_robin = count()
         self._clock = 0, 0.0
-        self._news = Signal()
+        self._topology_changed = Signal()
 
     def range_number(self, key: bytes) -> int:
-        """Of a user's key."""
+        """Which range a user's key is in, counted from the first."""
         return bisect_right(self._user_starts, key)
 
     def pick(self, key: bytes, avoid: Connection | None = None) -> Connection | None:
@@ -54,26 +54,26 @@ class Pool:
         elif leader in self._addresses:
             self._dial(self._addresses[leader])
         if ready:
-            return ready[next(self._turn) % len(ready)]
+            return ready[next(self._round_robin) % len(ready)]
         return avoid if avoid is not None and avoid.is_ready else None
 
     @property
     def denial(self) -> str:
         """Why a node has refused this client, once no other is left that might accept it."""
-        endings = [connection.ending for connection in self._by_address.values()]
-        denials = [str(e) for e in endings if isinstance(e, Ended) and e.is_denial]
-        return denials[0] if denials and all(endings) else ""
+        errors = [connection.last_error for connection in self._by_address.values()]
+        denials = [str(e) for e in errors if isinstance(e, Ended) and e.is_denial]
+        return denials[0] if denials and all(errors) else ""
 
     @property
-    def silence(self) -> str:
-        endings = {address: c.ending for address, c in self._by_address.items()}
+    def why_no_answer(self) -> str:
+        errors = {address: c.last_error for address, c in self._by_address.items()}
         is_undecided = not self.pin.cluster and any(c.topology for c in self._by_address.values())
-        return no_answer(self.endpoints, endings, is_undecided=is_undecided)
+        return no_answer(self.endpoints, errors, is_undecided=is_undecided)
 
-    async def wait_for_news(self, seconds: float) -> None:
+    async def wait_for_topology(self, seconds: float) -> None:
         """Raises InvalidRequest if the endpoints leave it open which cluster is meant."""
-        await self._news.wait(seconds)
-        self._admit()
+        await self._topology_changed.wait(seconds)
+        self._accept_nodes()
 
     def cluster_time(self) -> int:
         """An estimate, good enough to date a request. This machine's wall clock plays no part."""
@@ -99,13 +99,13 @@ class Pool:
             ):
                 raise Disconnected(why)
             with suppress(InvalidRequest):  # each caller finds that out for itself
-                self._admit()
+                self._accept_nodes()
             return
         self._clock = connection.clock
         if batch.HasField("topology"):
             self._learn(connection, batch.topology)
 
-    def _admit(self) -> None:
+    def _accept_nodes(self) -> None:
         """Begin to use the nodes that have spoken, as far as they are of this client's cluster."""
         spoken = {c: c.topology for c in self._by_address.values() if c.topology and not c.is_ready}
         answers = {c.address: Cluster.of(topology) for c, topology in spoken.items()}
@@ -119,7 +119,7 @@ class Pool:
 
     def _learn(self, connection: Connection, topology: Topology) -> None:
         self._by_node[topology.node] = connection
-        self._news.notify()
+        self._topology_changed.notify()
         # A node that is cut off knows less than we may have heard from others.
         if topology.roster_edition >= self._metadata_edition:
             self._metadata_edition = topology.roster_edition
@@ -134,12 +134,12 @@ class Pool:
 
 
 def no_answer(
-    endpoints: list[str], endings: Mapping[str, Exception | None], *, is_undecided: bool
+    endpoints: list[str], errors: Mapping[str, Exception | None], *, is_undecided: bool
 ) -> str:
     if is_undecided:
         return "too few endpoints have answered to tell which cluster is meant"
-    for address, ending in endings.items():
-        if trouble := str(ending or ""):
+    for address, error in errors.items():
+        if trouble := str(error or ""):
             return f"cannot talk to the node at {address}: {trouble}"
     return f"no node answered at {', '.join(endpoints)}"
 

@@ -1,8 +1,8 @@
-"""Sends each request until its outcome is known.
+"""Retrying reads and writes. `Session` sends each request again until its outcome is known.
 
-A write keeps one identity through all its sendings, and the cluster applies it once. What a node
-says about one sending ("unavailable") is not what became of the request: once any sending has gone
-unanswered, only the remembered outcome may say "not applied".
+A write keeps its identity when it is sent again, so the cluster applies it only once. A node that
+answers "unavailable" speaks only of that one send. Once any send has gone unanswered, the write is
+*in doubt*, and only the outcome that its range remembers can say that it was not applied.
 """
 
 import asyncio
@@ -37,7 +37,7 @@ _ERRORS: dict[int, type[errors.Error]] = {
     Failure.STORAGE_FULL: errors.StorageFull,
     Failure.PERMISSION_DENIED: errors.PermissionDenied,
 }
-_PASSING = Failure.UNAVAILABLE, Failure.IDENTITY_EXPIRED
+_TRANSIENT = Failure.UNAVAILABLE, Failure.IDENTITY_EXPIRED
 _LEAST_USEFUL_SECONDS = 0.03
 _WATCH_SECONDS = 3
 """Enough for a failover."""
@@ -50,9 +50,9 @@ def error_of(failure: Failure) -> errors.Error:
     return error
 
 
-def seconds_until(deadline: float) -> float:
-    """As a timeout, so never quite zero."""
-    return max(deadline - asyncio.get_running_loop().time(), 0.001)
+def seconds_until(deadline: float, least: float = 0.001) -> float:
+    """By default never quite zero, so that it is valid as a timeout."""
+    return max(deadline - asyncio.get_running_loop().time(), least)
 
 
 class InDoubt(Exception):
@@ -73,17 +73,17 @@ class InDoubt(Exception):
         return errors.OutcomeUnknown(str(self), resolve)
 
 
-class _Journey:
-    """The sendings of one request."""
+class _Sends:
+    """What has become of one request's sends so far."""
 
-    __slots__ = ("deadline", "in_doubt", "last", "problem", "sendings")
+    __slots__ = ("deadline", "failures", "in_doubt", "last", "problem")
 
     def __init__(self, deadline: float) -> None:
         self.deadline = deadline
         self.in_doubt = False
         self.last: Connection | None = None
         self.problem = ""
-        self.sendings = 0
+        self.failures = 0
 
 
 class Session:
@@ -112,7 +112,7 @@ class Session:
         return Session(endpoints, TcpNetwork(own), timeout, user=own.user, pin=pin)
 
     def sibling(self) -> "Session":
-        """The same, with streams of its own."""
+        """Another session with the same settings, and connections of its own."""
         random = Random(self.random.getrandbits(128))
         endpoints, pin = self.pool.endpoints, self.pool.pin
         return Session(endpoints, self._network, self._timeout, random, self.user, pin)
@@ -120,7 +120,7 @@ class Session:
     def spawn(
         self, work: Coroutine[Any, Any, None], *, ahead_of_writes: bool = False
     ) -> asyncio.Task[None]:
-        """It is cancelled when the client closes, and can still make calls as it ends."""
+        """The task is cancelled when the client closes, and can still make calls as it ends."""
         task = asyncio.create_task(work)
         self._background[task] = None
         task.add_done_callback(self._background.pop)
@@ -141,48 +141,50 @@ class Session:
         return asyncio.get_running_loop().time() + self.timeout(timeout)
 
     async def read(self, key: bytes, request: Request, timeout: float | None) -> Response:
-        """`key` only chooses the node."""
-        deadline, era = self.deadline(timeout), await self.pacer.depart()
+        """Waits for the pacer, as `commit` does. `key` only chooses the node."""
+        deadline, epoch = self.deadline(timeout), await self.pacer.admit()
         try:
-            return await self.ask(key, request, deadline)
+            return await self.send_read(key, request, deadline)
         finally:
-            self.pacer.arrive(era)
+            self.pacer.note_answer(epoch)
 
     async def commit(self, request: Request, timeout: float | None) -> Outcome:
         if not request.commit.ops:
             return (await self.read(b"", request, timeout)).outcome
-        deadline, era = self.deadline(timeout), await self.pacer.depart()
+        deadline, epoch = self.deadline(timeout), await self.pacer.admit()
         try:
-            return await self.settle(request, deadline)
+            return await self.send_write(request, deadline)
         except InDoubt as doubt:
             raise doubt.for_caller(lambda outcome: True) from None
         finally:
-            self.pacer.arrive(era)
+            self.pacer.note_answer(epoch)
 
-    async def ask(self, key: bytes, request: Request, deadline: float) -> Response:
-        journey, key = _Journey(deadline), (request.space or USER) + key
-        while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
+    async def send_read(self, key: bytes, request: Request, deadline: float) -> Response:
+        sends, key = _Sends(deadline), (request.space or USER) + key
+        while connection := self.pool.pick(key, sends.last) or await self._await_node(key, sends):
             response = await connection.send(request, deadline)
             if isinstance(response, Response):
                 if not response.HasField("failure"):
                     return response
                 if response.failure.code != Failure.UNAVAILABLE:
                     raise error_of(response.failure)
-            if not await self._regroup(journey, connection, response):
+            if not await self._back_off(sends, connection, response):
                 break
-        raise errors.Unavailable(journey.problem)
+        raise errors.Unavailable(sends.problem)
 
-    async def settle(self, request: Request, deadline: float, *, persist: bool = True) -> Outcome:
-        """Unless it is to `persist`, it gives up at the first sending that surely had no effect."""
-        outcome = await self._settle(request, request.commit, _Journey(deadline), persist)
+    async def send_write(
+        self, request: Request, deadline: float, *, fail_fast: bool = False
+    ) -> Outcome:
+        """With `fail_fast`, it gives up at the first failure that surely had no effect."""
+        outcome = await self._retry_write(request, request.commit, _Sends(deadline), fail_fast)
         if not outcome.version:
             raise error_of(outcome.failure)
         return outcome
 
     async def resolve(self, write: Write, timeout: float | None) -> Outcome:
-        request, journey = Request(resolve=write), _Journey(self.deadline(timeout))
-        journey.in_doubt = True
-        return await self._settle(request, request.resolve, journey, persist=True)
+        request, sends = Request(resolve=write), _Sends(self.deadline(timeout))
+        sends.in_doubt = True
+        return await self._retry_write(request, request.resolve, sends)
 
     async def close(self) -> None:
         for task in self._background:
@@ -191,19 +193,19 @@ class Session:
         self._closed = True
         await self.pool.close()
 
-    async def _settle(
-        self, request: Request, write: Write, journey: _Journey, persist: bool
+    async def _retry_write(
+        self, request: Request, write: Write, sends: _Sends, fail_fast: bool = False
     ) -> Outcome:
         key = anchor_of(write) if write.prefixed else USER + anchor_of(write)
         if self._ahead_of_writes:
-            await self._let_watches_start(key, journey)
-        while connection := self.pool.pick(key, journey.last) or await self._find(key, journey):
-            if not journey.in_doubt:
+            await self._let_watches_start(key, sends)
+        while connection := self.pool.pick(key, sends.last) or await self._await_node(key, sends):
+            if not sends.in_doubt:
                 write.issued_at = self.pool.cluster_time()
                 write.nonce = next(self._nonces).to_bytes(16)
-            response = await connection.send(request, journey.deadline)
+            response = await connection.send(request, sends.deadline)
             if response is NoResponse.LOST:
-                journey.in_doubt = True
+                sends.in_doubt = True
             elif isinstance(response, Response):
                 if response.HasField("outcome"):
                     if response.outcome.failure.code != Failure.IDENTITY_EXPIRED:
@@ -213,66 +215,63 @@ class Session:
                             "the write is too old to be remembered; read its keys to find out"
                         )
                     # A node of the first release answers so even if it has sent a copy before.
-                    journey.in_doubt = True
+                    sends.in_doubt = True
                     response = Response(failure=response.outcome.failure)
                 code = response.failure.code
-                journey.in_doubt |= code == Failure.OUTCOME_UNKNOWN
-                if journey.in_doubt and code == Failure.STORAGE_FULL and request.HasField("commit"):
-                    return await self._withdraw(write, journey, response.failure)
-                if not (journey.in_doubt or (persist and code in _PASSING)):
+                sends.in_doubt |= code == Failure.OUTCOME_UNKNOWN
+                if sends.in_doubt and code == Failure.STORAGE_FULL and request.HasField("commit"):
+                    return await self._withdraw(write, sends, response.failure)
+                if not (sends.in_doubt or (code in _TRANSIENT and not fail_fast)):
                     raise error_of(response.failure)
             if write.age == 0:
                 write.age = write.issued_at  # it keeps its place in line under a new identity
-            if not await self._regroup(journey, connection, response):
+            if not await self._back_off(sends, connection, response):
                 break
-        if journey.in_doubt:
-            message = f"{journey.problem}; the write may or may not have been applied"
+        if sends.in_doubt:
+            message = f"{sends.problem}; the write may or may not have been applied"
             raise InDoubt(message, partial(self.resolve, write))
-        raise errors.Unavailable(f"{journey.problem}; nothing was written")
+        raise errors.Unavailable(f"{sends.problem}; nothing was written")
 
-    async def _withdraw(self, write: Write, journey: _Journey, refusal: Failure) -> Outcome:
+    async def _withdraw(self, write: Write, sends: _Sends, refusal: Failure) -> Outcome:
         """A full range refuses every resend unread, but can still say what became of the first."""
         request = Request(resolve=write)
-        outcome = await self._settle(request, request.resolve, journey, persist=True)
+        outcome = await self._retry_write(request, request.resolve, sends)
         return Outcome(failure=refusal) if outcome.failure.code == Failure.WITHDRAWN else outcome
 
-    async def _let_watches_start(self, key: bytes, journey: _Journey) -> None:
-        """One that takes too long fails, so that a dead range stops no write to the others."""
+    async def _let_watches_start(self, key: bytes, sends: _Sends) -> None:
+        """A watch that is slow to start fails, so that a dead range stops no write to others."""
         starting = [*self._ahead_of_writes]
         if not self.pool.pick(key):
-            await self._find(key, journey)
-        _, late = await asyncio.wait(starting, timeout=min(_left(journey) / 2, _WATCH_SECONDS))
+            await self._await_node(key, sends)
+        seconds = min(seconds_until(sends.deadline, least=0) / 2, _WATCH_SECONDS)
+        _, late = await asyncio.wait(starting, timeout=seconds)
         for task in late:
             task.cancel()
 
-    async def _find(self, key: bytes, journey: _Journey) -> Connection | None:
-        while not self._closed and (left := _left(journey)) > 0:
-            await self.pool.wait_for_news(min(left, 0.1))
+    async def _await_node(self, key: bytes, sends: _Sends) -> Connection | None:
+        while not self._closed and (left := seconds_until(sends.deadline, least=0)) > 0:
+            await self.pool.wait_for_topology(min(left, 0.1))
             if connection := self.pool.pick(key):
                 return connection
-            if (denial := self.pool.denial) and not journey.in_doubt:
+            if (denial := self.pool.denial) and not sends.in_doubt:
                 raise errors.PermissionDenied(denial)
-        journey.problem = self.pool.denial or self.pool.silence
+        sends.problem = self.pool.denial or self.pool.why_no_answer
         return None
 
-    async def _regroup(
-        self, journey: _Journey, connection: Connection, response: Response | NoResponse
+    async def _back_off(
+        self, sends: _Sends, connection: Connection, response: Response | NoResponse
     ) -> bool:
-        """Note why a sending failed, and pause. False if there is no time for another."""
-        journey.last = connection
-        journey.sendings += 1
+        """Note why a send failed, and pause. False if there is no time for another."""
+        sends.last = connection
+        sends.failures += 1
         if isinstance(response, Response):
-            journey.problem = response.failure.message
-        elif trouble := str(connection.ending or ""):
-            journey.problem = f"cannot talk to the node at {connection.address}: {trouble}"
-        elif not journey.problem:
-            journey.problem = f"the node at {connection.address} did not answer in time"
-        pause = self.backoff(journey.sendings)
-        if self._closed or _left(journey) < pause + _LEAST_USEFUL_SECONDS:
+            sends.problem = response.failure.message
+        elif trouble := str(connection.last_error or ""):
+            sends.problem = f"cannot talk to the node at {connection.address}: {trouble}"
+        elif not sends.problem:
+            sends.problem = f"the node at {connection.address} did not answer in time"
+        pause = self.backoff(sends.failures)
+        if self._closed or seconds_until(sends.deadline) < pause + _LEAST_USEFUL_SECONDS:
             return False
         await asyncio.sleep(pause)
         return True
-
-
-def _left(journey: _Journey) -> float:
-    return journey.deadline - asyncio.get_running_loop().time()
