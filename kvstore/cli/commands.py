@@ -1,45 +1,50 @@
 """Where each command is. Its module is imported only when it is used, so that kvctl starts fast."""
 
 from importlib import import_module
-from typing import Any
+from itertools import groupby
 
 import click
 
-EVERYWHERE = {
-    **dict.fromkeys(["get", "put", "del", "add", "scan", "history", "publish"], "data.keys"),
-    **dict.fromkeys(["status", "ranges", "txns", "verify"], "admin.status"),
-    **dict.fromkeys(["transfer", "split", "merge", "node"], "admin.resize"),
-    "watch": "workflows.feeds",
-    "saga": "workflows.sagas",
-    "xa": "workflows.xa",
-    "user": "admin.users",
+COMMANDS = {
+    "data.keys": ["get", "put", "del", "add", "scan", "history", "watch"],
+    "data.import_export": ["import", "export"],
+    "data.backups": ["backup", "restore"],
+    "workflows.publish": ["publish"],
+    "workflows.feeds": ["relay", "cdc"],
+    "workflows.lock": ["lock"],
+    "workflows.sagas": ["saga"],
+    "workflows.xa": ["xa"],
+    "admin.status": ["status", "ranges", "txns", "verify"],
+    "admin.resize": ["transfer", "split", "merge", "node"],
+    "admin.users": ["user"],
+    "admin.bench": ["bench"],
+    "local.cluster": ["serve", "cluster"],
+    "local.certs": ["certs"],
 }
-OUTSIDE_THE_SHELL = {
-    **dict.fromkeys(["cdc", "relay"], "workflows.feeds"),
-    **dict.fromkeys(["import", "export"], "data.import_export"),
-    **dict.fromkeys(["backup", "restore"], "data.backups"),
-    **dict.fromkeys(["serve", "cluster"], "local.cluster"),
-    "lock": "workflows.lock",
-    "certs": "local.certs",
-    "bench": "admin.bench",
-}
+"""By module. `kvctl --help` lists them in this order, under the names of their folders."""
+
+_MODULE_OF = {name: module for module, names in COMMANDS.items() for name in names}
 
 
-def load(name: str, home: str) -> click.Command:
-    members = vars(import_module(f"kvstore.cli.{home}")).values()
+def load(name: str) -> click.Command:
+    members = vars(import_module(f"kvstore.cli.{_MODULE_OF[name]}")).values()
     return next(m for m in members if isinstance(m, click.Command) and m.name == name)
 
 
-class Lazy(click.Group):
-    def __init__(self, *args: Any, homes: dict[str, str], **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._homes = homes
-
+class LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(self._homes)
+        return sorted(_MODULE_OF)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         # For an unknown name all are loaded, so that click can suggest one.
-        for name in [cmd_name] if cmd_name in self._homes else self._homes:
-            self.add_command(load(name, self._homes[name]))
+        for name in [cmd_name] if cmd_name in _MODULE_OF else _MODULE_OF:
+            self.add_command(load(name))
         return super().get_command(ctx, cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, _MODULE_OF))
+        room = formatter.width - width - 6  # as click itself leaves
+        for folder, names in groupby(_MODULE_OF, lambda name: _MODULE_OF[name].partition(".")[0]):
+            rows = [(name.ljust(width), load(name).get_short_help_str(room)) for name in names]
+            with formatter.section(folder.capitalize()):
+                formatter.write_dl(rows)

@@ -8,15 +8,14 @@ import sys
 import click
 
 from kvstore.cli import exits
-from kvstore.cli.commands import EVERYWHERE, OUTSIDE_THE_SHELL, Lazy
+from kvstore.cli.commands import LazyGroup
 from kvstore.cli.session import Session, parse_timeout
 from kvstore.client import arguments
 from kvstore.textfile import read_lines
 
 
 @click.group(
-    cls=Lazy,
-    homes=EVERYWHERE | OUTSIDE_THE_SHELL,
+    cls=LazyGroup,
     invoke_without_command=True,
     context_settings={"help_option_names": ["-h", "--help"]},
 )

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -38,7 +38,7 @@ class Session:
     pin: Pin = field(default_factory=Pin)
     """All of a command's clients share it, so that they cannot end up at different clusters."""
     json: bool = False
-    """For the present command."""
+    """Whether the present command prints JSON."""
     escapes: bool = False
     in_shell: bool = False
     transaction: kvstore.Transaction | None = None
@@ -98,6 +98,22 @@ class Session:
         else:
             output.say(text)
 
+    def report_version(self, version: int) -> None:
+        self.report(f"version {version}", version=str(version))
+
+    def report_list(
+        self,
+        documents: Iterable[Mapping[str, object]],
+        header: str,
+        rows: Iterable[Sequence[object]] | None = None,
+    ) -> None:
+        """The documents in JSON, or else a table of `rows`, which default to their values."""
+        if self.json:
+            output.documents(documents)
+        else:
+            values = ([*document.values()] for document in documents)
+            output.table(header.split(), values if rows is None else rows)
+
     def forbid_in_transaction(self, **options: object) -> None:
         for name, value in options.items():
             if self.transaction is not None and value is not None:
@@ -113,12 +129,16 @@ class OutputClosed(Exception):
 
 
 class Command(click.Command):
-    """Takes --json after its name too, and negative numbers as arguments."""
+    """Its function is given the Session first.
+
+    It takes --json after its name too, and negative numbers as arguments.
+    """
 
     ignore_unknown_options = True
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self.callback = click.pass_obj(kwargs["callback"])
         self.params.append(click.Option(["--json"], is_flag=True, help="Print JSON."))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -127,7 +147,7 @@ class Command(click.Command):
         for word in words:
             option = options.get(name := word.partition("=")[0])  # the rest may be a secret
             if option is None and re.match(r"-[^0-9]", word):
-                raise click.NoSuchOption(name, possibilities=_close(name, options), ctx=ctx)
+                raise click.NoSuchOption(name, possibilities=_similar(name, options), ctx=ctx)
             if isinstance(option, click.Option) and not option.is_flag and "=" not in word:
                 next(words, None)
         return super().parse_args(ctx, args)
@@ -142,7 +162,7 @@ class Command(click.Command):
             raise OutputClosed from None  # click would make it exit status 1, "not found"
 
 
-def _close(word: str, names: Iterable[str]) -> list[str]:
+def _similar(word: str, names: Iterable[str]) -> list[str]:
     import difflib
 
     return difflib.get_close_matches(word, list(names), n=1, cutoff=0.75)

@@ -27,7 +27,6 @@ _NAMES = ["put", "get", "add", "transfer"]
     "--value-size", type=click.IntRange(0, limits.VALUE_BYTES), default=256, show_default=True
 )
 @click.option("--prefix", default="kvctl-bench/", show_default=True, help="Where its keys go.")
-@click.pass_obj
 def bench(
     session: Session,
     names: tuple[str, ...],
@@ -46,7 +45,7 @@ def bench(
         task = asyncio.current_task()
         assert task is not None
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-        work, found = _Work(db, own, keys, value_size), []
+        work, found = _Workload(db, own, keys, value_size), []
         try:
             await work.fill()
             for name in names or _NAMES:
@@ -60,14 +59,10 @@ def bench(
         results = session.run(measure)
     except asyncio.CancelledError:
         raise click.Abort from None
-    if session.json:
-        output.documents(results)
-    else:
-        header = ["WORK", "CALLS", "PER_SECOND", "P50_MS", "P99_MS", "MAX_MS"]
-        output.table(header, (list(result.values()) for result in results))
+    session.report_list(results, "WORK CALLS PER_SECOND P50_MS P99_MS MAX_MS")
 
 
-class _Work:
+class _Workload:
     def __init__(self, db: aio.Client, prefix: bytes, keys: int, value_size: int) -> None:
         self._db = db
         self._prefix = prefix

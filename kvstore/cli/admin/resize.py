@@ -18,7 +18,6 @@ _QUIET_SECONDS = 2.0
 @click.argument("key")
 @click.option("--to", type=_NODE_ID, required=True, metavar="N", help="The new leader.")
 @escapes_option
-@click.pass_obj
 def transfer(session: Session, key: str, to: int) -> None:
     """Make a node the leader of a key's range."""
     session.admin.transfer(session.data(key), to)
@@ -28,7 +27,6 @@ def transfer(session: Session, key: str, to: int) -> None:
 @click.command(cls=Command)
 @click.argument("key")
 @escapes_option
-@click.pass_obj
 def split(session: Session, key: str) -> None:
     """Make a range begin at a key. The boundary stays until you merge it."""
     session.admin.split(data := session.data(key))
@@ -38,10 +36,9 @@ def split(session: Session, key: str) -> None:
 @click.command(cls=Command)
 @click.argument("key")
 @escapes_option
-@click.pass_obj
 def merge(session: Session, key: str) -> None:
     """Join the range that begins at a key to the one before it."""
-    _watch(session.admin.merge(data := session.data(key)))
+    _follow(session.admin.merge(data := session.data(key)))
     session.report(f"no range begins at {quote(data)}", key=data, boundary=False)
 
 
@@ -54,11 +51,10 @@ def node() -> None:
 @click.option("--id", type=_NODE_ID, required=True, metavar="N", help="One never used before.")
 @click.option("--address", required=True, metavar="HOST:PORT", help="What others will dial.")
 @click.option("--zone", default="", metavar="NAME", help="Replicas are spread over zones.")
-@click.pass_obj
 def add(session: Session, id: int, address: str, zone: str) -> None:
     """Let a node join, or call off its draining."""
     admin = session.admin
-    _watch(admin.add_node(id, address, zone))
+    _follow(admin.add_node(id, address, zone))
     is_up = any(node.id == id and node.up for node in admin.status().nodes)
     advice = "" if is_up else f"; start it with `kvctl serve --config FILE --id {id} --join`"
     session.report(f"added node {id}{advice}", id=id, up=is_up)
@@ -66,23 +62,21 @@ def add(session: Session, id: int, address: str, zone: str) -> None:
 
 @node.command(cls=Command)
 @click.argument("id", type=_NODE_ID, metavar="N")
-@click.pass_obj
 def drain(session: Session, id: int) -> None:
     """Move all replicas off a node, and give it no more."""
-    _watch(session.admin.drain_node(id))
+    _follow(session.admin.drain_node(id))
     session.report(f"node {id} has no replicas", id=id, drained=True)
 
 
 @node.command(cls=Command)
 @click.argument("id", type=_NODE_ID, metavar="N")
-@click.pass_obj
 def remove(session: Session, id: int) -> None:
     """Drain a node, alive or dead, and take it out for good. If it is running, it stops."""
-    _watch(session.admin.remove_node(id))
+    _follow(session.admin.remove_node(id))
     session.report(f"removed node {id}", id=id, removed=True)
 
 
-def _watch(change: Iterable[Progress]) -> None:
+def _follow(change: Iterable[Progress]) -> None:
     """Report on standard error, once the change has proved to be a long one."""
     shown, shown_at = "", time.monotonic()
     for progress in change:

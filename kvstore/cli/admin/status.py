@@ -1,5 +1,6 @@
 """Commands that look at a cluster."""
 
+from itertools import starmap
 from typing import Any
 
 import click
@@ -16,7 +17,6 @@ _OLD_SECONDS = 5
 
 
 @click.command(cls=Command)
-@click.pass_obj
 def status(session: Session) -> None:
     """Show the nodes and what is wrong. The exit status is 0 only if nothing is."""
     cluster = session.admin.status()
@@ -96,18 +96,14 @@ def _node_row(node: dict[str, Any]) -> list[object]:
 
 @click.command(cls=Command)
 @click.option("--all", "system", is_flag=True, help="Those with the store's own records too.")
-@click.pass_obj
 def ranges(session: Session, system: bool) -> None:
     """List the ranges with their leaders, replicas, size and load."""
     cluster = session.admin.status()
     found = [(r, True) for r in cluster.system_ranges if system] + [
         (r, False) for r in cluster.ranges
     ]
-    if session.json:
-        output.documents(describe_range(*pair) for pair in found)
-    else:
-        header = "RANGE START END LEADER REPLICAS SIZE LOAD NOTES"
-        output.table(header.split(), (_range_row(*pair) for pair in found))
+    header = "RANGE START END LEADER REPLICAS SIZE LOAD NOTES"
+    session.report_list(starmap(describe_range, found), header, starmap(_range_row, found))
 
 
 def _range_row(r: RangeStatus, is_system: bool) -> list[object]:
@@ -127,22 +123,17 @@ def _range_row(r: RangeStatus, is_system: bool) -> list[object]:
 
 
 @click.command(cls=Command)
-@click.pass_obj
 def txns(session: Session) -> None:
     """List the transactions that are in the middle of a two-phase commit."""
     found = [*map(describe_transaction, session.admin.transactions().transactions)]
-    if session.json:
-        output.documents(found)
-    else:
-        header = ["ID", "STATE", "AGE_MS", "INTENTS", "RANGES", "ANCHOR"]
-        output.table(header, (list(txn.values()) for txn in found))
+    session.report_list(found, "ID STATE AGE_MS INTENTS RANGES ANCHOR")
 
 
 @click.command(cls=Command)
-@click.pass_obj
 def verify(session: Session) -> None:
     """Compare each range's replicas by hash, at one point in its log."""
     reports: list[dict[str, Any]] = []
+    rows: list[list[object]] = []
     cluster = session.admin.status()
     for number, r in enumerate([*cluster.ranges, *cluster.system_ranges]):
         replicas = session.admin.verify(r.span.start, system=number >= len(cluster.ranges)).replicas
@@ -154,19 +145,9 @@ def verify(session: Session) -> None:
         reports.append(
             {"id": r.id, "result": verdict, "keys": keys, "digests": digests, "problems": problems}
         )
-    if session.json:
-        output.documents(reports)
-    else:
-        rows = (
-            [
-                r["id"],
-                r["result"],
-                r["keys"],
-                " ".join(f"{n}:{(d or '?')[:8]}" for n, d in r["digests"].items()),
-            ]
-            for r in reports
-        )
-        output.table(["RANGE", "RESULT", "KEYS", "DIGESTS"], rows)
+        short = " ".join(f"{node}:{(digest or '?')[:8]}" for node, digest in digests.items())
+        rows.append([r.id, verdict, keys, short])
+    session.report_list(reports, "RANGE RESULT KEYS DIGESTS", rows)
     if different := [str(r["id"]) for r in reports if r["result"] == "different"]:
         raise ConditionFailed(
             f"the replicas of range {', '.join(different)} differ; stop the odd node"

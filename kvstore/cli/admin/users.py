@@ -22,7 +22,7 @@ _KINDS = {
 _name = click.argument("name")
 
 
-def _things(command: Callable[..., None]) -> Any:
+def _resource_options(command: Callable[..., None]) -> Any:
     command = click.option("--cluster", is_flag=True, help="The cluster itself.")(command)
     for kind, meaning in reversed(_KINDS.items()):
         command = click.option(f"--{kind}", multiple=True, metavar="NAME", help=meaning)(command)
@@ -36,7 +36,6 @@ def user() -> None:
 
 @user.command(cls=Command)
 @_name
-@click.pass_obj
 def add(session: Session, name: str) -> None:
     """Add a user with no rights, and print their token. It cannot be shown again."""
     _issue_token(session, name, "add")
@@ -44,7 +43,6 @@ def add(session: Session, name: str) -> None:
 
 @user.command(cls=Command)
 @_name
-@click.pass_obj
 def token(session: Session, name: str) -> None:
     """Print a new token for a user. The old one stops working."""
     _issue_token(session, name, "replace_token")
@@ -53,11 +51,10 @@ def token(session: Session, name: str) -> None:
 @user.command(cls=Command)
 @_name
 @click.argument("level", type=click.Choice(["read", "write", "admin"], case_sensitive=False))
-@_things
-@click.pass_obj
-def grant(session: Session, /, name: str, level: str, **things: Any) -> None:
+@_resource_options
+def grant(session: Session, /, name: str, level: str, **resources: Any) -> None:
     """Give a user a right. It replaces any that they had on the same thing."""
-    for right in (given := _rights_on(session, things)):
+    for right in (given := _rights_on(session, resources)):
         right.level = getattr(Right, level.upper())
         _change(session, name, grant=right)
     session.report(f"user {name} may {', '.join(map(rights.describe, given))}", user=name)
@@ -65,12 +62,11 @@ def grant(session: Session, /, name: str, level: str, **things: Any) -> None:
 
 @user.command(cls=Command)
 @_name
-@_things
-@click.pass_obj
-def revoke(session: Session, /, name: str, **things: Any) -> None:
+@_resource_options
+def revoke(session: Session, /, name: str, **resources: Any) -> None:
     """Take a right away, also from calls and watches that are under way."""
     failures = []
-    for right in _rights_on(session, things):
+    for right in _rights_on(session, resources):
         try:
             _change(session, name, revoke=right)
         except ConditionFailed as failure:  # a misspelt right must not save the others
@@ -82,7 +78,6 @@ def revoke(session: Session, /, name: str, **things: Any) -> None:
 
 @user.command(cls=Command)
 @_name
-@click.pass_obj
 def remove(session: Session, name: str) -> None:
     """Remove a user, and end their connections."""
     _change(session, name, remove=ChangeUserRequest.Remove())
@@ -90,15 +85,12 @@ def remove(session: Session, name: str) -> None:
 
 
 @user.command("list", cls=Command)
-@click.pass_obj
 def list_users(session: Session) -> None:
     """List the users and their rights."""
     found = session.admin.users()
-    if session.json:
-        output.documents({"name": u.name, "rights": [*map(_in_json, u.rights)]} for u in found)
-    else:
-        rows = ([u.name, ", ".join(map(rights.describe, u.rights)) or "-"] for u in found)
-        output.table(["USER", "RIGHTS"], rows)
+    documents = ({"name": u.name, "rights": [*map(_in_json, u.rights)]} for u in found)
+    rows = ([u.name, ", ".join(map(rights.describe, u.rights)) or "-"] for u in found)
+    session.report_list(documents, "USER RIGHTS", rows)
 
 
 def _in_json(right: Right) -> dict[str, object]:
@@ -106,16 +98,16 @@ def _in_json(right: Right) -> dict[str, object]:
     return {"level": level.lower(), "kind": kind.lower(), "name": right.name}
 
 
-def _rights_on(session: Session, things: dict[str, Any]) -> list[Right]:
-    found = [Right(kind=Right.CLUSTER)] if things["cluster"] else []
-    found += [Right(kind=k.upper(), name=session.data(n)) for k in _KINDS for n in things[k]]
+def _rights_on(session: Session, resources: dict[str, Any]) -> list[Right]:
+    found = [Right(kind=Right.CLUSTER)] if resources["cluster"] else []
+    found += [Right(kind=k.upper(), name=session.data(n)) for k in _KINDS for n in resources[k]]
     if not found:
         raise click.UsageError(f"say on what, with --cluster or --{', --'.join(_KINDS)}")
     return found
 
 
 def _issue_token(session: Session, name: str, change: str) -> None:
-    """Only its hash leaves this process."""
+    """Only the token's hash is sent to the cluster."""
     made = rights.new_token(_printable(name))
     _change(session, name, **{change: rights.hash_of(made)})
     if session.credentials.certificates is None:

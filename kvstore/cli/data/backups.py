@@ -20,7 +20,6 @@ _folder = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path
 
 @click.command(cls=Command)
 @_folder
-@click.pass_obj
 def backup(session: Session, folder: Path) -> None:
     """Copy everything into a folder, or add the changes to the copy that is there."""
     from kvstore.backup.archive import Archive
@@ -50,7 +49,6 @@ def backup(session: Session, folder: Path) -> None:
 @_folder
 @click.option("--at", type=parse_moment, metavar="WHEN", help="A version or a time, not the last.")
 @click.option("--check", is_flag=True, help="Only verify the backup, and list what it covers.")
-@click.pass_obj
 def restore(session: Session, folder: Path, at: int | datetime | None, check: bool) -> None:
     """Rebuild a backup's data in an empty cluster."""
     from kvstore.backup.archive import Archive
@@ -89,11 +87,9 @@ def restore(session: Session, folder: Path, at: int | datetime | None, check: bo
 
 
 def _list_layers(session: Session, archive: "Archive") -> None:
-    if session.json:
-        output.documents(
-            {"file": x.file, "earliest": str(x.earliest), "version": str(x.version), "rows": x.rows}
-            for x in archive.layers
-        )
-    else:
-        rows = ([x.file, x.rows, format_size(x.size), x] for x in archive.layers)
-        output.table(["FILE", "ROWS", "SIZE", "COVERS"], rows)
+    documents = (
+        {"file": x.file, "earliest": str(x.earliest), "version": str(x.version), "rows": x.rows}
+        for x in archive.layers
+    )
+    rows = ([x.file, x.rows, format_size(x.size), x] for x in archive.layers)
+    session.report_list(documents, "FILE ROWS SIZE COVERS", rows)

@@ -42,7 +42,6 @@ def _parse_encoding(name: str) -> str:
 @click.option("--value-column", default="value", metavar="NAME", show_default=True)
 @click.option("--newlines", type=click.Choice(["keep", "lf"]), help="For CRLF inside cells.")
 @click.option("--check", is_flag=True, help="Only read the file.")
-@click.pass_obj
 def import_file(
     session: Session,
     file: Path,
@@ -102,7 +101,6 @@ async def _explained(loading: Awaitable[None]) -> None:
 )
 @click.option("--output", "-o", "path", type=click.Path(path_type=Path), metavar="FILE")
 @escapes_option
-@click.pass_obj
 def export(
     session: Session,
     prefix: str,

@@ -1,8 +1,9 @@
-"""Commands that read and write keys. In the shell they join the open transaction."""
+"""Commands that read and write keys. In the shell, most join the open transaction."""
 
 import sys
+from collections.abc import Iterable
 from datetime import datetime
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import click
@@ -29,7 +30,7 @@ _at_option = click.option(
 _if_version_option = click.option(
     "--if-version", type=int, metavar="V", help="Only if the key is at version V; 0 means absent."
 )
-_once_option = click.option(
+_idempotency_option = click.option(
     "--idempotency-key", metavar="K", help="A repeat with the same K changes nothing."
 )
 _start_option = click.option("--start", metavar="KEY", help="From this key on.")
@@ -42,7 +43,6 @@ _end_option = click.option("--end", metavar="KEY", help="Up to but not including
 @click.option("--max-staleness", type=parse_timeout, metavar="T", help="Let any replica answer.")
 @click.option("--raw", is_flag=True, help="Write the value's exact bytes, to a file or a pipe.")
 @escapes_option
-@click.pass_obj
 def get(
     session: Session,
     keys: tuple[str, ...],
@@ -67,10 +67,8 @@ def get(
         values = [entry.value if entry else None]
 
     found = [entry or Entry(k, v, 0) for k, v in zip(wanted, values, strict=True) if v is not None]
-    if len(wanted) > 1 and session.json:
-        output.documents(map(_entry_in_json, found))
-    elif len(wanted) > 1:
-        output.table(["KEY", "VALUE"], (entry[:2] for entry in found))
+    if len(wanted) > 1:
+        _report_entries(session, found)
     elif (value := values[0]) is not None and raw:
         sys.stdout.flush()
         sys.stdout.buffer.write(value)
@@ -86,9 +84,8 @@ def get(
 @click.option("--file", metavar="FILE", help="Take the value from FILE; - is standard input.")
 @click.option("--ttl", type=parse_timeout, metavar="T", help="Delete it after this long.")
 @_if_version_option
-@_once_option
+@_idempotency_option
 @escapes_option
-@click.pass_obj
 def put(
     session: Session,
     /,
@@ -109,7 +106,7 @@ def put(
     if session.transaction is not None:
         session.transaction.put(session.data(key), data, ttl=ttl)
     else:
-        report_version(session, session.db.put(session.data(key), data, ttl=ttl, **guards))
+        session.report_version(session.db.put(session.data(key), data, ttl=ttl, **guards))
 
 
 @click.command("del", cls=Command)
@@ -118,9 +115,8 @@ def put(
 @_start_option
 @_end_option
 @_if_version_option
-@_once_option
+@_idempotency_option
 @escapes_option
-@click.pass_obj
 def delete(
     session: Session,
     /,
@@ -144,23 +140,22 @@ def delete(
         version = session.db.delete(
             session.data(key), if_version=if_version, idempotency_key=idempotency_key
         )
-        report_version(session, version)
+        session.report_version(version)
 
 
 @click.command(cls=Command)
 @click.argument("key")
 @click.argument("amount", type=int)
 @click.option("--minimum", type=int, metavar="N", help="Fail if the sum would be below N.")
-@_once_option
+@_idempotency_option
 @escapes_option
-@click.pass_obj
-def add(session: Session, /, key: str, amount: int, minimum: int | None, **once: Any) -> None:
+def add(session: Session, /, key: str, amount: int, minimum: int | None, **guards: Any) -> None:
     """Add to a number, and print the sum."""
-    session.forbid_in_transaction(**once)
+    session.forbid_in_transaction(**guards)
     if session.transaction is not None:
         session.transaction.add(session.data(key), amount, minimum=minimum)
     else:
-        total = session.db.add(session.data(key), amount, minimum=minimum, **once)
+        total = session.db.add(session.data(key), amount, minimum=minimum, **guards)
         session.report(str(total), key=session.data(key), value=str(total))
 
 
@@ -172,7 +167,6 @@ def add(session: Session, /, key: str, amount: int, minimum: int | None, **once:
 @click.option("--reverse", is_flag=True, help="From the last key backwards.")
 @_at_option
 @escapes_option
-@click.pass_obj
 def scan(
     session: Session,
     /,
@@ -189,48 +183,47 @@ def scan(
         entries = session.transaction.scan(session.data(prefix), **options)
     else:
         entries = session.db.scan(session.data(prefix), at=at, **options)
-    if session.json:
-        output.documents(map(_entry_in_json, entries))
-    else:
-        output.table(["KEY", "VALUE"], (entry[:2] for entry in entries))
+    _report_entries(session, entries)
 
 
 @click.command(cls=Command)
 @click.argument("key")
 @escapes_option
-@click.pass_obj
 def history(session: Session, key: str) -> None:
     """List a key's kept versions, newest first."""
     entries = session.db.history(session.data(key))
     if (newest := next(entries, None)) is None:
         raise NotFound(f"key {quote(session.data(key))} has no history")
     entries = chain([newest], entries)
-    if session.json:
-        output.documents(map(_entry_in_json, entries))
-    else:
-        rows = (
-            (e.version, format_time(e.version), "(deleted)" if e.value is None else e.value)
-            for e in entries
-        )
-        output.table(["VERSION", "TIME", "VALUE"], rows)
+    rows = (
+        (e.version, format_time(e.version), "(deleted)" if e.value is None else e.value)
+        for e in entries
+    )
+    session.report_list(map(_entry_in_json, entries), "VERSION TIME VALUE", rows)
 
 
 @click.command(cls=Command)
-@click.argument("topic")
-@click.argument("payload")
-@click.option("--key", help="Sinks keep the order of messages that share a key.")
+@click.argument("prefix", default="")
+@click.option("--after", type=parse_moment, metavar="WHEN", help="A version or a time, not now.")
+@click.option("--limit", type=click.IntRange(min=0), metavar="N", help="Stop after N commits.")
 @escapes_option
-@click.pass_obj
-def publish(session: Session, topic: str, payload: str, key: str | None) -> None:
-    """Put a message on a topic."""
-    tx = session.transaction or session.db.transaction()
-    tx.publish(session.data(topic), session.data(payload), key=session.optional_data(key))
-    if session.transaction is None:
-        report_version(session, tx.commit())
+def watch(session: Session, prefix: str, after: int | datetime | None, limit: int | None) -> None:
+    """Print each commit that changes keys with a prefix."""
+    for commit in islice(session.db.watch(session.data(prefix), after=after), limit):
+        if session.json:
+            changes = [change._asdict() for change in commit.changes]
+            output.document({"version": str(commit.version), "changes": changes})
+        else:
+            for key, _, new in commit.changes:
+                if new is None:
+                    output.say(f"{commit.version} del {output.show(key)}")
+                else:
+                    output.say(f"{commit.version} put {output.show(key)} {output.show(new)}")
+        sys.stdout.flush()
 
 
-def report_version(session: Session, version: int) -> None:
-    session.report(f"version {version}", version=str(version))
+def _report_entries(session: Session, entries: Iterable[Entry]) -> None:
+    session.report_list(map(_entry_in_json, entries), "KEY VALUE", (entry[:2] for entry in entries))
 
 
 def _entry_in_json(entry: Entry) -> dict[str, object]:

@@ -2,7 +2,6 @@
 
 import click
 
-from kvstore.cli import output
 from kvstore.cli.local.cluster import config_option, load_config
 from kvstore.cli.session import Command, Session
 from kvstore.errors import ConfigError
@@ -19,7 +18,6 @@ def certs() -> None:
 @config_option
 @click.option("--renew", is_flag=True, help="Replace those that exist, under the same authority.")
 @click.option("--days", type=click.IntRange(1, 7000), default=825, show_default=True)
-@click.pass_obj
 def init(session: Session, renew: bool, days: int) -> None:
     """Make an authority, and the certificates that are missing for the nodes and for clients."""
     from kvstore.net.authority import ADMIN, CLIENT, NODE, Authority
@@ -42,14 +40,11 @@ def init(session: Session, renew: bool, days: int) -> None:
     for node in config.nodes:
         hosts = [host_of(address) for address in (node.address, node.http) if address]
         holders.append((f"node-{node.id}", NODE, hosts, f"node {node.id}, at {hosts[0]}"))
-    rows = [(folder / "authority", authority.is_new, "nobody: keep it safe, and off the nodes")]
+    folders = [(folder / "authority", authority.is_new, "nobody: keep it safe, and off the nodes")]
     for name, role, hosts, purpose in holders:
         if is_due := renew or not (folder / name / CERTIFICATE).exists():
             authority.issue(folder / name, role, days, hosts)
-        rows.append((folder / name, is_due, purpose))
-    if session.json:
-        output.documents({"folder": str(path), "made": made} for path, made, _ in rows)
-    else:
-        output.table(
-            ["FOLDER", "STATE", "FOR"], ([p, "made" if m else "kept", f] for p, m, f in rows)
-        )
+        folders.append((folder / name, is_due, purpose))
+    documents = ({"folder": str(path), "made": made} for path, made, _ in folders)
+    rows = ([path, "made" if made else "kept", purpose] for path, made, purpose in folders)
+    session.report_list(documents, "FOLDER STATE FOR", rows)

@@ -55,7 +55,6 @@ def _local_cluster() -> "LocalCluster":
 @config_option
 @click.option("--id", type=int, required=True, metavar="N", help="Which of its nodes to be.")
 @click.option("--join", is_flag=True, help="On a first start, join a cluster and found none.")
-@click.pass_obj
 def serve(session: Session, id: int, join: bool) -> None:
     """Run one node in the foreground. With --json, it logs JSON Lines."""
     from kvstore.daemon import process
@@ -100,7 +99,6 @@ def cluster() -> None:
 
 @cluster.command(cls=Command)
 @config_option
-@click.pass_obj
 def start(session: Session) -> None:
     """Start the nodes in the background, and wait until they serve."""
     from kvstore.cli.local.processes import write_config
@@ -125,7 +123,6 @@ def start(session: Session) -> None:
 
 @cluster.command(cls=Command)
 @config_option
-@click.pass_obj
 def stop(session: Session) -> None:
     """Stop the nodes. Their data stays."""
     local = _local_cluster()
@@ -135,7 +132,6 @@ def stop(session: Session) -> None:
 
 @cluster.command(cls=Command)
 @config_option
-@click.pass_obj
 def status(session: Session) -> None:
     """Show which nodes are running."""
     local = _local_cluster()
@@ -147,7 +143,6 @@ def status(session: Session) -> None:
 @cluster.command(cls=Command)
 @click.argument("node", type=int)
 @config_option
-@click.pass_obj
 def kill(session: Session, node: int) -> None:
     """End a node with SIGKILL, as a crash would."""
     local = _local_cluster()
@@ -158,7 +153,6 @@ def kill(session: Session, node: int) -> None:
 @cluster.command(cls=Command)
 @click.argument("node", type=int)
 @config_option
-@click.pass_obj
 def restart(session: Session, node: int) -> None:
     """Stop a node if it is running, and start it."""
     local = _local_cluster()
@@ -170,7 +164,6 @@ def restart(session: Session, node: int) -> None:
 @cluster.command(cls=Command)
 @config_option
 @click.option("--yes", is_flag=True, help="Do not ask first, even on a terminal.")
-@click.pass_obj
 def destroy(session: Session, yes: bool) -> None:
     """Stop the nodes and delete their data."""
     local = _local_cluster()
@@ -200,20 +193,18 @@ def demo() -> None:
 
 def _show(session: Session, local: "LocalCluster") -> None:
     nodes = [(node.id, node.address, local.pid(node.id)) for node in local.config.nodes]
-    if session.json:
-        output.documents(
-            {
-                "id": id,
-                "address": address,
-                "running": pid is not None,
-                "pid": pid,
-                "dashboard": local.dashboard(id),
-            }
-            for id, address, pid in nodes
-        )
-    else:
-        rows = (
-            [id, address, "running" if pid else "stopped", pid or "-", local.log_path(id)]
-            for id, address, pid in nodes
-        )
-        output.table(["NODE", "ADDRESS", "STATE", "PID", "LOG"], rows)
+    documents = (
+        {
+            "id": id,
+            "address": address,
+            "running": pid is not None,
+            "pid": pid,
+            "dashboard": local.dashboard(id),
+        }
+        for id, address, pid in nodes
+    )
+    rows = (
+        [id, address, "running" if pid else "stopped", pid or "-", local.log_path(id)]
+        for id, address, pid in nodes
+    )
+    session.report_list(documents, "NODE ADDRESS STATE PID LOG", rows)

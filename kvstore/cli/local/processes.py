@@ -48,7 +48,7 @@ def identity_in(directory: Path) -> Identity | None:
 
 
 def admin_as_node(settings: config.Config, id: int, endpoints: list[str], timeout: float) -> Admin:
-    """With that node's own certificate, which is the one sure to be on its machine."""
+    """Uses that node's own certificate, which is the only one sure to be on its machine."""
     return Admin(endpoints, timeout, arguments.credentials(settings.certs_of(id) or "", ""))
 
 

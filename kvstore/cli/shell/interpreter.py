@@ -8,25 +8,29 @@ import click
 
 import kvstore
 from kvstore.cli import exits, output
-from kvstore.cli.commands import EVERYWHERE, load
-from kvstore.cli.data import keys
+from kvstore.cli.commands import load
 from kvstore.cli.session import Command, NotFound, Session
 from kvstore.cli.shell import words
 from kvstore.textfile import read_lines
+
+_SHARED_COMMANDS = (
+    "get put del add scan history publish status ranges txns verify transfer split merge node "
+    "watch saga xa user"
+)
+"""Those of kvctl that the shell has too, in the order of its `help`."""
 
 
 class _Leave(Exception):
     pass
 
 
-@click.group(commands=[load(*place) for place in EVERYWHERE.items()], add_help_option=False)
+@click.group(commands=[*map(load, _SHARED_COMMANDS.split())], add_help_option=False)
 def commands() -> None:
     """Quote as in a Unix shell; $'\\xff' is any byte. Ctrl-C drops a line, and Ctrl-D leaves."""
 
 
 @commands.command(cls=Command)
 @click.option("--strict", is_flag=True, help="Make the commit wait out the clock offset.")
-@click.pass_obj
 def begin(session: Session, strict: bool) -> None:
     """Begin a transaction."""
     if session.transaction is not None:
@@ -35,14 +39,12 @@ def begin(session: Session, strict: bool) -> None:
 
 
 @commands.command(cls=Command)
-@click.pass_obj
 def commit(session: Session) -> None:
     """Commit the transaction."""
-    keys.report_version(session, _end_transaction(session).commit())
+    session.report_version(_end_transaction(session).commit())
 
 
 @commands.command(cls=Command)
-@click.pass_obj
 def rollback(session: Session) -> None:
     """Drop the transaction."""
     _end_transaction(session).rollback()
@@ -75,16 +77,16 @@ def run(session: Session) -> int:
         return _run_script(session)
     from kvstore.cli.shell.prompt import inputs  # prompt_toolkit takes a while to import
 
-    dialogue = _Dialogue(session)
+    shell = _Interactive(session)
     with suppress(_Leave):
-        for lines in inputs(commands, dialogue.label):
-            dialogue.enter(lines)
+        for lines in inputs(commands, shell.label):
+            shell.enter(lines)
     if session.transaction is not None:
         output.say("The open transaction was rolled back.")
     return 0
 
 
-class _Dialogue:
+class _Interactive:
     """Unlike a script, it goes on after an error. Half a transaction must still never commit."""
 
     def __init__(self, session: Session) -> None:

@@ -1,27 +1,22 @@
-"""Commands that follow what is committed, until they are stopped."""
+"""Commands that send changes or messages to a sink, until they are stopped."""
 
 import asyncio
 import logging
 import os
 import signal
-import sys
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from datetime import datetime
-from itertools import islice
 from typing import TYPE_CHECKING, TypeVar
 
 import click
 
 import kvstore
-from kvstore.cli import output
 from kvstore.cli.session import (
     Command,
     NotFound,
     OutputClosed,
     Session,
     escapes_option,
-    parse_moment,
 )
 from kvstore.daemon import logs
 from kvstore.text import quote
@@ -54,29 +49,6 @@ _oversize_option = click.option(
 
 
 @click.command(cls=Command)
-@click.argument("prefix", default="")
-@click.option("--after", type=parse_moment, metavar="WHEN", help="A version or a time, not now.")
-@click.option("--limit", type=click.IntRange(min=0), metavar="N", help="Stop after N commits.")
-@escapes_option
-@click.pass_obj
-def watch(session: Session, prefix: str, after: int | datetime | None, limit: int | None) -> None:
-    """Print each commit that changes keys with a prefix."""
-    for commit in islice(session.db.watch(session.data(prefix), after=after), limit):
-        if session.json:
-            changes = [change._asdict() for change in commit.changes]
-            output.document({"version": str(commit.version), "changes": changes})
-        else:
-            for key, _, new in commit.changes:
-                what = (
-                    f"del {output.show(key)}"
-                    if new is None
-                    else f"put {output.show(key)} {output.show(new)}"
-                )
-                output.say(f"{commit.version} {what}")
-        sys.stdout.flush()
-
-
-@click.command(cls=Command)
 @click.argument("prefix", required=False)
 @click.option("--name", metavar="N", help="The feed, whose position the store keeps.")
 @_to_option
@@ -86,7 +58,6 @@ def watch(session: Session, prefix: str, after: int | datetime | None, limit: in
 @click.option("--list", "listing", is_flag=True, help="Only list the feeds.")
 @click.option("--drop", is_flag=True, help="Only forget the feed, and let its old versions go.")
 @escapes_option
-@click.pass_obj
 def cdc(
     session: Session,
     prefix: str | None,
@@ -126,7 +97,6 @@ def cdc(
 @_password_option
 @click.option("--group", default="relay", show_default=True, help="Give each sink its own.")
 @_oversize_option
-@click.pass_obj
 def relay(
     session: Session,
     topic: str,
@@ -182,16 +152,11 @@ def _list_feeds(session: Session) -> None:
             async for name, position in feeds(db)
         ]
 
-    found = _run(session, describe) or []
-    if session.json:
-        output.documents(found)
-    else:
-        header = ["NAME", "PREFIX", "STATE", "POSITION", "BEHIND_S"]
-        output.table(header, (list(feed.values()) for feed in found))
+    session.report_list(_run(session, describe) or [], "NAME PREFIX STATE POSITION BEHIND_S")
 
 
 def _run(session: Session, work: Callable[[kvstore.aio.Client], Awaitable[T]]) -> T | None:
-    """None if SIGTERM or SIGINT has ended it. Its lock is then released at once."""
+    """None if SIGTERM or SIGINT has ended the work, whose lock is then released at once."""
     from kvstore.relays.sinks.lines import ReaderGone
 
     async def main() -> T | None:

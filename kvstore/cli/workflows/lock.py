@@ -26,7 +26,6 @@ _GRACE_SECONDS = 2
     help="How long the lock outlives a holder that has died.",
 )
 @click.option("--wait", type=parse_timeout, metavar="T", help="Give up after waiting this long.")
-@click.pass_obj
 def lock(
     session: Session, name: str, command: tuple[str, ...], ttl: float, wait: float | None
 ) -> None:

@@ -28,27 +28,22 @@ def saga() -> None:
 @click.option("--state", type=click.Choice(_STATES))
 @_type_option
 @click.option("--limit", type=click.IntRange(min=0), metavar="N", help="At most N sagas.")
-@click.pass_obj
 def list_sagas(session: Session, state: str | None, type: str | None, limit: int | None) -> None:
     """List sagas, by type and id."""
     wanted = (r for r in _records(session, type) if state in (None, r.state))
     found = map(_summary, islice(wanted, limit))
-    if session.json:
-        output.documents(found)
-    else:
-        rows = ([_cell(value) for value in summary.values()] for summary in found)
-        output.table(["ID", "TYPE", "STATE", "STEP", "STARTED", "ENDED", "ERROR"], rows)
+    rows = ([_cell(value) for value in summary.values()] for summary in found)
+    session.report_list(found, "ID TYPE STATE STEP STARTED ENDED ERROR", rows)
 
 
 @saga.command(cls=Command)
 @click.argument("id")
 @_type_option
-@click.pass_obj
 def show(session: Session, id: str, type: str | None) -> None:
     """Show what a saga is waiting for, and its steps, attempts and errors in order of time."""
     from kvstore.saga import diagnosis
 
-    record = _the_one(session, id, type)
+    record = _find_one(session, id, type)
     facts = {
         **_summary(record),
         "waiting": session.db.run(lambda db: diagnosis.waits_for(db, record)),
@@ -70,7 +65,6 @@ def show(session: Session, id: str, type: str | None) -> None:
 
 @saga.command(cls=Command)
 @_type_option
-@click.pass_obj
 def stats(session: Session, type: str | None) -> None:
     """Count sagas by type and state, with how long they took, or have taken so far."""
     now = session.db.snapshot().version
@@ -89,17 +83,13 @@ def stats(session: Session, type: str | None) -> None:
         }
         for (name, state), seconds in sorted(durations.items())
     ]
-    if session.json:
-        output.documents(found)
-    else:
-        rows = ([_cell(str(value)) for value in row.values()] for row in found)
-        output.table(["TYPE", "STATE", "COUNT", "P50_S", "P99_S", "MAX_S"], rows)
+    rows = ([_cell(str(value)) for value in row.values()] for row in found)
+    session.report_list(found, "TYPE STATE COUNT P50_S P99_S MAX_S", rows)
 
 
 @saga.command(cls=Command)
 @click.argument("id")
 @_type_option
-@click.pass_obj
 def retry(session: Session, id: str, type: str | None) -> None:
     """Give what a stuck saga failed at a new set of attempts."""
     from kvstore.saga import operations
@@ -111,7 +101,6 @@ def retry(session: Session, id: str, type: str | None) -> None:
 @click.argument("id")
 @_type_option
 @click.option("--note", default="", help="For its timeline.")
-@click.pass_obj
 def resolve(session: Session, id: str, type: str | None, note: str) -> None:
     """Say that what a stuck saga failed at has been done by hand. It goes on with the rest."""
     from kvstore.saga import operations
@@ -122,7 +111,6 @@ def resolve(session: Session, id: str, type: str | None, note: str) -> None:
 @saga.command(cls=Command)
 @click.argument("id")
 @_type_option
-@click.pass_obj
 def cancel(session: Session, id: str, type: str | None) -> None:
     """Have a running saga compensated."""
     from kvstore.saga import operations
@@ -132,7 +120,6 @@ def cancel(session: Session, id: str, type: str | None) -> None:
 
 @saga.command("flow", cls=Command)
 @click.argument("id")
-@click.pass_obj
 def show_flow(session: Session, id: str) -> None:
     """Show the events of a choreography that have one correlation id."""
     from kvstore.saga import flow
@@ -140,11 +127,9 @@ def show_flow(session: Session, id: str) -> None:
     events = session.db.run(lambda db: flow(db, id))
     if not events:
         raise NotFound(f"there is no flow {id!r}")
-    if session.json:
-        output.documents({**event._asdict(), "version": str(event.version)} for event in events)
-    else:
-        rows = ([format_time(event.version), *map(_cell, event[1:])] for event in events)
-        output.table(["TIME", "WHAT", "TOPIC", "HANDLER", "DETAIL"], rows)
+    documents = ({**event._asdict(), "version": str(event.version)} for event in events)
+    rows = ([format_time(event.version), *map(_cell, event[1:])] for event in events)
+    session.report_list(documents, "TIME WHAT TOPIC HANDLER DETAIL", rows)
 
 
 def _records(session: Session, type: str | None, id: str | None = None) -> Iterator["Record"]:
@@ -163,7 +148,7 @@ def _records(session: Session, type: str | None, id: str | None = None) -> Itera
         yield from page
 
 
-def _the_one(session: Session, id: str, type: str | None) -> "Record":
+def _find_one(session: Session, id: str, type: str | None) -> "Record":
     found = list(_records(session, type, id))
     if not found:
         raise NotFound(f"there is no saga {id!r}; it may be past its retention")
@@ -178,10 +163,10 @@ def _change(
     type: str | None,
     operation: Callable[[aio.Client, str, str], Coroutine[Any, Any, "Record"]],
 ) -> None:
-    found = _the_one(session, id, type)
+    found = _find_one(session, id, type)
     record = session.db.run(lambda db: operation(db, found.type, id))
-    is_turning = record.is_cancelled and record.state == "running"
-    outlook = "will be compensated" if is_turning else f"is {record.state}"
+    will_compensate = record.is_cancelled and record.state == "running"
+    outlook = "will be compensated" if will_compensate else f"is {record.state}"
     session.report(f"saga {_cell(id)} {outlook}", **_summary(record))
 
 

@@ -2,8 +2,6 @@
 
 import click
 
-from kvstore.cli import output
-from kvstore.cli.data.keys import report_version
 from kvstore.cli.session import Command, Session
 from kvstore.client.transactions import prepared
 from kvstore.text import quote
@@ -15,30 +13,24 @@ def xa() -> None:
 
 
 @xa.command("list", cls=Command)
-@click.pass_obj
 def list_prepared(session: Session) -> None:
     """List them, the oldest first."""
     found = [
         {"gid": txn.gid, "version": str(txn.version), "age_s": round(txn.age_ns / 1e9, 1)}
         for txn in session.db.run(lambda db: prepared.listing(db.records.session, None))
     ]
-    if session.json:
-        output.documents(found)
-    else:
-        output.table(["GID", "VERSION", "AGE_S"], (list(txn.values()) for txn in found))
+    session.report_list(found, "GID VERSION AGE_S")
 
 
 @xa.command(cls=Command)
 @click.argument("gid")
-@click.pass_obj
 def commit(session: Session, gid: str) -> None:
     """Commit one. Make sure first that its coordinator has decided so."""
-    report_version(session, session.db.commit_prepared(gid))
+    session.report_version(session.db.commit_prepared(gid))
 
 
 @xa.command(cls=Command)
 @click.argument("gid")
-@click.pass_obj
 def rollback(session: Session, gid: str) -> None:
     """Roll one back. Make sure first that its coordinator has not decided to commit."""
     session.db.rollback_prepared(gid)
