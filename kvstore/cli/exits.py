@@ -41,9 +41,8 @@ def attempt(action: Callable[[], object], place: str = "") -> int:
         message = place + str(error)
         if isinstance(error, errors.Unavailable) and str(error).startswith("no node answered"):
             message += ".\nStart a local cluster with `kvctl cluster start`, or pass --endpoints."
-        return complain(
-            message, next(s for kind, s in _STATUSES.items() if isinstance(error, kind))
-        )
+        status = next(s for kind, s in _STATUSES.items() if isinstance(error, kind))
+        return complain(message, status)
     except (BrokenPipeError, OutputClosed):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

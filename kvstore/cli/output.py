@@ -19,10 +19,6 @@ def show(data: bytes, *, lines: bool = False) -> str:
     return "$'" + escape(data).replace("'", "\\x27") + "'"
 
 
-def say(text: str) -> None:
-    print(text)
-
-
 def warn(text: str) -> None:
     print(f"Warning: {text}.", file=sys.stderr)
 
@@ -33,11 +29,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     first = [list(header), *islice(cells, _ROWS_MEASURED)]
     widths = [min(max(map(len, column)), _WIDEST_PADDING) for column in zip(*first, strict=True)]
     for row in chain(first, cells):
-        say("  ".join([*map(str.ljust, row[:-1], widths), row[-1]]))
+        print("  ".join([*map(str.ljust, row[:-1], widths), row[-1]]))
 
 
 def document(value: object) -> None:
-    say(to_json(value))
+    print(to_json(value))
 
 
 def documents(values: Iterable[object]) -> None:
@@ -46,4 +42,4 @@ def documents(values: Iterable[object]) -> None:
     for value in values:
         sys.stdout.write(opening + to_json(value))
         opening = ",\n "
-    say("[]" if opening == "[" else "]")
+    print("[]" if opening == "[" else "]")

@@ -96,7 +96,7 @@ class Session:
         if self.json:
             output.document(fields)
         else:
-            output.say(text)
+            print(text)
 
     def report_version(self, version: int) -> None:
         self.report(f"version {version}", version=str(version))

@@ -296,10 +296,8 @@ class Client:
         arguments.checked(validation.check_write, request.commit)
         if idempotency_key is None:
             return await self._session.commit(request, timeout)
-        store = Records(self._session, timeout)
-        return await IdempotencyKey(idempotency_key, self._session.user).commit(
-            store, request.commit
-        )
+        key = IdempotencyKey(idempotency_key, self._session.user)
+        return await key.commit(Records(self._session, timeout), request.commit)
 
 
 def _guarded(op: Put | Delete, if_version: int | None) -> list[Operation]:

@@ -108,10 +108,8 @@ class Watch:
 
     async def _fetch(self) -> None:
         await self
-        request, deadline = (
-            Request(space=self._space, watch=self._next),
-            self._session.deadline(self._timeout),
-        )
+        request = Request(space=self._space, watch=self._next)
+        deadline = self._session.deadline(self._timeout)
         page = (await self._session.send_read(self._next.span.start, request, deadline)).watch
         if self._unfinished and page.through > self._next.after:
             self._ready.append(Commit(self._next.after + 1, self._unfinished))

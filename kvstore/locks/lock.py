@@ -32,7 +32,7 @@ class Lock:
         self, store: Records, name: bytes, ttl: float, timeout: float | None, kind: bytes = b"lock"
     ) -> None:
         self._store = store
-        self.name = name
+        self.name, self._label = name, quote(name)
         full_name = kind + b"/" + name
         self._queue, self._head = QUEUES + full_name + b"\0", SYSTEM + b"head/" + full_name
         self._ttl_ns = arguments.duration_ns(ttl, "ttl")
@@ -95,10 +95,6 @@ class Lock:
         if self._lease is None:
             raise InvalidRequest(f"lock {self._label} has not been acquired")
         return self._lease.key, f"lock {self._label} is no longer held with token {self.token}"
-
-    @property
-    def _label(self) -> str:
-        return quote(self.name)
 
     async def _join_queue(self) -> bool:
         """True once the lock is held, and False if the lease ran out during the wait."""

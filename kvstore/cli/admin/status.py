@@ -44,15 +44,15 @@ def status(session: Session) -> None:
     else:
         header = "NODE ADDRESS ZONE STATE LEADERS REPLICAS SIZE LOAD LAG CLOCK"
         output.table(header.split(), map(_node_row, nodes))
-        output.say(
+        print(
             f"\nRanges: {counts['ranges']}, with {format_size(counts['size'])}, and "
             f"{len(cluster.system_ranges)} of the store's own. "
             f"Under-replicated: {counts['under_replicated']}. Moving: {counts['moving']}. "
             f"Prepared transactions: {counts['prepared']}."
         )
-        output.say(_identity(cluster))
+        print(_identity(cluster))
         if not problems and is_complete:
-            output.say("All is well.")
+            print("All is well.")
     if not is_complete:
         output.warn(
             f"node {cluster.node} has answered, and its release does not report full disks, broken "
@@ -99,9 +99,8 @@ def _node_row(node: dict[str, Any]) -> list[object]:
 def ranges(session: Session, system: bool) -> None:
     """List the ranges with their leaders, replicas, size and load."""
     cluster = session.admin.status()
-    found = [(r, True) for r in cluster.system_ranges if system] + [
-        (r, False) for r in cluster.ranges
-    ]
+    found = [(r, True) for r in cluster.system_ranges if system]
+    found += [(r, False) for r in cluster.ranges]
     header = "RANGE START END LEADER REPLICAS SIZE LOAD NOTES"
     session.report_list(starmap(describe_range, found), header, starmap(_range_row, found))
 

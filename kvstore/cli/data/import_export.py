@@ -146,8 +146,7 @@ def _text_output(path: Path | None) -> Iterator[TextIO]:
         with path.open("w", encoding="utf-8", newline="") as device:
             yield device
     else:
-        with replacing(
-            path.resolve(), path.stat().st_mode & 0o777 if path.exists() else 0o666
-        ) as file:
+        mode = path.stat().st_mode & 0o777 if path.exists() else 0o666
+        with replacing(path.resolve(), mode) as file:
             yield (text := io.TextIOWrapper(file, "utf-8", newline=""))
             text.detach()

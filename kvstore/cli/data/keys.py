@@ -216,9 +216,9 @@ def watch(session: Session, prefix: str, after: int | datetime | None, limit: in
         else:
             for key, _, new in commit.changes:
                 if new is None:
-                    output.say(f"{commit.version} del {output.show(key)}")
+                    print(f"{commit.version} del {output.show(key)}")
                 else:
-                    output.say(f"{commit.version} put {output.show(key)} {output.show(new)}")
+                    print(f"{commit.version} put {output.show(key)} {output.show(new)}")
         sys.stdout.flush()
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from kvstore import NodeError, Unavailable, config
-from kvstore.cli import exits, output
+from kvstore.cli import exits
 from kvstore.cli.session import Command, Session
 from kvstore.client.cluster_pin import DEFAULT_ENDPOINTS
 
@@ -83,9 +83,8 @@ def _address_of(id: int, settings: config.Config, join: bool) -> str | None:
         return identity.node.address
     if not join:
         return None
-    for node in (
-        admin_as_node(settings, id, [node.address for node in settings.nodes], 5).status().nodes
-    ):
+    admin = admin_as_node(settings, id, [node.address for node in settings.nodes], 5)
+    for node in admin.status().nodes:
         if node.id == id:
             return node.address
     raise click.UsageError(f"the cluster has no node {id}; run `kvctl node add` first")
@@ -114,11 +113,11 @@ def start(session: Session) -> None:
     if session.json:
         return
     if dashboard := next(filter(None, map(local.dashboard, local.ids)), None):
-        output.say(f"Dashboard: {dashboard}")
+        print(f"Dashboard: {dashboard}")
     if local.endpoints != DEFAULT_ENDPOINTS:
-        output.say(f"To use it: export KVSTORE_ENDPOINTS={','.join(local.endpoints)}")
+        print(f"To use it: export KVSTORE_ENDPOINTS={','.join(local.endpoints)}")
     if local.config.certs is not None:
-        output.say(f"To be its admin: export KVSTORE_CERTS={local.config.certs / 'admin'}")
+        print(f"To be its admin: export KVSTORE_CERTS={local.config.certs / 'admin'}")
 
 
 @cluster.command(cls=Command)

@@ -163,9 +163,8 @@ class LocalCluster:
         running = [id for id in self.ids if self.pid(id) is not None]
         for id in started:
             try:
-                status = admin_as_node(
-                    self.config, id, [self.config.node(id).address], 0.1
-                ).status()
+                address = self.config.node(id).address
+                status = admin_as_node(self.config, id, [address], 0.1).status()
             except Unavailable as error:
                 # A node serves nothing until it has met a peer, which may be started next.
                 return len(running) == 1 < len(self.ids) and "starting" in str(error)

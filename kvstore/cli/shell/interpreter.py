@@ -58,9 +58,9 @@ def show_help(ctx: click.Context, name: str | None) -> None:
     if name is None:
         rows = ([n, command.get_short_help_str(80)] for n, command in commands.commands.items())
         output.table(["COMMAND", "WHAT IT DOES"], rows)
-        output.say(f"\n{commands.help}")
+        print(f"\n{commands.help}")
     elif command := commands.commands.get(name):
-        output.say(command.get_help(click.Context(command, info_name=name)))
+        print(command.get_help(click.Context(command, info_name=name)))
     else:
         raise click.UsageError(f"there is no command {name!r}; try `help`")
 
@@ -82,7 +82,7 @@ def run(session: Session) -> int:
         for lines in inputs(commands, shell.label):
             shell.enter(lines)
     if session.transaction is not None:
-        output.say("The open transaction was rolled back.")
+        print("The open transaction was rolled back.")
     return 0
 
 

@@ -45,9 +45,8 @@ def lock(
                     raise ConditionFailed(
                         f"lock {quote(session.data(name))} was lost, so the command was stopped"
                     )
-    raise click.exceptions.Exit(
-        child.returncode if child.returncode >= 0 else 128 - child.returncode
-    )
+    status = child.returncode
+    raise click.exceptions.Exit(status if status >= 0 else 128 - status)
 
 
 def _stop(child: "subprocess.Popen[bytes]") -> None:

@@ -57,8 +57,8 @@ def show(session: Session, id: str, type: str | None) -> None:
         return
     for name, value in facts.items():
         shown = to_json(value) if name in ("input", "results", "locks") else value
-        output.say(f"{name + ':':9}{_cell(shown)}")
-    output.say("")
+        print(f"{name + ':':9}{_cell(shown)}")
+    print()
     rows = ([_cell(value) for value in moment.values()] for moment in timeline)
     output.table(["TIME", "WHAT", "STEP", "ATTEMPT", "DETAIL"], rows)
 

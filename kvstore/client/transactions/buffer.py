@@ -27,9 +27,9 @@ class Step(NamedTuple):
     @staticmethod
     def of(op: Op) -> "Step":
         """`op` is a put or a deletion."""
-        return (
-            Step(_PUT, op.put, None, op.ttl_ns) if op.HasField("put") else Step(Bundle.DELETE, b"")
-        )
+        if op.HasField("put"):
+            return Step(_PUT, op.put, None, op.ttl_ns)
+        return Step(Bundle.DELETE, b"")
 
     def op(self, key: bytes) -> Op:
         if self.action == _ADD:

@@ -239,6 +239,5 @@ class Bundles:
                 raise
             return [SharedRead(point, {}, frozenset(keys))] * len(reads)
         values = {entry.key: entry.value for entry in response.entries}
-        return [
-            SharedRead(point.after(response), values, frozenset(response.unread), len(reads))
-        ] * len(reads)
+        shared = SharedRead(point.after(response), values, frozenset(response.unread), len(reads))
+        return [shared] * len(reads)
