@@ -60,7 +60,7 @@ class OutcomeUnknown(Error):
         return self._resolver(timeout)
 
 
-PASSING = (Unavailable, OutcomeUnknown, StorageFull)
+TRANSIENT = (Unavailable, OutcomeUnknown, StorageFull)
 """The store's own troubles, which a loop that runs for ever waits out."""
 
 

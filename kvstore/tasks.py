@@ -40,7 +40,7 @@ class Tasks:
             self._on_error(error)
 
 
-async def until_first_ends(*works: Coroutine[Any, Any, None]) -> None:
+async def until_first_ends(*works: Coroutine[Any, Any, object]) -> None:
     """Run them side by side. When one ends, cancel the others and pass on its exception."""
     tasks = [asyncio.create_task(work) for work in works]
     try:

@@ -18,7 +18,7 @@ from kvstore.client.reads import ScanCursor
 from kvstore.client.records import Records
 from kvstore.client.transactions import prepared
 from kvstore.client.transport.retries import Session
-from kvstore.errors import PASSING, HistoryExpired, StorageFull, Unavailable
+from kvstore.errors import TRANSIENT, HistoryExpired, StorageFull, Unavailable
 from kvstore.protocol import keyspace, scan_pages
 from kvstore.text import quote
 from kvstore.v1.admin_pb2 import UserList
@@ -93,7 +93,7 @@ async def _holding_history(session: Session) -> AsyncIterator[None]:
     async def renew() -> None:
         while True:
             await asyncio.sleep(_HOLD_SECONDS / 6)
-            with suppress(*PASSING):
+            with suppress(*TRANSIENT):
                 await hold()
 
     await hold()
@@ -102,7 +102,7 @@ async def _holding_history(session: Session) -> AsyncIterator[None]:
         yield
     finally:
         renewing.cancel()
-        with suppress(*PASSING):
+        with suppress(*TRANSIENT):
             await store.write(records.delete(key), timeout=1)
 
 

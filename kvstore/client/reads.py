@@ -1,7 +1,7 @@
 """Reads outside a transaction: at one version, and in pages."""
 
 from collections import deque
-from collections.abc import Awaitable, Callable, Generator, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterable
 from typing import Any, Self
 
 from kvstore.client import arguments
@@ -20,7 +20,7 @@ _KEYS_PER_REQUEST = 2000
 class Entries:
     """An async iterator that fetches a page at a time."""
 
-    def __init__(self, next_page: Callable[[], Awaitable[list[Entry] | None]]) -> None:
+    def __init__(self, next_page: Callable[[], Coroutine[Any, Any, list[Entry] | None]]) -> None:
         self.next_page = next_page
         """None at the end. A page may be empty."""
         self._page: deque[Entry] = deque()

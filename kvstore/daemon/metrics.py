@@ -66,7 +66,7 @@ def _of_work(node: Node) -> Iterator[Metric]:
     yield CounterMetricFamily("kvstore_elections", "Elections won here.", metrics.elections_won)
 
     now, led = node.parts.transport.clock.now(), [replica for replica, _ in node.replicas.led()]
-    oldest = min((issue_time(part.id) for r in led for part in r.machine.locks), default=now)
+    oldest = min((issue_time(held.id) for r in led for held in r.machine.locks), default=now)
     age = max(0, now - oldest) / SECOND
     yield _gauge("oldest_lock_seconds", "Of a transaction, in the ranges led here.", age)
     yield _gauge("leaders", "Ranges led here.", len(led))

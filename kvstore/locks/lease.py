@@ -43,7 +43,7 @@ class Lease:
 
     async def _keep_alive(self) -> None:
         try:
-            await until_first_ends(self._renew(), self._await_end())
+            await until_first_ends(self._renew(), self.ended.wait())
         finally:
             self.ended.set()
             ops = [records.delete(self.key)]
@@ -51,9 +51,6 @@ class Lease:
                 ops.append(records.put(self._head, self.key[-queues.TICKET_BYTES :], _HEAD_NS))
             with suppress(Error):  # then it expires
                 await self._store.write(*ops, timeout=min(self._ttl, _RELEASE_SECONDS))
-
-    async def _await_end(self) -> None:
-        await self.ended.wait()
 
     async def _renew(self) -> None:
         pause = self._ttl / 3

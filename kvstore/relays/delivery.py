@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Literal, NoReturn
 
-from kvstore.errors import PASSING, ConditionFailed, InvalidRequest
+from kvstore.errors import TRANSIENT, ConditionFailed, InvalidRequest
 from kvstore.locks.lock import Lock
 from kvstore.relays.sinks import Event, Sink
 from kvstore.relays.sinks.lines import ReaderGone
@@ -84,7 +84,7 @@ async def keep_running(work: Callable[[], Awaitable[object]], sink: Sink) -> NoR
         while True:
             try:
                 await work()
-            except (*PASSING, ConditionFailed) as error:
+            except (*TRANSIENT, ConditionFailed) as error:
                 log.warning("%s; starting over from the stored position", error)
                 await asyncio.sleep(_FIRST_PAUSE_SECONDS)
     finally:

@@ -17,7 +17,7 @@ from kvstore.client import records
 from kvstore.client.asynchronous import Client
 from kvstore.client.transactions.outbox import Tags
 from kvstore.client.transactions.transaction import Transaction
-from kvstore.errors import PASSING, ConditionFailed, Error, InvalidRequest
+from kvstore.errors import TRANSIENT, ConditionFailed, Error, InvalidRequest
 from kvstore.protocol.keyspace import QUEUES
 from kvstore.saga.record import add_writes, as_json, text
 from kvstore.tasks import until_first_ends
@@ -100,7 +100,7 @@ async def _serve(
             async with db.subscribe(topic, group, max_attempts=attempts) as messages:
                 async for message in messages:
                     await _handle(db, topic, group, handler, message)
-        except PASSING as error:
+        except TRANSIENT as error:
             log.warning("handler %s starts over: %s", group, error)
             await asyncio.sleep(0.1)
 
@@ -117,7 +117,7 @@ async def _handle(db: Client, topic: str, group: str, handler: Handler, message:
     while True:
         try:
             return await db.transact(react)
-        except PASSING:  # an outage of the store uses up none of the message's attempts
+        except TRANSIENT:  # an outage of the store uses up none of the message's attempts
             await asyncio.sleep(0.1)
         except Exception as error:
             is_acked = isinstance(error, ConditionFailed) and error.record == ack_record

@@ -115,15 +115,9 @@ class Subscription:
         return []
 
     async def _await_lock(self) -> None:
-        async def acquire() -> None:
-            await self.lock.acquire()
-
-        await until_first_ends(acquire(), self._await_close())
+        await until_first_ends(self.lock.acquire(), self._closing.wait())
         if self._is_closed:
             await self.lock.release()
-
-    async def _await_close(self) -> None:
-        await self._closing.wait()
 
     async def _take_over(self) -> None:
         self._review = await self.consumer_group.load_position(), END_OF_TIME

@@ -1,6 +1,7 @@
 """Each call, on real nodes. "ann", "max" and "zoe" are in three different ranges."""
 
 import asyncio
+import inspect
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
@@ -252,3 +253,10 @@ def test_one_bad_call_in_a_bundle_fails_alone(cluster):
     first, bad, second, deleted = asyncio.run(main())
     assert (first, second, type(bad)) == (1, 2, InvalidRequest)
     assert deleted > 0
+
+
+def test_a_blocking_call_looks_like_its_asyncio_twin_and_is_not_taken_for_async():
+    put, twin = kvstore.Client.put, kvstore.aio.Client.put
+    assert (put.__name__, put.__doc__) == ("put", twin.__doc__)
+    assert inspect.signature(put) == inspect.signature(twin)
+    assert not inspect.iscoroutinefunction(inspect.unwrap(put))

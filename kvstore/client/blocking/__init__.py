@@ -3,5 +3,6 @@
 client         `connect`, and the client's calls
 views          snapshots and transactions
 streams        watches, locks, subscriptions and their messages
+twins          makes a blocking method from an asyncio one
 loop_thread    the event loop and its thread
 """

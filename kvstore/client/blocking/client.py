@@ -9,11 +9,12 @@ from kvstore.client import arguments, asynchronous, watches
 from kvstore.client.arguments import Data, Folder, Moment
 from kvstore.client.blocking.loop_thread import LoopThread
 from kvstore.client.blocking.streams import Lock, Subscription, Watch
+from kvstore.client.blocking.twins import blocking
 from kvstore.client.blocking.views import Snapshot, Transaction, iterate
 from kvstore.client.transactions import transaction
 from kvstore.client.transactions.idempotency import TransactKey
 from kvstore.client.transport.retries import Session
-from kvstore.client.values import Entry, Operation, Result
+from kvstore.client.values import Entry
 from kvstore.errors import Conflict, InvalidRequest
 
 T = TypeVar("T")
@@ -53,29 +54,16 @@ class Client:
     def close(self) -> None:
         self._thread.close()
 
-    def get(
-        self,
-        key: Data,
-        *,
-        at: Moment | None = None,
-        max_staleness: float | None = None,
-        timeout: float | None = None,
-    ) -> bytes | None:
-        """The value, or None. With `max_staleness`, any replica may answer."""
-        call = self._inner.get(key, at=at, max_staleness=max_staleness, timeout=timeout)
-        return self._thread.run(call)
-
-    def entry(
-        self,
-        key: Data,
-        *,
-        at: Moment | None = None,
-        max_staleness: float | None = None,
-        timeout: float | None = None,
-    ) -> Entry | None:
-        """The value with its version, or None."""
-        call = self._inner.entry(key, at=at, max_staleness=max_staleness, timeout=timeout)
-        return self._thread.run(call)
+    get = blocking(asynchronous.Client.get)
+    entry = blocking(asynchronous.Client.entry)
+    put = blocking(asynchronous.Client.put)
+    delete = blocking(asynchronous.Client.delete)
+    delete_range = blocking(asynchronous.Client.delete_range)
+    add = blocking(asynchronous.Client.add)
+    atomic = blocking(asynchronous.Client.atomic)
+    prepared = blocking(asynchronous.Client.prepared)
+    commit_prepared = blocking(asynchronous.Client.commit_prepared)
+    rollback_prepared = blocking(asynchronous.Client.rollback_prepared)
 
     def get_many(
         self, keys: Iterable[Data], *, at: Moment | None = None, timeout: float | None = None
@@ -104,75 +92,6 @@ class Client:
     def history(self, key: Data, *, timeout: float | None = None) -> Iterator[Entry]:
         """The key's kept versions, newest first."""
         return iterate(self._thread, self._inner.history(key, timeout=timeout))
-
-    def put(
-        self,
-        key: Data,
-        value: Data,
-        *,
-        if_version: int | None = None,
-        ttl: float | None = None,
-        idempotency_key: Data | None = None,
-        timeout: float | None = None,
-    ) -> int:
-        """Returns the version. `if_version=0` means "if absent"."""
-        call = self._inner.put(
-            key,
-            value,
-            if_version=if_version,
-            ttl=ttl,
-            idempotency_key=idempotency_key,
-            timeout=timeout,
-        )
-        return self._thread.run(call)
-
-    def delete(
-        self,
-        key: Data,
-        *,
-        if_version: int | None = None,
-        idempotency_key: Data | None = None,
-        timeout: float | None = None,
-    ) -> int:
-        """Returns the version, whether or not the key existed."""
-        call = self._inner.delete(
-            key, if_version=if_version, idempotency_key=idempotency_key, timeout=timeout
-        )
-        return self._thread.run(call)
-
-    def delete_range(
-        self,
-        prefix: Data | None = None,
-        *,
-        start: Data | None = None,
-        end: Data | None = None,
-        timeout: float | None = None,
-    ) -> int:
-        """Deletes atomically, and returns how many keys there were."""
-        call = self._inner.delete_range(prefix, start=start, end=end, timeout=timeout)
-        return self._thread.run(call)
-
-    def add(
-        self,
-        key: Data,
-        amount: int,
-        *,
-        minimum: int | None = None,
-        idempotency_key: Data | None = None,
-        timeout: float | None = None,
-    ) -> int:
-        """Returns the new number. An absent key counts as 0."""
-        call = self._inner.add(
-            key, amount, minimum=minimum, idempotency_key=idempotency_key, timeout=timeout
-        )
-        return self._thread.run(call)
-
-    def atomic(
-        self, *ops: Operation, idempotency_key: Data | None = None, timeout: float | None = None
-    ) -> Result:
-        """Runs the operations in order, all or none. It never raises Conflict."""
-        call = self._inner.atomic(*ops, idempotency_key=idempotency_key, timeout=timeout)
-        return self._thread.run(call)
 
     def transact(
         self,
@@ -245,17 +164,6 @@ class Client:
             timeout=timeout,
         )
         return Subscription(inner, self._thread)
-
-    def prepared(self, *, timeout: float | None = None) -> list[str]:
-        """The global ids of the transactions that wait for a decision, the oldest first."""
-        return self._thread.run(self._inner.prepared(timeout=timeout))
-
-    def commit_prepared(self, gid: str, *, timeout: float | None = None) -> int:
-        """Returns the version."""
-        return self._thread.run(self._inner.commit_prepared(gid, timeout=timeout))
-
-    def rollback_prepared(self, gid: str, *, timeout: float | None = None) -> None:
-        self._thread.run(self._inner.rollback_prepared(gid, timeout=timeout))
 
     def run(self, work: Callable[[asynchronous.Client], Coroutine[Any, Any, T]]) -> T:
         """Runs `work(db)` with the asyncio client that is behind this one."""

@@ -1,4 +1,4 @@
-"""Watches, locks and subscriptions, block."""
+"""Watches, locks and subscriptions, blocking."""
 
 import asyncio
 from collections import deque

@@ -1,23 +1,20 @@
 """Snapshots and transactions, blocking."""
 
-from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from typing import Any, Self, TypeVar
 
 from kvstore.client import arguments, reads
 from kvstore.client.arguments import Data
 from kvstore.client.blocking.loop_thread import LoopThread
+from kvstore.client.blocking.twins import blocking, plain
 from kvstore.client.transactions import transaction
-from kvstore.client.transactions.transaction import Guard
 from kvstore.client.values import Entry
 
 T = TypeVar("T")
 
 
 def iterate(thread: LoopThread, entries: reads.Entries) -> Iterator[Entry]:
-    async def next_page() -> list[Entry] | None:
-        return await entries.next_page()
-
-    while (page := thread.run(next_page())) is not None:
+    while (page := thread.run(entries.next_page())) is not None:
         yield from page
 
 
@@ -78,10 +75,15 @@ class Transaction(_View):
             self.commit()
         self.rollback()
 
-    def get(
-        self, key: Data, *, for_update: bool = False, timeout: float | None = None
-    ) -> bytes | None:
-        return self._thread.run(self._inner.get(key, for_update=for_update, timeout=timeout))
+    get = blocking(transaction.Transaction.get)
+    commit = blocking(transaction.Transaction.commit)
+    prepare = blocking(transaction.Transaction.prepare)
+    put = plain(transaction.Transaction.put)
+    delete = plain(transaction.Transaction.delete)
+    add = plain(transaction.Transaction.add)
+    publish = plain(transaction.Transaction.publish)
+    fence = plain(transaction.Transaction.fence)
+    ack = plain(transaction.Transaction.ack)
 
     def get_many(
         self, keys: Iterable[Data], *, for_update: bool = False, timeout: float | None = None
@@ -89,44 +91,6 @@ class Transaction(_View):
         return self._thread.run(
             self._inner.get_many(arguments.keys(keys), for_update=for_update, timeout=timeout)
         )
-
-    def put(self, key: Data, value: Data, *, ttl: float | None = None) -> None:
-        """`ttl` counts from the commit."""
-        self._inner.put(key, value, ttl=ttl)
-
-    def delete(self, key: Data) -> None:
-        self._inner.delete(key)
-
-    def add(self, key: Data, amount: int, *, minimum: int | None = None) -> None:
-        """Done at commit and without reading the key, so that it causes no conflict."""
-        self._inner.add(key, amount, minimum=minimum)
-
-    def publish(
-        self,
-        topic: Data,
-        payload: Data,
-        *,
-        key: Data | None = None,
-        headers: Mapping[str, str] | None = None,
-    ) -> None:
-        """The message exists if and only if the transaction commits."""
-        self._inner.publish(topic, payload, key=key, headers=headers)
-
-    def fence(self, lock: Guard) -> None:
-        """Makes the commit fail with ConditionFailed unless the lock is still held."""
-        self._inner.fence(lock)
-
-    def ack(self, message: Guard) -> None:
-        """Acknowledges with the commit, which fails with ConditionFailed if that has been done."""
-        self._inner.ack(message)
-
-    def commit(self, *, timeout: float | None = None) -> int:
-        """The version that it wrote at, or if it wrote nothing, the one that it read at."""
-        return self._thread.run(self._inner.commit(timeout=timeout))
-
-    def prepare(self, gid: str, *, timeout: float | None = None) -> int:
-        """Validates, and locks until `commit_prepared` or `rollback_prepared`."""
-        return self._thread.run(self._inner.prepare(gid, timeout=timeout))
 
     def run(self, work: Callable[[transaction.Transaction], Coroutine[Any, Any, T]]) -> T:
         """Runs `work(tx)` with the asyncio transaction that is behind this one."""

@@ -13,7 +13,7 @@ from contextlib import suppress
 from kvstore.client import records
 from kvstore.client.transactions.outbox import Tags
 from kvstore.client.transactions.transaction import Transaction
-from kvstore.errors import PASSING, ConditionFailed, Unavailable
+from kvstore.errors import TRANSIENT, ConditionFailed, Unavailable
 from kvstore.saga.claims import Claim, queue_of, ticket
 from kvstore.saga.definition import Saga
 from kvstore.saga.record import DEAD_TOPIC, RECORDS, Record, State, add_writes, lock_key
@@ -97,7 +97,7 @@ class ClaimedRecord:
             if failure.record != self._key and failure.record not in map(lock_key, record.locks):
                 raise
             return False
-        except PASSING as error:
+        except TRANSIENT as error:
             if not self._has_warned:
                 log.warning("%s saga %r waits for the store: %s", record.type, record.id, error)
             self._has_warned = True
@@ -112,7 +112,7 @@ class ClaimedRecord:
         noted.note(self.now(), what, step, detail=detail)
         if noted.is_at_rest or (before and before[0][1:] == noted.timeline[-1][1:]):
             return
-        with suppress(*PASSING, ConditionFailed):
+        with suppress(*TRANSIENT, ConditionFailed):
             unchanged = records.at_version(self._key, self._version)
             put = records.put(self._key, noted.encode())
             outcome = await self._store.write(unchanged, self.claim.check(), put)
@@ -132,7 +132,7 @@ class ClaimedRecord:
                     await self._store.write(self.claim.check(), deletion, *ops)
                 self.is_released = True
                 return
-            except PASSING:
+            except TRANSIENT:
                 await asyncio.sleep(_PAUSE_SECONDS)
 
     def _can_begin(self, transitions: Transitions, has_waited: bool) -> bool:

@@ -10,7 +10,7 @@ from kvstore.client import records
 from kvstore.client.asynchronous import Client
 from kvstore.client.watches import Watch
 from kvstore.errors import (
-    PASSING,
+    TRANSIENT,
     ConditionFailed,
     Error,
     HistoryExpired,
@@ -62,7 +62,7 @@ class Worker:
             while True:
                 try:
                     await self._serve_under_one_lease()
-                except (*PASSING, ConditionFailed) as error:
+                except (*TRANSIENT, ConditionFailed) as error:
                     log.warning("a saga worker starts over: %s", error)
                     await asyncio.sleep(0.1)
         except Exception as error:  # it usually runs as a task, which nobody may be awaiting
@@ -131,7 +131,7 @@ class Worker:
 
     async def _watch_for_orphans(self) -> None:
         while True:
-            with suppress(*PASSING):
+            with suppress(*TRANSIENT):
                 if orphans := await self._requeue_orphans():
                     log.info("took over %d sagas from a worker that has stopped", orphans)
             await asyncio.sleep(_ORPHAN_CHECK_SECONDS)

@@ -237,10 +237,10 @@ class Admin:
             )
 
         for replica, _ in self._replicas.led():
-            for part in replica.machine.locks:
-                status = add(part.txn)
+            for held in replica.machine.locks:
+                status = add(held.txn)
                 status.ranges.append(replica.id)
-                status.intents = len(part.intents)
+                status.intents = len(held.intents)
             for record in replica.machine.records.values():
                 add(record.txn).committed = bool(record.version)
         return response

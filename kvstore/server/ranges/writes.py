@@ -51,9 +51,9 @@ class RangeWrites:
         return self._leadership(key).submit(command, ctx)
 
     def _write(self, key: bytes, write: Write, ctx: RequestContext) -> Awaitable[Message]:
-        return (self._conclude if write.phase else self._submit_data)(key, write, ctx)
+        return (self._decide_external if write.phase else self._submit_data)(key, write, ctx)
 
-    async def _conclude(self, key: bytes, write: Write, ctx: RequestContext) -> Message:
+    async def _decide_external(self, key: bytes, write: Write, ctx: RequestContext) -> Message:
         leadership = self._leadership(key)
         outcome: Outcome = await leadership.submit(write, ctx)
         for record in list(leadership.machine.records.external_at(key)):

@@ -47,8 +47,8 @@ class RecoverySweeper:
         """Each transaction, a span that it holds, and how many sweeps it may last."""
         for replica, _ in self._replicas.led():
             if replica.machine.locks.holders:
-                for part in replica.machine.locks:
-                    yield part.txn, part.span, 1
+                for held in replica.machine.locks:
+                    yield held.txn, held.span, 1
             for record in replica.machine.records.values():
                 yield record.txn, Span.around(record.txn.anchor), 4
 

@@ -81,12 +81,12 @@ class LockWaits:
 
     def _name_of(self, holder: bytes) -> str:
         """If the holder itself waits for an XA transaction, that one is named instead."""
-        parts = list(self._machine.locks.holders.get(holder, ()))
+        holders = list(self._machine.locks.holders.get(holder, ()))
         for claim in self._claims.holders.get(holder, ()):
-            parts += self._machine.locks.conflicts(claim.footprint)
-        for part in parts:
-            if part.is_external:
-                return f"the prepared transaction {quote(part.anchor[1:])} (see `kvctl xa list`)"
+            holders += self._machine.locks.conflicts(claim.footprint)
+        for txn in holders:
+            if txn.is_external:
+                return f"the prepared transaction {quote(txn.anchor[1:])} (see `kvctl xa list`)"
         return f"transaction {holder.hex()}"
 
 
