@@ -10,7 +10,7 @@ feed         the changes to a span, in order
 evaluate     works out the writes and results of a request's operations
 bundles      many independent writes in one command
 locks        the lock table
-queues       keys that line up in the order of their commits
+queues       keys that get their commit's version into their name, for topics and locks
 clock        the hybrid logical clock
 context      a request's deadline
 errors       why a range did not do what it was asked

@@ -8,6 +8,6 @@ response_size       cuts their responses to what gRPC clients take
 standard_services   gRPC's health checks and reflection
 http, pages         the `http` address, and what it serves
 metrics, overview   the pages for Prometheus and for the dashboard, whose files are in dashboard/
-cluster_metrics     the figures for both that need a scan
+cluster_metrics     feeds' lag and sagas' counts, which take a scan of the cluster
 logs                the log's two formats
 """

@@ -1,5 +1,6 @@
 """One transaction over this store and DB-API connections that have the `tpc_*` methods.
 
+    time ------------------------------------------------------------------------------------>
     store         write "pending"                 commit: its writes, and "committed"     forget
     databases                  prepare, and confirm                            tpc_commit
 

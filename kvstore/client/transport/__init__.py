@@ -2,7 +2,7 @@
 
 bundles       many small calls as one request
 retries       `Session`: retrying a read or a write, without applying the write twice
-pacer         when a busy client's calls leave
+pacer         holds a busy client's calls back, so that bundles stay large
 pool          the connections, and the cache of ranges and leaders
 connection    one stream of batches to one node
 discovery     finding the node for an admin call

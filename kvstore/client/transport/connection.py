@@ -43,7 +43,7 @@ class Connection:
         self,
         address: str,
         network: Network,
-        on_range_info: Callable[["Connection", BatchResponse], None],
+        on_batch: Callable[["Connection", BatchResponse], None],
     ) -> None:
         self.address = address
         self.is_ready = False
@@ -58,7 +58,7 @@ class Connection:
         self.last_error: Exception | None = None
         """Why the last stream ended, unless a later one has worked."""
         self._network = network
-        self._on_range_info = on_range_info
+        self._on_batch = on_batch
         self._loop = asyncio.get_running_loop()
         self._send_queue = SendQueue()
         self._waiting: deque[_Waiting] = deque()
@@ -125,7 +125,7 @@ class Connection:
             self.clock = batch.clock, self._loop.time()
             if batch.HasField("topology"):
                 self.topology = protos.copy(batch.topology)
-            self._on_range_info(self, batch)
+            self._on_batch(self, batch)
             for response in batch.responses:
                 if sent := self._sent.pop(response.id, None):
                     self._sent_bytes -= sent[2]

@@ -86,13 +86,13 @@ class Pool:
 
     def _dial(self, address: str) -> None:
         if address not in self._by_address:
-            self._by_address[address] = Connection(address, self._network, self._on_range_info)
+            self._by_address[address] = Connection(address, self._network, self._on_batch)
         connection = self._by_address[address]
         if not connection.is_running:
             connection.is_running = True
             self._tasks.spawn(connection.run())
 
-    def _on_range_info(self, connection: Connection, batch: BatchResponse) -> None:
+    def _on_batch(self, connection: Connection, batch: BatchResponse) -> None:
         if not connection.is_ready:
             if connection.topology and (
                 why := self.pin.objection_to(Cluster.of(connection.topology))

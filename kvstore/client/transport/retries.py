@@ -1,8 +1,8 @@
 """Retrying reads and writes. `Session` sends each request again until its outcome is known.
 
-A write keeps its identity when it is sent again, so the cluster applies it only once. A node that
-answers "unavailable" speaks only of that one send. Once any send has gone unanswered, the write is
-*in doubt*, and only the outcome that its range remembers can say that it was not applied.
+A node that answers "unavailable" speaks only of that one send. Once any send has gone unanswered,
+the write is *in doubt*. From then on it keeps its identity, so the cluster applies it only once,
+and only the outcome that its range has stored can say that it was not applied.
 """
 
 import asyncio

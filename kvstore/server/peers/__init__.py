@@ -1,6 +1,6 @@
 """The other nodes: who they are, how to reach them, and whether their clocks agree.
 
-transport        puts this folder together
+transport        creates the others, and holds them for the layers above
 router           carries a call to the leader of its key
 route_table      which ranges there are, and who leads each
 peers, link      all traffic with other nodes, and the stream to one of them

@@ -1,8 +1,8 @@
-"""A client's request, at whichever node it arrives. It travels down this list.
+"""A client's request, at whichever node it arrives.
 
 batch_service   the Python client's stream; plain calls come from `daemon/unary_service.py`
 admission       bounds the work that the node has taken on
-gateway         puts the modules below together, and hands each request to the one for its kind
+gateway         hands each request to `reads`, `writes`, `watches` or `turns`
 permissions     the rights that a request needs
 reads, writes   check a request, and send it to the leaders of its ranges
 watches         merges the changes of many ranges

@@ -28,6 +28,7 @@ from txn.context import RequestContext
 from txn.errors import unavailable
 from txn.v1.data_pb2 import Failure, Outcome
 
+_WRITES = "commit", "resolve"
 _Serve = Callable[[Any, RequestContext], Awaitable[Message]]
 _ServeInSpace = Callable[[Any, bytes, RequestContext], Awaitable[Message]]
 
@@ -70,7 +71,7 @@ class Gateway:
         caller: Caller = trusted,
     ) -> Message:
         """The response, or a Failure. `request` is used up. This must not be cancelled."""
-        began, is_write = self._clock.monotonic(), kind in ("commit", "resolve")
+        began, is_write = self._clock.monotonic(), kind in _WRITES
         try:
             if not (rights := caller()).is_unlimited:
                 permissions.check(rights, kind, request, space)

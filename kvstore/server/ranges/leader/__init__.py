@@ -1,6 +1,6 @@
 """What a node keeps while it leads a range. Elections are in the package `raft`.
 
-leadership    one term as leader; it holds the others
+leadership    takes commands and reads for one term, using the modules below
 proposals     commands on their way through the log
 read_rounds   reads that wait for a quorum to confirm the leader
 lock_waits    requests that wait for a transaction's locks
