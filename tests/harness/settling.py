@@ -13,9 +13,21 @@ from txn.errors import Refused
 async def check_settles(sim):
     seconds = 60 + 10 * len(sim.ranges())  # each may have to move, at a low `snapshot_rate`
     deadline = sim.loop.time() + seconds
+    _stop_unreachable_leavers(sim)
     while problem := unrest(sim) or await _unverified(sim):
         assert sim.loop.time() < deadline, f"after {seconds} virtual seconds, {problem}"
         await asyncio.sleep(0.25)
+        _stop_unreachable_leavers(sim)
+
+
+def _stop_unreachable_leavers(sim):
+    """A removed node learns of that from a member. If it knows of none, an operator stops it."""
+    views = {machine: machine.node.parts.transport.nodes for machine in sim.serving()}
+    removed = {id for nodes in views.values() for id in ids_of(nodes.metadata, Member.REMOVED)}
+    for machine, nodes in views.items():
+        if {*nodes.addresses} <= removed:
+            machine.is_gone = True
+            machine.crash()
 
 
 def awaits_recovery(sim):

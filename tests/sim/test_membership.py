@@ -1,8 +1,9 @@
 import asyncio
+from contextlib import suppress
 
 import pytest
 
-from kvstore import Put
+from kvstore import Put, Unavailable
 from kvstore.v1.admin_pb2 import AddNodeRequest, NodeRequest
 from kvstore.v1.kv_pb2 import BeginRequest
 from kvstore.v1.peer_pb2 import Envelope
@@ -239,3 +240,28 @@ async def test_the_last_node_starts_although_the_drained_one_has_died(sim):
     await sim.until(lambda: all(list(range.replicas) == [1] for range in sim.ranges()))
     await sim.remove(2)
     assert await sim.connect(1).add("ann", 1) == 2
+
+
+@scenario(nodes=2)
+async def test_a_node_that_was_cut_off_until_all_its_peers_had_left_does_no_harm(sim):
+    await sim.connect().put("ann", "1")
+    await sim.change("DrainNode", NodeRequest(id=2))
+    sim.isolate(2)
+    while not (await sim.ask(1, "RemoveNode", NodeRequest(id=2))).done:
+        pass
+    newcomer = sim.new_machine()
+    await asyncio.sleep(0.05)
+    address = sim.config.node(newcomer.id).address
+    while not (await sim.ask(1, "AddNode", AddNodeRequest(id=newcomer.id, address=address))).done:
+        pass
+    while not sim.machines[1].is_gone:
+        with suppress(Refused):
+            await sim.ask(newcomer.id, "RemoveNode", NodeRequest(id=1))
+        await asyncio.sleep(0.1)
+    sim.network.cut.clear()
+    await asyncio.sleep(5)
+    assert sim.machines[2].node.is_open and sim.problems(2)
+    with pytest.raises(Unavailable):
+        await sim.connect(2).get("ann", timeout=3)
+    assert await sim.connect(2, newcomer.id).add("ann", 1) == 2
+    await check_settles(sim)
