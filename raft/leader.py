@@ -60,6 +60,10 @@ class Leader:
         heard = [member for member in self.followers if self.hears(member)]
         return self._state.members.is_quorum([self._state.id, *heard])
 
+    def needs_snapshot(self, member: int) -> bool:
+        """As far as is known, it lacks entries that are gone from the log."""
+        return self.followers[member].match < self._state.log.base.position
+
     def hears(self, member: int) -> bool:
         return self.followers[member].silent_ticks < self._state.settings.election_ticks
 

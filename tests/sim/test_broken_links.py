@@ -9,6 +9,7 @@ from kvstore import Add, Unavailable
 from kvstore.server.peers.router import NotLeader
 from kvstore.server.upkeep.reshaping import next_step
 from kvstore.storage import directory
+from kvstore.v1.admin_pb2 import NodeRequest
 from tests.sim.scenario import cut, leader_state, restart, scenario
 
 
@@ -120,6 +121,25 @@ async def test_a_range_that_shrinks_to_the_two_ends_of_a_broken_link_goes_on(sim
     sim.machines[3].start()
     sim.network.cuts_stop_relays = False
     assert await db.add("ann", 1, timeout=5) == 2
+
+
+@scenario(log_retention=0)
+async def test_no_voter_is_removed_if_the_rest_would_wait_for_a_snapshot_over_a_broken_link(sim):
+    await sim.place(ann=1)
+    db, leader = sim.connect(), sim.replicas_of(b"ann")[1]
+    await db.put("ann", "0")
+    await asyncio.sleep(0.1)
+    sim.cut_link(1, 2)
+    await db.put("ann", "1")  # so node 2 is an entry behind
+    leader.raft.log.compact(leader.applied.position)
+    assert leader.leadership.keeps_up(3) and not leader.leadership.keeps_up(2)
+    draining, total = asyncio.ensure_future(sim.change("DrainNode", NodeRequest(id=3))), 1
+    while not draining.done():
+        assert await db.add("ann", 1, timeout=3) == (total := total + 1)
+        assert total < 60 and sim.replicas_of(b"ann")[1].raft.term < 6
+        await asyncio.sleep(1)
+    await draining
+    assert await db.add("ann", 1, timeout=3) == total + 1
 
 
 async def suppressed(call):

@@ -82,13 +82,25 @@ class Mover:
             for node in replica.sending
         )
 
+    def _would_strand_a_follower(self, leadership: Leadership, successor: int) -> bool:
+        """One needs a snapshot that the successor cannot send, so it would hand back at once."""
+        peers = self._peers
+        return any(
+            leadership.leader.needs_snapshot(node)
+            and peers.takes_writes(node)
+            and peers.is_direct(node)
+            and (node in peers.unheard_by(successor) or successor in peers.unheard_by(node))
+            for node in leadership.leader.followers
+        )
+
     def _can_lead(self, replica: Replica, leadership: Leadership, node: int) -> bool:
         is_voter = node in replica.raft.log.members.voters
         return is_voter and self._peers.is_up(node) and leadership.keeps_up(node)
 
     async def hand_over(self, key: bytes, request: HandOver, ctx: RequestContext) -> RangeInfo:
         replica, leadership = self._replicas.leading(key)
-        if self._can_lead(replica, leadership, request.node):
+        can_lead = self._can_lead(replica, leadership, request.node)
+        if can_lead and not self._would_strand_a_follower(leadership, request.node):
             leadership.leader.hand_over(request.node)
             replica.wake()
             while not replica.is_retired and ctx.seconds_left > 0:

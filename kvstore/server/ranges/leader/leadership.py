@@ -147,6 +147,7 @@ class Leadership:
             progress is not None
             and self.leader.hears(node)
             and progress.mode is Mode.STREAMING
+            and not self.leader.needs_snapshot(node)  # none can cross a broken link
             and progress.match >= max(1, self.leader.commit - KEEPING_UP_ENTRIES)
         )
 
