@@ -265,3 +265,12 @@ async def test_a_node_that_was_cut_off_until_all_its_peers_had_left_does_no_harm
         await sim.connect(2).get("ann", timeout=3)
     assert await sim.connect(2, newcomer.id).add("ann", 1) == 2
     await check_settles(sim)
+
+
+@scenario(nodes=1)
+async def test_a_full_disk_spends_no_reserve_on_a_change_of_members(sim):
+    await sim.connect().put("ann", "1")
+    sim.machines[1].disk.nearly_full = True
+    await asyncio.sleep(1)
+    with pytest.raises(Refused, match="disk of node 1 is full"):
+        await sim.ask(1, "AddNode", AddNodeRequest(id=2, address="node-2:1"))

@@ -4,7 +4,7 @@ import pytest
 
 import kvstore
 from tests.harness.settling import check_settles
-from tests.sim.scenario import restart, scenario
+from tests.sim.scenario import leader_state, restart, scenario
 
 
 async def prepare(db, gid, keys=("ann", "kim", "zoe")):
@@ -66,3 +66,15 @@ async def test_prepare_validates_keeps_what_it_read_locked_and_needs_a_free_id(s
         await db.put("ann", "2")
     await db.commit_prepared("g")
     await prepare(db, "g", ["zoe"])
+
+
+@pytest.mark.parametrize("commit", [True, False])
+@scenario()
+async def test_a_decision_frees_the_keys_before_it_returns_even_on_full_disks(sim, commit):
+    db = sim.connect()
+    await prepare(db, "g1")
+    for machine in sim.serving():
+        machine.disk.nearly_full = True
+    await asyncio.sleep(1)
+    await (db.commit_prepared if commit else db.rollback_prepared)("g1")
+    assert not any(leader_state(sim, key).locks.holders for key in (b"ann", b"kim", b"zoe"))
