@@ -6,7 +6,7 @@ from pathlib import Path
 
 from kvstore.client.blocking.client import Client
 from kvstore.client.blocking.loop_thread import LoopThread
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.config import Config, NodeConfig
 from kvstore.net.local import LocalNetwork
 from kvstore.server.host import Host
@@ -15,6 +15,11 @@ from kvstore.storage.lmdb_disk import LmdbDisk
 
 _ADDRESS = "embedded:1"
 _CONFIG = Config(nodes=(NodeConfig(1, _ADDRESS),), name="embedded")
+
+_AFTER_FORK = (
+    "a store from `kvstore.open` belongs to the process that opened it; to share data between "
+    "processes, run a node and use `kvstore.connect`"
+)
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +43,7 @@ def start(path: str | os.PathLike[str], timeout: float) -> Client:
             await node.close()
         disk.close()
 
-    thread = LoopThread(stop)
+    thread = LoopThread(stop, _AFTER_FORK)
     try:
         thread.run(start_node())
     except BaseException:

@@ -50,6 +50,13 @@ class OutcomeUnknown(Error):
         super().__init__(message)
         self._resolver = resolver
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It can cross to another process, as in a pool, but only this one can resolve it."""
+        return type(self), self.args, {**vars(self), "_resolver": None}
+
+    def __copy__(self) -> "OutcomeUnknown":
+        return type(self)(str(self), self._resolver)
+
     def resolve(self, *, timeout: float | None = None) -> Any:
         """True if the write was applied. False if it was not, and then it never will be.
 

@@ -1,8 +1,9 @@
 """Background tasks that end together."""
 
 import asyncio
+import os
 from collections.abc import Callable, Coroutine
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
@@ -52,6 +53,23 @@ async def until_first_ends(*works: Coroutine[Any, Any, object]) -> None:
     for result in results:
         if isinstance(result, Exception):
             raise result
+
+
+class PerLoop(Generic[T]):
+    """One value for each event loop, made on its first use there. A forked child makes its own."""
+
+    def __init__(self, make: Callable[[], T]) -> None:
+        self._make = make
+        self._values: dict[tuple[asyncio.AbstractEventLoop, int], T] = {}
+
+    def get(self) -> T:
+        key = asyncio.get_running_loop(), os.getpid()
+        if (value := self._values.get(key)) is None:
+            for old in list(self._values):
+                if old[0].is_closed():
+                    self._values.pop(old, None)
+            value = self._values[key] = self._make()
+        return value
 
 
 class Signal:

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from kvstore.backup.archive import Archive
 from kvstore.backup.layers import Row
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.client.values import Entry
 from kvstore.exchange import bulk_load
 from kvstore.protocol import keyspace

@@ -17,7 +17,7 @@ from kvstore.client import reads, records
 from kvstore.client.reads import ScanCursor
 from kvstore.client.records import Records
 from kvstore.client.transactions import prepared
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.errors import TRANSIENT, HistoryExpired, StorageFull, Unavailable
 from kvstore.protocol import keyspace, scan_pages
 from kvstore.text import quote

@@ -16,7 +16,7 @@ from kvstore.cli import output
 from kvstore.client import arguments
 from kvstore.client.blocking.loop_thread import LoopThread
 from kvstore.client.cluster_pin import Pin
-from kvstore.client.transport.retries import Session as ClientSession
+from kvstore.client.transport.session import Session as ClientSession
 from kvstore.net.credentials import Credentials
 from kvstore.text import parse_duration, unescape
 

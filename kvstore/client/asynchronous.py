@@ -16,7 +16,7 @@ from kvstore.client.transactions.contention import Contender, Contention
 from kvstore.client.transactions.idempotency import IdempotencyKey, TransactKey
 from kvstore.client.transactions.transaction import Transaction
 from kvstore.client.transport.bundles import Bundles
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.client.values import Add, Check, Delete, Entry, Operation, Put, Result
 from kvstore.client.watches import Watch
 from kvstore.errors import Conflict, InvalidRequest
@@ -39,7 +39,7 @@ def connect(
     token: str | None = None,
     cluster: str | None = None,
 ) -> "Client":
-    """A client for one event loop. It dials when it is first used."""
+    """A client that dials when it is first used, in each event loop and each process."""
     credentials, pin = arguments.credentials(certs, token), arguments.pin(cluster)
     return Client(Session.over_tcp(arguments.endpoints(endpoints), timeout, credentials, pin))
 
@@ -216,7 +216,7 @@ class Client:
         timeout: float | None = None,
     ) -> T:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
-        attempts = self.attempts(strict, timeout, asyncio.get_running_loop().time)
+        attempts = self.attempts(strict, timeout)
         key = TransactKey.of(idempotency_key, fingerprint, self._session.user, fn, args)
         while True:
             try:

@@ -5,7 +5,6 @@ another cluster. So the endpoints vote. One that is silent counts for the cluste
 a member, which also spares a client any wait when the first answer accounts for most endpoints.
 """
 
-import asyncio
 import logging
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -66,7 +65,11 @@ class Pin:
         return f"it belongs to {cluster}, not to {quote(self._wanted.encode())}"
 
     def choose(
-        self, endpoints: Collection[str], answers: Mapping[str, Cluster], failed: Collection[str]
+        self,
+        endpoints: Collection[str],
+        answers: Mapping[str, Cluster],
+        failed: Collection[str],
+        now: float,
     ) -> None:
         """Call as answers come in, and now and then. Raises InvalidRequest if they are tied."""
         if self.cluster is not None:
@@ -75,19 +78,17 @@ class Pin:
         if not fit:
             self._first_answer_at = None
             return
-        now = asyncio.get_running_loop().time()
-        if self._first_answer_at is None:
-            self._first_answer_at = now
+        first_at = self._first_answer_at = self._first_answer_at or now
 
         clusters = {cluster.id: cluster for cluster in fit.values()}
         silent = {*endpoints} - answers.keys()
         votes = Counter(cluster.id for cluster in fit.values())
         votes.update({id: len(silent & {*cluster.addresses}) for id, cluster in clusters.items()})
         (best, most), *others = votes.most_common()
-        is_final = silent <= {*failed} or now - self._first_answer_at > _PATIENCE_SECONDS
+        is_final = silent <= {*failed} or now - first_at > _PATIENCE_SECONDS
         is_tied = bool(others) and others[0][1] == most
         if not is_tied and (2 * most > len({*endpoints}) or is_final):
-            self.cluster = clusters[best]
+            self.cluster = self.cluster or clusters[best]  # another thread may have been quicker
             if 2 * most < len({*endpoints}) and not self._wanted and endpoints != DEFAULT_ENDPOINTS:
                 log.warning(
                     "most endpoints are silent and no members of %s, which is used all the same; "

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from kvstore.client import arguments
 from kvstore.client.arguments import Data
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.client.values import Entry
 from kvstore.errors import HistoryExpired, InvalidRequest
 from kvstore.protocol import scan_pages

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 
 from kvstore.client import reads
 from kvstore.client.reads import ScanCursor
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.client.values import Entry
 from kvstore.client.watches import Watch
 from kvstore.protocol.keyspace import outer_span

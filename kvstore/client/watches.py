@@ -7,7 +7,7 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Any, Self
 
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.client.values import Change, Commit
 from kvstore.errors import Error, Unavailable
 from kvstore.protocol.keyspace import USER
@@ -28,7 +28,7 @@ class Watch:
         *,
         is_awaited: bool = False,
     ) -> None:
-        """With `is_awaited`, the caller waits for the start, so writes need not wait for it."""
+        """With `is_awaited`, it starts when the caller awaits it, and not by itself."""
         self._session = session
         self._timeout = session.timeout(timeout)
         self._space = space
@@ -39,9 +39,9 @@ class Watch:
         self._failure: Error | None = None
         """Why it did not start when it was asked for. Its first use raises this."""
         # "Now" is when it was asked for: this client's next write must not slip in before.
-        self._starting = (
-            None if after else session.spawn(self._start_early(), ahead_of_writes=not is_awaited)
-        )
+        self._starting = None
+        if not (after or is_awaited):
+            self._starting = session.spawn(self._start_early(), ahead_of_writes=True)
 
     @property
     def position(self) -> int:
@@ -49,7 +49,7 @@ class Watch:
         return self._ready[0].version - 1 if self._ready else self._next.after
 
     async def __aenter__(self) -> Self:
-        if self._starting is not None:
+        if self._starting is not None and not self._starting.done():
             await asyncio.wait([self._starting])
             self._starting = None
         if (failure := self._failure) is not None:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from kvstore.client import reads
-from kvstore.client.transport.retries import InDoubt, Session
+from kvstore.client.transport.retries import InDoubt
+from kvstore.client.transport.session import Session
 from kvstore.errors import OutcomeUnknown
 from kvstore.exchange.external_sort import in_batches
 from kvstore.protocol.keyspace import USER
@@ -62,7 +63,7 @@ class _Loader:
     async def write(self, rows: list[Row]) -> None:
         plain: dict[int, list[Row]] = {}
         others: list[Row] = []
-        range_number = self._session.pool.range_number
+        range_number = self._session.on_loop().pool.range_number
         for row in rows:
             if row.expires_at or not row.key.startswith(USER):
                 others.append(row)

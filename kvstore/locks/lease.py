@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import os
 from contextlib import suppress
 
 from kvstore.client import records
@@ -24,7 +25,7 @@ class Lease:
         self._store = store
         self.key = key
         self._ttl_ns, self._ttl = ttl_ns, ttl_ns / SECOND
-        self._loop = asyncio.get_running_loop()
+        self._loop, self._process = asyncio.get_running_loop(), os.getpid()
         self._valid_until = sent_at + _TRUSTED_SHARE * self._ttl
         self._head = head
         """The record that says where the queue begins."""
@@ -33,13 +34,19 @@ class Lease:
         self.task = store.session.spawn(self._keep_alive())
 
     @property
+    def is_ours(self) -> bool:
+        """In a forked child it is the parent's, and the child must leave it alone."""
+        return self._process == os.getpid()
+
+    @property
     def is_alive(self) -> bool:
-        return not self.ended.is_set() and self._loop.time() < self._valid_until
+        return self.is_ours and not self.ended.is_set() and self._loop.time() < self._valid_until
 
     def end_soon(self) -> None:
-        self._valid_until = -math.inf
-        with suppress(RuntimeError):  # the loop has closed
-            self._loop.call_soon_threadsafe(self.ended.set)
+        if self.is_ours:
+            self._valid_until = -math.inf
+            with suppress(RuntimeError):  # the loop has closed
+                self._loop.call_soon_threadsafe(self.ended.set)
 
     async def _keep_alive(self) -> None:
         try:

@@ -5,6 +5,7 @@ fencing token. Each waiter watches only the lease before its own.
 """
 
 import asyncio
+import os
 from contextlib import suppress
 from typing import Self
 
@@ -42,7 +43,8 @@ class Lock:
             )
         self._timeout = None if timeout is None else arguments.seconds(timeout)
         self._lease: Lease | None = None
-        self._is_in_use = False
+        self._user = 0
+        """The process that has acquired it, or is waiting to."""
         self.token = 0
         """The fencing token, which is higher than that of any earlier holder."""
 
@@ -58,15 +60,15 @@ class Lock:
         await self.release()
 
     async def acquire(self) -> Self:
-        if self._is_in_use:
+        if self._user == os.getpid():
             raise InvalidRequest(f"lock {self._label} has been acquired already; release it first")
-        self._is_in_use = True
+        self._user = os.getpid()
         try:
             async with asyncio.timeout(self._timeout):
                 while not await self._join_queue():
                     pass
         except BaseException as error:
-            self._is_in_use = False
+            self._user = 0
             if isinstance(error, TimeoutError):
                 message = f"lock {self._label} was not free within {self._timeout:g} s"
                 raise Unavailable(message) from None
@@ -76,19 +78,20 @@ class Lock:
         return self
 
     async def release(self) -> None:
-        self._is_in_use = False
-        if self._lease is not None:
-            self._lease.ended.set()
-            await asyncio.wait([self._lease.task])
+        self._user = 0
+        if (lease := self._lease) and lease.is_ours and not lease.task.done():
+            lease.ended.set()
+            await asyncio.wait([lease.task])
 
     def give_up(self) -> None:
         """Release it without waiting. Any thread may call this."""
+        self._user = 0
         if self._lease is not None:
             self._lease.end_soon()
 
     async def wait_lost(self) -> None:
         """Returns once it is no longer held."""
-        if self._lease is not None:
+        if self._lease is not None and self._lease.is_ours:
             await self._lease.ended.wait()
 
     def requirement(self) -> tuple[bytes, str]:
@@ -98,10 +101,13 @@ class Lock:
 
     async def _join_queue(self) -> bool:
         """True once the lock is held, and False if the lease ran out during the wait."""
-        store, sent_at = self._store, asyncio.get_running_loop().time()
-        key = self._queue + queues.PENDING + Tags(store.session.random).next()
-        token = (await store.write(records.put(key, b"", self._ttl_ns))).version
-        lease = Lease(store, queues.stamped(key, token), self._ttl_ns, sent_at, self._head)
+        writing = asyncio.ensure_future(self._write_lease())
+        try:
+            lease, token = await asyncio.shield(writing)
+        except asyncio.CancelledError:
+            # Its key can be deleted only once the write has said at which version it stands.
+            writing.add_done_callback(_end_lease)
+            raise
         try:
             await self._wait_until_first(lease)
         finally:
@@ -110,6 +116,12 @@ class Lock:
         if is_granted:
             self._lease, self.token = lease, token
         return is_granted
+
+    async def _write_lease(self) -> tuple[Lease, int]:
+        store, sent_at = self._store, asyncio.get_running_loop().time()
+        key = self._queue + queues.PENDING + Tags(store.session.random).next()
+        token = (await store.write(records.put(key, b"", self._ttl_ns))).version
+        return Lease(store, queues.stamped(key, token), self._ttl_ns, sent_at, self._head), token
 
     async def _wait_until_first(self, lease: Lease) -> None:
         while lease.is_alive:
@@ -128,3 +140,8 @@ class Lock:
                     c.changes[0].new is not None for c in await ahead.poll()
                 ):
                     pass
+
+
+def _end_lease(writing: asyncio.Future[tuple[Lease, int]]) -> None:
+    if not writing.cancelled() and writing.exception() is None:
+        writing.result()[0].ended.set()

@@ -7,6 +7,8 @@ from functools import cached_property
 from pathlib import Path
 
 AUTHORITY, CERTIFICATE, KEY = "ca.crt", "tls.crt", "tls.key"
+ONE_CALL = "kvstore-one-call"
+"""An ALPN name. It is never chosen, and only marks the handshake."""
 
 _CAUSES = {
     "EE_KEY_TOO_SMALL": f"{KEY} is too short; RSA needs 2,048 bits",
@@ -17,12 +19,25 @@ _CAUSES = {
 """By OpenSSL's reason."""
 
 
+def tls_context(folder: Path, side: int, protocols: list[str]) -> ssl.SSLContext:
+    context = ssl.SSLContext(side)
+    context.verify_mode = ssl.CERT_REQUIRED
+    context.load_verify_locations(folder / AUTHORITY)
+    context.load_cert_chain(folder / CERTIFICATE, folder / KEY, password="")
+    context.set_alpn_protocols(protocols)
+    # As for gRPC, the authority may be an intermediate one, without its root.
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
+
+
 @dataclass(frozen=True)
 class Certificates:
     authority: bytes
     certificate: bytes
     key: bytes = field(repr=False)
     for_dialling: ssl.SSLContext
+    for_one_call: ssl.SSLContext
+    """Its handshake also offers ONE_CALL, which tells a node to serve the stream itself."""
 
     @staticmethod
     def load(folder: Path) -> "Certificates":
@@ -32,9 +47,8 @@ class Certificates:
                 (folder / name).read_bytes().removeprefix(codecs.BOM_UTF8)
                 for name in (AUTHORITY, CERTIFICATE, KEY)
             )
-            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-            context.load_verify_locations(folder / AUTHORITY)
-            context.load_cert_chain(folder / CERTIFICATE, folder / KEY, password="")
+            for_dialling = tls_context(folder, ssl.PROTOCOL_TLS_CLIENT, ["h2"])
+            for_one_call = tls_context(folder, ssl.PROTOCOL_TLS_CLIENT, ["h2", ONE_CALL])
         except ssl.SSLError as error:
             if cause := _CAUSES.get(error.reason):
                 raise ValueError(f"in {folder}, {cause}") from None
@@ -47,10 +61,7 @@ class Certificates:
                 f"cannot read {error.filename}: {error.strerror}; it must be a copy of the "
                 "folder admin, client or node-N that `kvctl certs init` has made"
             ) from None
-        context.set_alpn_protocols(["h2"])
-        # As for gRPC, the authority may be an intermediate one, without its root.
-        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-        return Certificates(authority, own, key, context)
+        return Certificates(authority, own, key, for_dialling, for_one_call)
 
     @cached_property
     def fault(self) -> str | None:

@@ -8,6 +8,9 @@ MEET = "/kvstore.v1.Peer/Meet"
 TALK = "/kvstore.v1.Peer/Talk"
 SNAPSHOT = "/kvstore.v1.Peer/Snapshot"
 
+SERVED_ON_THE_LOOP = BATCH, TALK
+"""When we dial these, a node serves them itself instead of through grpcio."""
+
 MAX_MESSAGE_BYTES = 64 << 20
 INVALID_ARGUMENT, PERMISSION_DENIED, FAILED_PRECONDITION, UNAUTHENTICATED = 3, 7, 9, 16
 

@@ -121,7 +121,7 @@ class Feed:
     async def _deliver(
         self, changes: list[tuple[int, Change]], position: FeedPosition, sink: Sink, lock: Lock
     ) -> None:
-        now = self._store.session.pool.cluster_time()
+        now = self._store.session.cluster_time()
         is_snapshot = position.HasField("snapshot_from")
         events = [self._envelope.event(*c, now, is_snapshot=is_snapshot) for c in changes]
 

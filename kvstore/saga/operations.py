@@ -128,7 +128,7 @@ async def _change(
     store, key = db.records, RECORDS + name_of(type, id)
     while entry := await store.entry(key):
         record = Record.of(entry)
-        if not (ops := edit(record, store.session.pool.cluster_time())):
+        if not (ops := edit(record, store.session.cluster_time())):
             return record
         with suppress(ConditionFailed):
             await store.write(

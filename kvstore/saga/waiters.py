@@ -11,6 +11,7 @@ from kvstore.client.values import Entry
 from kvstore.errors import HistoryExpired, Unavailable
 from kvstore.saga import operations
 from kvstore.saga.record import RECORDS, Record, name_of, type_prefix
+from kvstore.tasks import PerLoop
 
 _AT_REST = b'"state":"completed"', b'"state":"compensated"', b'"state":"stuck"'
 
@@ -57,11 +58,11 @@ class _SharedWatch:
                     waiter.set_result(record)
 
 
-_watches: WeakKeyDictionary[Client, dict[str, _SharedWatch]] = WeakKeyDictionary()
+_watches: WeakKeyDictionary[Client, PerLoop[dict[str, _SharedWatch]]] = WeakKeyDictionary()
 
 
 async def wait(db: Client, type: str, id: str, timeout: float | None) -> Record:
-    key, watches = RECORDS + name_of(type, id), _watches.setdefault(db, {})
+    key, watches = RECORDS + name_of(type, id), _watches.setdefault(db, PerLoop(dict)).get()
     async with asyncio.timeout(timeout):
         while True:
             if type not in watches or watches[type].task.done():

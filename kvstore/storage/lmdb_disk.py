@@ -10,6 +10,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
+from weakref import WeakSet
 
 import lmdb
 
@@ -22,6 +23,18 @@ from kvstore.storage.writer_thread import WriterThread
 
 _BALLAST_BYTES = 8 << 20
 """A file of this size is deleted when the disk fills, so that elections and reads can go on."""
+
+
+_locks: "WeakSet[BinaryIO]" = WeakSet()
+
+
+def _close_locks() -> None:
+    """A forked child would otherwise keep the directory locked after its parent has closed it."""
+    for lock in list(_locks):
+        lock.close()
+
+
+os.register_at_fork(after_in_child=_close_locks)
 
 
 def lock_holder(path: Path) -> int | None:
@@ -74,6 +87,7 @@ class LmdbDisk:
             )
         with suppress(OSError):  # on a full disk
             os.pwrite(self._lock.fileno(), b"%10d\n" % os.getpid(), 0)
+        _locks.add(self._lock)
 
     def open(self, name: str, tables: Sequence[str]) -> "LmdbDatabase":
         self.is_full()

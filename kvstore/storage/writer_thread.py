@@ -6,11 +6,11 @@ takes one call, runs beside it.
 """
 
 import asyncio
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from queue import SimpleQueue
+
+from kvstore.threads import SimpleQueue, start_thread
 
 Step = Callable[[], None]
 
@@ -19,8 +19,7 @@ class WriterThread:
     def __init__(self, name: str) -> None:
         self._jobs: SimpleQueue[tuple[Step, Step | None] | None] = SimpleQueue()
         self._results: SimpleQueue[Exception | None] = SimpleQueue()
-        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
-        self._thread.start()
+        start_thread(self._work, name)
 
     def run(self, step: Step, afterwards: Step | None = None) -> None:
         """Run `step` while the caller's thread waits. `afterwards` follows, if it succeeds."""
@@ -36,7 +35,7 @@ class WriterThread:
 
     def stop(self) -> None:
         self._jobs.put(None)
-        self._thread.join()
+        self._results.get()
 
     def _work(self) -> None:
         while job := self._jobs.get():
@@ -44,6 +43,7 @@ class WriterThread:
             self._results.put(error := _attempt(step))
             if error is None and afterwards is not None:
                 afterwards()
+        self._results.put(None)
 
 
 def _run_and_report(step: Step, done: asyncio.Future[None]) -> None:

@@ -20,7 +20,7 @@ from kvstore.errors import (
     HistoryExpired,
     InvalidRequest,
 )
-from kvstore.tasks import until_first_ends
+from kvstore.tasks import PerLoop, until_first_ends
 from kvstore.topics.consumer_group import ConsumerGroup, decode, id_of
 from kvstore.topics.message import Message, Retry
 from txn import queues
@@ -58,13 +58,9 @@ class Subscription:
         """While it seeks deliveries to retry: the next id, and the last version that is due."""
         self._token = 0
         """The lock's token when the group's position was loaded."""
-        self._closing = asyncio.Event()
-        self._taking = asyncio.Lock()
+        self._is_closed = False
+        self._closing, self._taking = PerLoop(asyncio.Event), PerLoop(asyncio.Lock)
         weakref.finalize(self, self.lock.give_up).atexit = False
-
-    @property
-    def _is_closed(self) -> bool:
-        return self._closing.is_set()
 
     async def __aenter__(self) -> Self:
         return self
@@ -82,19 +78,24 @@ class Subscription:
 
     async def close(self) -> None:
         """Lets the next consumer take over at once."""
-        self._closing.set()
+        self._is_closed = True
+        self._closing.get().set()
         await self.lock.release()
 
     aclose = close
 
     async def take(self, most: int) -> list[Message]:
         """Waits for at least one message, or until it is closed. Cancelling it loses none."""
-        async with self._taking:
+        async with self._taking.get():
             while not self._is_closed:
                 with suppress(ConditionFailed):  # the lock or a delivery has gone; it looks again
                     if messages := await self._advance(most):
                         return messages
         return []
+
+    def put_back(self, messages: list[Message]) -> None:
+        """For messages that were taken for a caller who has stopped waiting."""
+        self._fresh.extendleft(reversed(messages))
 
     async def _advance(self, most: int) -> list[Message]:
         if not self.lock.is_held:
@@ -115,7 +116,7 @@ class Subscription:
         return []
 
     async def _await_lock(self) -> None:
-        await until_first_ends(self.lock.acquire(), self._closing.wait())
+        await until_first_ends(self.lock.acquire(), self._closing.get().wait())
         if self._is_closed:
             await self.lock.release()
 

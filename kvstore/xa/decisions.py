@@ -35,7 +35,7 @@ async def settle(key: bytes, grace: float, db: asynchronous.Client) -> bool:
     """Whether the transaction committed. One that is pending for over `grace` is aborted."""
     store = db.records
     while (entry := await store.entry(key)) and entry.value == PENDING:
-        if store.session.pool.cluster_time() - entry.version < grace * SECOND:
+        if store.session.cluster_time() - entry.version < grace * SECOND:
             await asyncio.sleep(0.05)
             continue
         with suppress(ConditionFailed):

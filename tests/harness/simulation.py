@@ -9,7 +9,7 @@ from random import Random
 
 from kvstore.client.asynchronous import Client
 from kvstore.client.cluster_pin import Pin
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.config import Config, NodeConfig
 from kvstore.errors import NodeError, NodeRemoved
 from kvstore.protocol import health

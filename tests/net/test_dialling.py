@@ -13,11 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kvstore.aio import Client
-from kvstore.client.transport.connection import Connection
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.connection import LoopConnection
+from kvstore.client.transport.session import Session
 from kvstore.net.credentials import NONE
 from kvstore.net.dialling import Call, TcpNetwork
-from kvstore.net.http2 import Exchange, ProtocolError
+from kvstore.net.http2 import Http2Client, ProtocolError
 from kvstore.net.ports import free_addresses
 from kvstore.net.streams import Disconnected, Ended
 from kvstore.v1.kv_pb2 import Request
@@ -109,7 +109,7 @@ def test_neither_end_can_fill_the_others_memory(server):
 
 def test_only_requests_that_have_left_whole_are_in_doubt_when_the_stream_ends(server):
     async def main():
-        connection = Connection(server.address, network := TcpNetwork(), print)
+        connection = LoopConnection(server.address, network := TcpNetwork(), print)
         deadline = asyncio.get_running_loop().time() + 60
         writes = ({"ops": [{"put": bytes(size)}]} for size in (1, MIB, 60 * MIB, 1))
         replies = [connection.send(Request(commit=write), deadline) for write in writes]
@@ -125,7 +125,7 @@ def frame(kind, flags, stream, payload):
 
 
 def test_padding_priority_and_continuations_are_understood_byte_by_byte():
-    block, exchange = hpack.Encoder().encode({"grpc-status": "7"}), Exchange([])
+    block, exchange = hpack.Encoder().encode({"grpc-status": "7"}), Http2Client([])
     frames = [
         frame(4, 0, 0, b""),
         frame(0x42, 0, 0, b"of no known type"),
@@ -150,7 +150,7 @@ def test_padding_priority_and_continuations_are_understood_byte_by_byte():
     )
 )
 def test_no_frames_raise_anything_but_a_protocol_error_or_stall_a_sender(frames):
-    exchange = Exchange([])
+    exchange = Http2Client([])
     with suppress(ProtocolError):
         exchange.feed(b"".join([frame(4, 0, 0, b""), *frames]))
     assert len(exchange.send(memoryview(b"data"))) <= 4

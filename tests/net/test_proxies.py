@@ -90,7 +90,7 @@ def test_a_write_that_the_body_limit_cuts_short_is_known_not_to_be_applied(proxi
         """With resending, the time may be up while a sending is under way, which leaves doubt."""
         session, request = db.records.session, Request(commit={"ops": [{"key": b"k", "put": BIG}]})
         await db.get("k")
-        return await session.pool.pick(b"").send(request, session.deadline(30))
+        return await session.on_loop().pool.pick(b"").send(request, session.deadline(30))
 
     with kvstore.connect(proxies.default) as db:
         assert db.run(send_once) is NoResponse.NOT_SENT

@@ -13,7 +13,17 @@ from kvstore.saga import definition, testing
 from kvstore.v1 import admin_pb2, kv_pb2
 from txn.v1 import data_pb2
 
-_INTERNAL = {"of", "requirement", "give_up", "take", "is_open", "outline", "shape", "undoable"}
+_INTERNAL = {
+    "of",
+    "requirement",
+    "give_up",
+    "take",
+    "put_back",
+    "is_open",
+    "outline",
+    "shape",
+    "undoable",
+}
 """For other parts of the library to call."""
 _OF_A_RECORD = "type id input state results error timeline started_at ended_at has_ended is_at_rest"
 _MADE_BY_USERS = "Add Breaker Check Choreography Delete Fault Get Put Saga Worker"

@@ -107,7 +107,7 @@ async def test_a_write_that_is_forgotten_while_it_is_forwarded_is_not_applied_tw
     await sim.place(ann=1)
     db = sim.connect(2, timeout=3)
     await db.get("zoe")
-    db._session.pool._by_node.pop(1, None)
+    db._session.on_loop().pool._by_node.pop(1, None)
     sim.network.cut |= {("test", "node 1"), ("node 1", "test")}  # so it calls through node 2
     await db.get("zoe")
     sim.network.extra_latency = {("node 2", "node 1"): 0.01, ("node 3", "node 1"): 0.01}

@@ -1,4 +1,4 @@
-"""The blocking client. Each call runs its twin in `asynchronous.py` on the loop's thread."""
+"""The blocking client. Each call runs its twin in `asynchronous.py`, on the caller's thread."""
 
 import inspect
 import time
@@ -8,12 +8,13 @@ from typing import Any, Self, TypeVar, cast
 from kvstore.client import arguments, asynchronous, watches
 from kvstore.client.arguments import Data, Folder, Moment
 from kvstore.client.blocking.loop_thread import LoopThread
+from kvstore.client.blocking.session import BlockingSession
 from kvstore.client.blocking.streams import Lock, Subscription, Watch
 from kvstore.client.blocking.twins import blocking
 from kvstore.client.blocking.views import Snapshot, Transaction, iterate
 from kvstore.client.transactions import transaction
 from kvstore.client.transactions.idempotency import TransactKey
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.client.values import Entry
 from kvstore.errors import Conflict, InvalidRequest
 
@@ -28,7 +29,7 @@ def connect(
     token: str | None = None,
     cluster: str | None = None,
 ) -> "Client":
-    """A client that any number of threads can share. It dials when it is first used.
+    """A client that threads, greenlets and forked processes can share. It dials on first use.
 
     `endpoints` is a list or "a:1,b:2", and defaults to KVSTORE_ENDPOINTS or the local cluster.
     `certs` and `token` default to KVSTORE_CERTS and KVSTORE_TOKEN. With `cluster`, which defaults
@@ -40,10 +41,13 @@ def connect(
 
 
 class Client:
-    def __init__(self, session: Session, thread: LoopThread) -> None:
-        self._session = session
-        self._inner = asynchronous.Client(session)
+    def __init__(self, shared: Session, thread: LoopThread) -> None:
         self._thread = thread
+        self._on_loop = asynchronous.Client(shared)
+        """For what goes on between calls: locks, subscriptions and `run`."""
+        self._session = BlockingSession(shared, thread)
+        self._inner = asynchronous.Client(self._session)
+        self._run = self._session.run
 
     def __enter__(self) -> Self:
         return self
@@ -52,10 +56,12 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        self._session.disconnect()
         self._thread.close()
 
     get = blocking(asynchronous.Client.get)
     entry = blocking(asynchronous.Client.entry)
+    get_many = blocking(asynchronous.Client.get_many)
     put = blocking(asynchronous.Client.put)
     delete = blocking(asynchronous.Client.delete)
     delete_range = blocking(asynchronous.Client.delete_range)
@@ -64,13 +70,6 @@ class Client:
     prepared = blocking(asynchronous.Client.prepared)
     commit_prepared = blocking(asynchronous.Client.commit_prepared)
     rollback_prepared = blocking(asynchronous.Client.rollback_prepared)
-
-    def get_many(
-        self, keys: Iterable[Data], *, at: Moment | None = None, timeout: float | None = None
-    ) -> list[bytes | None]:
-        """The values, from one snapshot."""
-        # `keys` is used up on this thread, since it may be a generator that calls the client.
-        return self._thread.run(self._inner.get_many(arguments.keys(keys), at=at, timeout=timeout))
 
     def scan(
         self,
@@ -87,11 +86,11 @@ class Client:
         entries = self._inner.scan(
             prefix, start=start, end=end, limit=limit, reverse=reverse, at=at, timeout=timeout
         )
-        return iterate(self._thread, entries)
+        return iterate(self._run, entries)
 
     def history(self, key: Data, *, timeout: float | None = None) -> Iterator[Entry]:
         """The key's kept versions, newest first."""
-        return iterate(self._thread, self._inner.history(key, timeout=timeout))
+        return iterate(self._run, self._inner.history(key, timeout=timeout))
 
     def transact(
         self,
@@ -105,13 +104,15 @@ class Client:
         """Runs `fn(tx, *args)` and commits, again after each conflict until `timeout` is up."""
         if inspect.iscoroutinefunction(fn):
             raise InvalidRequest("an `async def` needs the client of kvstore.aio.connect")
-        attempts = self._inner.attempts(strict, timeout, time.monotonic)
+        attempts = self._inner.attempts(strict, timeout)
         key = TransactKey.of(idempotency_key, fingerprint, self._session.user, fn, args)
         while True:
             attempt = attempts.begin()
             try:
-                with Transaction(transaction.Transaction(attempt), self._thread) as tx:
-                    if key and (earlier := self._thread.run(key.recall(attempt))):
+                with Transaction(
+                    transaction.Transaction(attempt), self._session, self._thread
+                ) as tx:
+                    if key and (earlier := self._run(key.recall(attempt))):
                         return cast(T, key.result_of(earlier))
                     result = fn(tx, *args)
                     if key:
@@ -122,27 +123,26 @@ class Client:
 
     def transaction(self, *, strict: bool = False, timeout: float | None = None) -> Transaction:
         """One attempt. Use it with `with`, or end it with `commit` or `rollback`."""
-        return Transaction(self._inner.transaction(strict=strict, timeout=timeout), self._thread)
+        return Transaction(
+            self._inner.transaction(strict=strict, timeout=timeout), self._session, self._thread
+        )
 
     def snapshot(self, at: Moment | None = None, *, timeout: float | None = None) -> Snapshot:
         """A read-only view of one version."""
-        return Snapshot(self._inner.snapshot(at, timeout=timeout), self._thread)
+        return Snapshot(self._inner.snapshot(at, timeout=timeout), self._run)
 
     def watch(
         self, prefix: Data = "", *, after: Moment | None = None, timeout: float | None = None
     ) -> Watch:
         """Each commit that changes keys with the prefix, in order, from now or from `after`."""
         span, version = arguments.span(prefix, None, None), arguments.moment(after)
-
-        async def start() -> watches.Watch:
-            assert span is not None
-            return await watches.Watch(self._session, span, version, timeout, is_awaited=True)
-
-        return Watch(self._thread.run(start()), self._thread)
+        assert span is not None
+        inner = watches.Watch(self._session, span, version, timeout, is_awaited=True)
+        return Watch(self._run(inner.__aenter__()), self._run)
 
     def lock(self, name: Data, *, ttl: float = 10, timeout: float | None = None) -> Lock:
         """Use it with `with`. It waits for the lock for `timeout`, or else for ever."""
-        return Lock(self._inner.lock(name, ttl=ttl, timeout=timeout), self._thread)
+        return Lock(self._on_loop.lock(name, ttl=ttl, timeout=timeout), self._thread)
 
     def subscribe(
         self,
@@ -155,7 +155,7 @@ class Client:
         timeout: float | None = None,
     ) -> Subscription:
         """The topic's messages, at least once and in order. One consumer of a group gets them."""
-        inner = self._inner.subscribe(
+        inner = self._on_loop.subscribe(
             topic,
             group,
             ttl=ttl,
@@ -167,4 +167,4 @@ class Client:
 
     def run(self, work: Callable[[asynchronous.Client], Coroutine[Any, Any, T]]) -> T:
         """Runs `work(db)` with the asyncio client that is behind this one."""
-        return self._thread.run(work(self._inner))
+        return self._thread.run(work(self._on_loop))

@@ -1,115 +1,186 @@
-"""An event loop on a thread of its own, for callers that block."""
+"""An event loop on a thread of its own, for the work that goes on between a caller's calls.
+
+It starts when it is first needed, and again in each forked child. It is the standard library's
+loop with `poll`, which has no state in the kernel that a child would share, and which the
+interpreter can safely abandon at exit.
+"""
 
 import asyncio
-import atexit
 import os
+import selectors
 import threading
 import weakref
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from typing import Any, TypeVar
-
-import uvloop
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 from kvstore.errors import InvalidRequest, OutcomeUnknown
+from kvstore.threads import ThreadPool, start_thread, unpatched
 
 T = TypeVar("T")
+ShutDown = Callable[[], Coroutine[Any, Any, None]]
 
-_PARKING_SECONDS = 5
-"""A loop that does not stop by then is blocked by the user's code."""
+_LOOK_UP_THREADS = 16
+_CHECK_SECONDS = 1.0
+
+_running: set["_Loop"] = set()
+"""In a forked child, this keeps the parent's tasks from being collected and running clean-ups."""
 
 
-class _Loops:
-    """Stops all loops that still run when the interpreter exits.
-
-    uvloop crashes the process if it calls into Python after that. A loop is only parked, and not
-    closed: every acknowledged write is durable already, and closing could wait for the network.
-    """
-
+class _Loop(asyncio.SelectorEventLoop):
     def __init__(self) -> None:
-        self.running: dict[asyncio.AbstractEventLoop, threading.Event] = {}
-        """Each with an event that is set once it has stopped for good."""
-        self.parked: set[asyncio.AbstractEventLoop] = set()
+        super().__init__(selectors.PollSelector())
+        self._look_ups = ThreadPool(_LOOK_UP_THREADS, "kvstore-look-up")
+        self._is_stopping = False
+        self.ended = threading.Lock()
+        """Held until the loop has closed."""
+        self.ended.acquire()
 
-    def park_all(self) -> None:
-        for loop, stopped in list(self.running.items()):
-            self.parked.add(loop)
-            with suppress(RuntimeError):  # it has closed
-                loop.call_soon_threadsafe(_park, stopped)
-            stopped.wait(_PARKING_SECONDS)
+    async def getaddrinfo(self, host: Any, port: Any, **options: Any) -> Any:
+        """The default executor would hold up the interpreter's exit, and refuses work during it."""
+        look_up = partial(unpatched("socket", "getaddrinfo"), host, port, **options)
+        return await asyncio.wrap_future(self._look_ups.submit(look_up))
+
+    def live(self, shut_down: ShutDown) -> None:
+        _running.add(self)
+        try:
+            while not self._run_until_stopped():
+                pass
+            self.run_until_complete(shut_down())
+            # Calls from other threads now fail by themselves, each with the truth about its write.
+            while calls := asyncio.all_tasks(self):
+                self.run_until_complete(asyncio.wait(calls))
+            self.run_until_complete(asyncio.sleep(0))  # lets the last of them wake its caller
+        finally:
+            self._look_ups.close()
+            self.close()
+            _running.discard(self)
+            self.ended.release()
+
+    def _run_until_stopped(self) -> bool:
+        # A task that calls sys.exit() gets that as its result, but it also stops the loop.
+        with suppress(SystemExit, KeyboardInterrupt):
+            self.run_forever()
+            return True
+        return False
+
+    def request_stop(self) -> None:
+        """A second `stop` would cut the shutting down short."""
+        if not self._is_stopping:
+            self._is_stopping = True
+            self.stop()
+
+    def soon(self, callback: Callable[[], object]) -> None:
+        with suppress(RuntimeError):  # it has closed
+            self.call_soon_threadsafe(callback)
 
 
-class _AfterExitHandlers:
-    """atexit lets go of its arguments when all handlers have run, and those may use a client."""
+class _Call(Generic[T]):
+    """Apart from `done`, it is touched only on the loop's thread until it has ended."""
 
-    def __del__(self) -> None:
-        _loops.park_all()
+    def __init__(self, work: Coroutine[Any, Any, T], undo: Callable[[T], object] | None) -> None:
+        self._work, self._undo = work, undo
+        self.task: asyncio.Task[T] | None = None
+        self.done = threading.Lock()
+        self.done.acquire()
 
+    def start(self) -> None:
+        self.task = asyncio.create_task(self._work)
+        self.task.add_done_callback(lambda _: self.done.release())
 
-def _park(stopped: threading.Event) -> None:
-    stopped.set()
-    threading.Event().wait()
+    def abandon(self) -> None:
+        if self.task is None:
+            self._work.close()
+        else:
+            self.task.cancel()
+            self.task.add_done_callback(self._take_back)
 
-
-_loops = _Loops()
-os.register_at_fork(after_in_child=_loops.running.clear)
-atexit.register(id, _AfterExitHandlers())
+    def _take_back(self, task: asyncio.Task[T]) -> None:
+        if not task.cancelled() and task.exception() is None and self._undo is not None:
+            self._undo(task.result())
 
 
 class LoopThread:
     """Ends when it is closed or no longer referred to, after running `shut_down`."""
 
-    def __init__(self, shut_down: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        self._loop = uvloop.new_event_loop()
-        self._process = os.getpid()
-        self._lock = threading.Lock()
-        self._thread = threading.Thread(
-            target=_live, args=(self._loop, shut_down), name="kvstore", daemon=True
-        )
-        self._stop = weakref.finalize(self, self._loop.call_soon_threadsafe, self._loop.stop)
-        self._stop.atexit = False
-        _loops.running[self._loop] = threading.Event()
-        self._thread.start()
+    def __init__(self, shut_down: ShutDown, refusal_after_fork: str = "") -> None:
+        self._shut_down = shut_down
+        self._refusal_after_fork = refusal_after_fork
+        self._loops: dict[int, _Loop] = {}  # by process
+        self.is_open = True
+        weakref.finalize(self, _stop, self._loops).atexit = False
 
     @property
-    def is_open(self) -> bool:
-        return self._stop.alive and self._loop not in _loops.parked
+    def is_current(self) -> bool:
+        """The caller is a task on this loop."""
+        loop = asyncio._get_running_loop()
+        return loop is not None and loop is self._loops.get(os.getpid())
 
-    def run(self, work: Coroutine[Any, Any, T]) -> T:
-        with self._lock:
-            if not self.is_open or self._process != os.getpid():
-                work.close()
-                raise InvalidRequest(
-                    "a client cannot be used after a fork; start processes with 'spawn'"
-                    if self.is_open
-                    else "the client is closed"
-                )
-            future = asyncio.run_coroutine_threadsafe(work, self._loop)
+    def check_may_block(self) -> None:
+        if not self.is_open:
+            raise InvalidRequest("the client is closed")
+        if self.is_current:
+            raise InvalidRequest(
+                "code under `run` cannot call the blocking client, whose loop it would stop; use "
+                "the asyncio client that `run` passes, or make a saga's step a plain `def`"
+            )
+
+    def run(self, work: Coroutine[Any, Any, T], undo: Callable[[T], object] | None = None) -> T:
+        """If the caller is interrupted, `work` is cancelled, or its result goes to `undo`."""
         try:
-            return future.result()
+            self.check_may_block()
+            loop, call = self._loop(), _Call(work, undo)
+        except BaseException:
+            work.close()
+            raise
+        try:
+            loop.soon(call.start)
+            while not call.done.acquire(timeout=_CHECK_SECONDS) and not loop.is_closed():
+                pass
+            if call.task is None or not call.task.done():
+                raise InvalidRequest("the client is closed")
+            return call.task.result()
         except OutcomeUnknown as unknown:
-            resolve = unknown.resolve
-            raise OutcomeUnknown(str(unknown), lambda t: self.run(resolve(timeout=t))) from None
-        except KeyboardInterrupt:
-            future.cancel()
+            raise with_blocking_resolve(unknown, self.run) from None
+        except BaseException:
+            loop.soon(call.abandon)
             raise
 
+    def soon(self, callback: Callable[[], object]) -> None:
+        """Has the loop call it, if this process has started one."""
+        if loop := self._loops.get(os.getpid()):
+            loop.soon(callback)
+
     def close(self) -> None:
-        with self._lock:
-            if self._stop.detach():  # calling it would do nothing in an exit handler
-                self._loop.call_soon_threadsafe(self._loop.stop)
-        if self._loop not in _loops.parked:
-            self._thread.join()
+        self.is_open = False
+        _stop(self._loops)
+        if (loop := self._loops.get(os.getpid())) and not self.is_current:
+            while not (loop.is_closed() or loop.ended.acquire(timeout=_CHECK_SECONDS)):
+                pass
+
+    def _loop(self) -> _Loop:
+        if (loop := self._loops.get(os.getpid())) is None:
+            if self._loops and self._refusal_after_fork:
+                raise InvalidRequest(self._refusal_after_fork)
+            new, loops = _Loop(), self._loops
+
+            def shut_down(finish: ShutDown = self._shut_down) -> Coroutine[Any, Any, None]:
+                return finish() if loops.get(os.getpid()) is new else asyncio.sleep(0)
+
+            start_thread(partial(new.live, shut_down), "kvstore")
+            loop = loops.setdefault(os.getpid(), new)
+            if loop is not new or not self.is_open:  # another thread was quicker, or has closed it
+                new.soon(new.request_stop)
+        return loop
 
 
-def _live(
-    loop: asyncio.AbstractEventLoop, shut_down: Callable[[], Coroutine[Any, Any, None]]
-) -> None:
-    loop.run_forever()
-    loop.run_until_complete(shut_down())
-    # Calls from other threads now fail by themselves, each with the truth about its write.
-    while calls := asyncio.all_tasks(loop):
-        loop.run_until_complete(asyncio.wait(calls))
-    loop.run_until_complete(asyncio.sleep(0))  # lets the last of them wake its caller
-    loop.close()
-    _loops.running.pop(loop).set()
+def with_blocking_resolve(
+    unknown: OutcomeUnknown, run: Callable[[Coroutine[Any, Any, bool]], bool]
+) -> OutcomeUnknown:
+    return OutcomeUnknown(str(unknown), lambda timeout: run(unknown.resolve(timeout=timeout)))
+
+
+def _stop(loops: dict[int, _Loop]) -> None:
+    if loop := loops.get(os.getpid()):
+        loop.soon(loop.request_stop)

@@ -1,12 +1,14 @@
 """Watches, locks and subscriptions, blocking."""
 
 import asyncio
+import weakref
 from collections import deque
 from contextlib import suppress
 from typing import Self
 
 from kvstore.client import watches
 from kvstore.client.blocking.loop_thread import LoopThread
+from kvstore.client.blocking.twins import Run
 from kvstore.client.values import Commit
 from kvstore.locks import lock
 from kvstore.topics import message, subscription
@@ -15,9 +17,9 @@ from kvstore.topics import message, subscription
 class Watch:
     """An endless iterator of commits. After an error it can be used again."""
 
-    def __init__(self, inner: watches.Watch, thread: LoopThread) -> None:
+    def __init__(self, inner: watches.Watch, run: Run) -> None:
         self._inner = inner
-        self._thread = thread
+        self._run = run
         self._ready: deque[Commit] = deque()
         self._is_closed = False
 
@@ -44,7 +46,7 @@ class Watch:
 
     def poll(self) -> list[Commit]:
         """The commits that are there within a second or so. There may be none."""
-        commits = list(self._ready) or self._thread.run(self._inner.poll())
+        commits = list(self._ready) or self._run(self._inner.poll())
         self._ready.clear()
         return commits
 
@@ -60,6 +62,7 @@ class Lock:
         self._inner = inner
         self._thread = thread
         self.requirement = inner.requirement
+        self._unless_released: weakref.finalize[..., Lock] | None = None
 
     @property
     def token(self) -> int:
@@ -72,18 +75,28 @@ class Lock:
         return self._inner.is_held
 
     def __enter__(self) -> Self:
+        # A signal can come after the lock is acquired and before the block begins, or before
+        # `__exit__` has done anything. The lock then goes when nothing refers to this object.
+        self._unless_released = self._unless_released or weakref.finalize(
+            self, self._thread.soon, self._inner.give_up
+        )
+        self._unless_released.atexit = False
         return self.acquire()
 
     def __exit__(self, *exception: object) -> None:
         self.release()
 
     def acquire(self) -> Self:
-        self._thread.run(self._inner.acquire())
+        self._thread.run(self._inner.acquire(), undo=lock.Lock.give_up)
         return self
 
     def release(self) -> None:
         if self._thread.is_open:  # closing the client has released it
-            self._thread.run(self._inner.release())
+            try:
+                self._thread.run(self._inner.release())
+            except BaseException:
+                self._thread.soon(self._inner.give_up)
+                raise
 
     def wait_lost(self, timeout: float | None = None) -> bool:
         """True once it is no longer held, and False if it still is after `timeout`."""
@@ -133,11 +146,15 @@ class Subscription:
         return self
 
     def __next__(self) -> Message:
-        if messages := self._thread.run(self._inner.take(1)):
+        if messages := self._thread.run(self._inner.take(1), undo=self._inner.put_back):
             return Message(messages[0], self._thread)
         raise StopIteration
 
     def close(self) -> None:
         """Lets the next consumer take over at once. Ends the iteration, also in another thread."""
         if self._thread.is_open:
-            self._thread.run(self._inner.close())
+            try:
+                self._thread.run(self._inner.close())
+            except BaseException:
+                self._thread.soon(self._inner.lock.give_up)
+                raise

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable, Coroutine
 from inspect import signature
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+class Run(Protocol):
+    def __call__(self, work: Coroutine[Any, Any, T], /) -> T: ...
+
+
 def blocking(
     twin: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
 ) -> Callable[Concatenate[Any, P], T]:
-    """For a class that keeps the twin's object in `_inner`, and runs its calls on `_thread`."""
+    """For a class that keeps the twin's object in `_inner`, and runs its calls with `_run`."""
 
     def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        result: T = self._thread.run(twin(self._inner, *args, **kwargs))
+        result: T = self._run(twin(self._inner, *args, **kwargs))
         return result
 
     return _named_like(twin, method)

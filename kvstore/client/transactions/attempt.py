@@ -9,7 +9,6 @@ before the transaction began. The transaction moves to that version if its earli
 """
 
 import asyncio
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -20,7 +19,6 @@ from kvstore.client.transactions.buffer import WriteBuffer
 from kvstore.client.transactions.contention import Contender, Contention
 from kvstore.client.transactions.outbox import Tags
 from kvstore.client.transport.bundles import Bundles, ReadPoint, Row
-from kvstore.client.transport.retries import seconds_until
 from kvstore.client.values import Entry
 from kvstore.errors import ConditionFailed, Conflict, InvalidRequest
 from kvstore.protocol import validation
@@ -108,7 +106,6 @@ class Attempt:
             self.close()
 
     def close(self) -> None:
-        """Any thread may call this."""
         self.is_open = False
         self._contender.end()
 
@@ -118,10 +115,12 @@ class Attempt:
 
     async def _take_turn(self, keys: list[bytes], for_update: bool, deadline: float) -> None:
         has_read = bool(self._point.version)
-        has_taken = await self._contender.take(keys, for_update, has_read, seconds_until(deadline))
+        has_taken = await self._contender.take(
+            keys, for_update, has_read, self.session.seconds_until(deadline)
+        )
         if has_taken and has_read and for_update:
             with suppress(Conflict):  # then it stays at its version, and the commit will fail
-                now = await reads.begin(self.session, seconds_until(deadline))
+                now = await reads.begin(self.session, self.session.seconds_until(deadline))
                 await self._advance(ReadPoint(max(self._point.version, now), None), deadline)
 
     async def _commit(self, seconds: float) -> int:
@@ -135,7 +134,7 @@ class Attempt:
                 if version == 0 and self._number and self._read_keys:
                     # It was skipped, most likely for a conflict. A rerun is cheaper than asking.
                     raise Conflict("another transaction got in the way; run this one again")
-                seconds = seconds_until(deadline)
+                seconds = self.session.seconds_until(deadline)
             try:
                 return await self._send(self._request(self.receipt, Write.ONE_PHASE), seconds)
             except (ConditionFailed, InvalidRequest):
@@ -203,12 +202,12 @@ class Attempt:
         found = {}
         if 0 < len(keys) <= _SHAREABLE_KEYS:
             if has_queued := self._contender.has_queued:
-                timeout = seconds_until(deadline)
+                timeout = self.session.seconds_until(deadline)
             shared = await self._bundles.read_at(self._point, space, keys, timeout, has_queued)
             if (
                 shared.sharers >= _MANY_SHARERS
                 and not (self._point.version or shared.unread.isdisjoint(keys))
-                and timeout - seconds_until(deadline) < _REREAD_SECONDS
+                and timeout - self.session.seconds_until(deadline) < _REREAD_SECONDS
             ):
                 # The locks of a busy client's last commits are gone by its next shared read.
                 shared = await self._bundles.read_at(self._point, space, keys, timeout, False)
@@ -222,7 +221,9 @@ class Attempt:
 
     async def _fetch(self, space: bytes, keys: list[bytes], deadline: float) -> GetResponse:
         request = self._point.request(space, keys)
-        response = (await self.session.read(keys[0], request, seconds_until(deadline))).get
+        response = (
+            await self.session.read(keys[0], request, self.session.seconds_until(deadline))
+        ).get
         await self._advance(self._point.after(response), deadline)
         unread = set(response.unread)
         self._read_keys.update({space + key: None for key in keys if key not in unread})
@@ -240,7 +241,7 @@ class Attempt:
     async def _recheck(self, reads: Reads, at: int, deadline: float) -> None:
         key = reads.keys[0] if reads.keys else reads.spans[0].start
         request = Request(space=key[:1], recheck=RecheckRequest(reads=reads, at=at, prefixed=True))
-        await self.session.read(key[1:], request, seconds_until(deadline))
+        await self.session.read(key[1:], request, self.session.seconds_until(deadline))
 
     async def _next_page(
         self, cursor: ScanCursor, writes: WriteBuffer, timeout: float | None
@@ -253,7 +254,7 @@ class Attempt:
             if self._point.uncertainty is not None and cursor not in self._read_spans:
                 await self._rule_out_uncertainty(asked, deadline)
             cursor.at = self._point.version
-            page = await cursor.fetch(self.session, seconds_until(deadline))
+            page = await cursor.fetch(self.session, self.session.seconds_until(deadline))
             covered, so_far = asked, self._read_spans.get(cursor, asked)
             if page.HasField("rest"):
                 rest = inner_span(page.rest.start, page.rest.end, cursor.space)
@@ -269,7 +270,7 @@ class Attempt:
 
     async def _rule_out_uncertainty(self, span: Span, deadline: float) -> None:
         """Runs before a scan yields anything, because entries cannot be taken back later."""
-        now = await reads.begin(self.session, seconds_until(deadline))
+        now = await reads.begin(self.session, self.session.seconds_until(deadline))
         certain = max(self._point.version, now)
         try:
             await self._advance(ReadPoint(certain, None), deadline)
@@ -284,18 +285,13 @@ class Attempts:
     """The attempts of one `transact`. Each inherits the age of the one before."""
 
     def __init__(
-        self,
-        bundles: Bundles,
-        contention: Contention,
-        strict: bool,
-        timeout: float | None,
-        clock: Callable[[], float],
+        self, bundles: Bundles, contention: Contention, strict: bool, timeout: float | None
     ) -> None:
         self._bundles = bundles
         self._contender = Contender(contention, is_retried=True)
         self._strict = strict
         self._timeout = bundles.session.timeout(timeout)
-        self._clock = clock
+        self._clock = clock = bundles.session.now
         self._deadline = clock() + self._timeout
         self._last: Attempt | None = None
         self._conflicts = 0

@@ -6,13 +6,15 @@ be after them too. They are then *shared*, and whoever's turn it is here also qu
 `for_update` asks for both at once.
 """
 
-import asyncio
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
+from operator import itemgetter
 
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.errors import Conflict, Error
 from kvstore.protocol.turns import LAPSE_SECONDS, Turns
+from kvstore.tasks import PerLoop
 from kvstore.v1.kv_pb2 import Request, TurnRequest
 
 MOST_KEYS = 16
@@ -24,33 +26,31 @@ _GATHERING_SECONDS = 0.02
 
 
 class _RecentKeys:
-    """A set of keys, each of which leaves it a while after it was last marked."""
+    """A set of keys, each of which leaves it a while after it was last marked. Threads share it."""
 
-    def __init__(self) -> None:
-        self.until: dict[bytes, float] = {}  # in the order of those times
+    def __init__(self, now: Callable[[], float]) -> None:
+        self._now = now
+        self.until: dict[bytes, float] = {}
 
     def mark(self, keys: Iterable[bytes]) -> None:
-        until = asyncio.get_running_loop().time() + _HOT_SECONDS
-        for key in keys:
-            self.until.pop(key, None)
-            self.until[key] = until
-        self._prune()
+        self.until.update(dict.fromkeys(keys, self._now() + _HOT_SECONDS))
+        if len(self.until) > _MOST_HOT_KEYS:
+            self.until = dict(
+                sorted(self.until.copy().items(), key=itemgetter(1))[-_MOST_HOT_KEYS // 2 :]
+            )
 
     def among(self, keys: Iterable[bytes]) -> list[bytes]:
-        self._prune()
-        return [key for key in keys if key in self.until]
-
-    def _prune(self) -> None:
-        until, now = self.until, asyncio.get_running_loop().time()
-        while until and (until[first := next(iter(until))] < now or len(until) > _MOST_HOT_KEYS):
-            del until[first]
+        now = self._now()
+        return [key for key in keys if self.until.get(key, 0) > now]
 
 
 class Contention:
     def __init__(self, session: Session) -> None:
         self.session = session
-        self.turns = Turns(_GATHERING_SECONDS)
-        self.hot, self.shared = _RecentKeys(), _RecentKeys()
+        self.turns = None if session.is_blocking else PerLoop(partial(Turns, _GATHERING_SECONDS))
+        """Blocking callers have no queue among themselves, so all their hot keys are shared."""
+        self.hot = _RecentKeys(session.now)
+        self.shared = self.hot if session.is_blocking else _RecentKeys(session.now)
 
 
 class Contender:
@@ -63,7 +63,7 @@ class Contender:
         self._owner = b""
         self.has_queued = False
         """This attempt has queued, so the transaction ahead of it has only just committed."""
-        self._loop: asyncio.AbstractEventLoop | None = None
+        self._turns: Turns | None = None
         self._held: dict[bytes, None] = {}
         self._last_held: dict[bytes, None] = {}
         """The keys whose turn the previous attempt had."""
@@ -72,8 +72,8 @@ class Contender:
         """What the next attempt takes before it reads, and whether at the leaders too."""
 
     def may_need_turn(self, keys: list[bytes]) -> bool:
-        is_calm = not self._wanted and self._contention.hot.until.keys().isdisjoint(keys)
-        return self._is_retried and not is_calm
+        hot = self._contention.hot
+        return self._is_retried and bool(self._wanted or (hot.until and hot.among(keys)))
 
     async def take(
         self, keys: list[bytes], for_update: bool, has_read: bool, seconds: float
@@ -88,7 +88,8 @@ class Contender:
         if not due:
             return False
         shared = due if for_update else contention.shared.among(due)
-        is_contested = not contention.turns.are_free(self._owner, due)
+        turns = self._turns = contention.turns.get() if contention.turns else None
+        is_contested = turns is not None and not turns.are_free(self._owner, due)
         if (
             has_read
             and self._is_retried
@@ -103,11 +104,11 @@ class Contender:
         if is_contested:
             contention.hot.mark(due)
         self._owner = self._owner or contention.session.random.randbytes(16)
-        self._age = self._age or contention.session.pool.cluster_time()
-        self._loop = asyncio.get_running_loop()
-        deadline = self._loop.time() + seconds / 2
+        self._age = self._age or contention.session.cluster_time()
+        deadline = contention.session.now() + seconds / 2
         self._held.update(dict.fromkeys(due))
-        await contention.turns.take(self._owner, due, self._age, seconds / 2)
+        if turns is not None:
+            await turns.take(self._owner, due, self._age, seconds / 2)
         if shared:
             self._at_leaders += shared
             turn = TurnRequest(owner=self._owner, keys=shared, age=self._age)
@@ -121,19 +122,16 @@ class Contender:
             self._wanted = {key: key in self._last_held for key in keys[:MOST_KEYS]}
 
     def end(self) -> None:
-        """Ends an attempt, and gives up its turns. Any thread may call this."""
-        if self._loop is not None:
-            self._last_held, self._held, self.has_queued = self._held, {}, False
-            with suppress(RuntimeError):  # the loop has closed
-                self._loop.call_soon_threadsafe(self._release, self._owner, self._at_leaders)
-            self._loop, self._owner, self._at_leaders = None, b"", []
-
-    def _release(self, owner: bytes, at_leaders: list[bytes]) -> None:
-        self._contention.turns.release(owner)
-        if at_leaders:
-            self._contention.session.spawn(
-                self._tell_leaders(TurnRequest(owner=owner, keys=at_leaders, end=True))
-            )
+        """Ends an attempt, and gives up its turns."""
+        if not self._owner:
+            return
+        turn = TurnRequest(owner=self._owner, keys=self._at_leaders, end=True)
+        self._last_held, self._held, self.has_queued = self._held, {}, False
+        self._owner, self._at_leaders = b"", []
+        if self._turns is not None:
+            self._turns.release(turn.owner)
+        if turn.keys:
+            self._contention.session.run_soon(self._tell_leaders(turn))
 
     async def _tell_leaders(self, turn: TurnRequest) -> None:
         session = self._contention.session

@@ -1,7 +1,7 @@
 """Transactions that are prepared in this store, and decided by a coordinator outside it."""
 
 from kvstore.client import arguments
-from kvstore.client.transport.retries import Session
+from kvstore.client.transport.session import Session
 from kvstore.errors import ConditionFailed, InvalidRequest
 from kvstore.protocol.keyspace import EXTERNAL
 from kvstore.text import quote

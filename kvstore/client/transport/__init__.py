@@ -1,7 +1,8 @@
 """Gets a request to the right node, and retries it until its outcome is known.
 
 bundles       many small calls as one request
-retries       `Session`: retrying a read or a write, without applying the write twice
+session       what the client's calls use; it has the modules below for each event loop
+retries       retrying a read or a write, without applying the write twice
 pacer         holds a busy client's calls back, so that bundles stay large
 pool          the connections, and the cache of ranges and leaders
 connection    one stream of batches to one node

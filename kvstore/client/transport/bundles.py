@@ -9,11 +9,14 @@ import asyncio
 import copy
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from kvstore.client.transport.pacer import CallGroup
-from kvstore.client.transport.retries import InDoubt, Session, seconds_until
+from kvstore.client.transport.retries import InDoubt
+from kvstore.client.transport.session import Session
 from kvstore.errors import Error, PermissionDenied, Unavailable
+from kvstore.tasks import PerLoop
 from kvstore.v1.kv_pb2 import GetResponse, Request, Uncertainty
 from txn import limits
 from txn.bundles import bundle_of
@@ -29,8 +32,8 @@ Answer = TypeVar("Answer")
 class Skipped:
     """The caller must send this call as a request of its own, in what is left of its time."""
 
-    def __init__(self, deadline: float) -> None:
-        self.timeout = seconds_until(deadline)
+    def __init__(self, timeout: float) -> None:
+        self.timeout = timeout
 
     def __bool__(self) -> Literal[False]:
         return False
@@ -92,6 +95,7 @@ class _Bundler(Generic[Call, Answer]):
         phase: str = "",
     ) -> None:
         self._session = session
+        self._pacer = session.on_loop().pacer
         self._send, self._phase = send, phase
         self._open: dict[tuple[Hashable, float | None], _Bundle[Call, Answer]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -107,7 +111,7 @@ class _Bundler(Generic[Call, Answer]):
             or bundle.keys + keys > limits.BUNDLE_KEYS
         ):
             deadline = self._session.deadline(timeout)
-            bundle = self._open[kind, timeout] = _Bundle(self._session.pacer.new_group(self._phase))
+            bundle = self._open[kind, timeout] = _Bundle(self._pacer.new_group(self._phase))
             task = asyncio.create_task(self._deliver(bundle, (kind, timeout), deadline))
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
@@ -115,7 +119,7 @@ class _Bundler(Generic[Call, Answer]):
         bundle.room -= size
         bundle.calls.append(call)
         bundle.callers.append(caller := bundle.group.admitted.get_loop().create_future())
-        self._session.pacer.hold(bundle.group)
+        self._pacer.hold(bundle.group)
         return caller
 
     async def _deliver(self, bundle: _Bundle[Call, Answer], slot: Any, deadline: float) -> None:
@@ -127,38 +131,75 @@ class _Bundler(Generic[Call, Answer]):
         except Exception as error:
             for position, caller in enumerate(bundle.callers):
                 if not caller.done():
-                    caller.set_exception(_error_for(error, position))
+                    caller.set_exception(_error_for(self._session, error, position))
         else:
             for caller, answer in zip(bundle.callers, answers, strict=True):
                 if not caller.done():
                     caller.set_result(answer)
-        self._session.pacer.note_answer(epoch, len(bundle.callers))
+        self._pacer.note_answer(epoch, len(bundle.callers))
 
 
-def _error_for(error: Exception, position: int) -> Exception:
+def _error_for(session: Session, error: Exception, position: int) -> Exception:
     if isinstance(error, InDoubt):
-        return error.for_caller(lambda outcome: bool(outcome.versions[position]))
+        return session.outcome_unknown(error, position)
     return copy.copy(error)
+
+
+class _Alone(Generic[Call, Answer]):
+    """Stands in for a `_Bundler` where the caller blocks, and so has no other calls to wait for."""
+
+    def __init__(
+        self,
+        session: Session,
+        send: Callable[[list[Call], float], Awaitable[list[Answer]]],
+        phase: str = "",
+    ) -> None:
+        self._session = session
+        self._send = send
+
+    async def add(
+        self, kind: Hashable, call: Call, keys: int, size: int, timeout: float | None
+    ) -> Answer:
+        try:
+            return (await self._send([call], self._session.deadline(timeout)))[0]
+        except InDoubt as doubt:
+            raise self._session.outcome_unknown(doubt, 0) from None
+
+
+class _Bundlers(NamedTuple):
+    range_number: Callable[[bytes], int]
+    reads: "_Bundler[bytes, Found] | _Alone[bytes, Found]"
+    writes: "_Bundler[Any, Versioned] | _Alone[Any, Versioned]"
+    commits: "_Bundler[list[Row], int | None] | _Alone[list[Row], int | None]"
+    shared_reads: "_Bundler[Any, SharedRead] | _Alone[Any, SharedRead]"
 
 
 class Bundles:
     def __init__(self, session: Session) -> None:
         self.session = session
-        self._range_number = session.pool.range_number
-        self._reads = _Bundler(session, self._send_reads)
-        self._writes = _Bundler(session, self._send_writes)
-        self._commits = _Bundler(session, self._send_commits, "commit")
-        self._shared_reads = _Bundler(session, self._send_shared_reads, "read")
+        make = self._make_bundlers
+        self._bundlers = cache(make) if session.is_blocking else PerLoop(make).get
+
+    def _make_bundlers(self) -> _Bundlers:
+        session = self.session
+        bundler: Any = _Alone if session.is_blocking else _Bundler
+        return _Bundlers(
+            (lambda key: 0) if session.is_blocking else session.on_loop().pool.range_number,
+            bundler(session, self._send_reads),
+            bundler(session, self._send_writes),
+            bundler(session, self._send_commits, "commit"),
+            bundler(session, self._send_shared_reads, "read"),
+        )
 
     def read(self, key: bytes, timeout: float | None) -> Awaitable[Found]:
-        return self._reads.add(self._range_number(key), key, 1, 0, timeout)
+        own = self._bundlers()
+        return own.reads.add(own.range_number(key), key, 1, 0, timeout)
 
     def write(
         self, action: Bundle.Action, key: bytes, value: bytes, timeout: float | None
     ) -> Awaitable[Versioned]:
-        return self._writes.add(
-            self._range_number(key), (action, key, value), 1, len(value), timeout
-        )
+        own = self._bundlers()
+        return own.writes.add(own.range_number(key), (action, key, value), 1, len(value), timeout)
 
     def read_at(
         self,
@@ -175,12 +216,12 @@ class Bundles:
         if is_patient := has_queued and not point.version:
             timeout = min(timeout, _PATIENCE_SECONDS)
         kind = point, space, is_patient
-        return self._shared_reads.add(kind, (kind, keys), len(keys), 0, timeout)
+        return self._bundlers().shared_reads.add(kind, (kind, keys), len(keys), 0, timeout)
 
     def commit(self, rows: list[Row], timeout: float | None) -> Awaitable[int | None]:
         """The transaction's version. Zero if it was skipped, and None if it was not even tried."""
         size = sum([len(row[1]) for row in rows])
-        return self._commits.add(None, rows, len(rows), size, timeout)
+        return self._bundlers().commits.add(None, rows, len(rows), size, timeout)
 
     async def _send_commits(self, members: list[list[Row]], deadline: float) -> list[int | None]:
         if len(members) > 1:
@@ -199,13 +240,13 @@ class Bundles:
         try:
             found = (await self.session.send_read(keys[0], request, deadline)).get_each
         except PermissionDenied:  # perhaps for one key only, so each call tries alone
-            return [Skipped(deadline)] * len(keys)
+            return [Skipped(self.session.seconds_until(deadline))] * len(keys)
         expiries = [0] * len(keys)
         for position, expires_at in found.expiries.items():
             expiries[position] = expires_at
         answers: list[Found] = list(zip(found.versions[:], found.values[:], expiries, strict=True))
         for position in found.skipped:
-            answers[position] = Skipped(deadline)
+            answers[position] = Skipped(self.session.seconds_until(deadline))
         return answers
 
     async def _send_writes(
@@ -217,9 +258,10 @@ class Bundles:
         try:
             outcome = await self.session.send_write(request, deadline)
         except PermissionDenied:
-            return [Skipped(deadline)] * len(keys)
+            return [Skipped(self.session.seconds_until(deadline))] * len(keys)
         answers: list[Versioned] = [
-            (v, b"") if v else Skipped(deadline) for v in outcome.versions[:]
+            (v, b"") if v else Skipped(self.session.seconds_until(deadline))
+            for v in outcome.versions[:]
         ]
         for result in outcome.results:
             answers[result.op] = outcome.versions[result.op], result.value

@@ -1,9 +1,10 @@
-"""One stream of batches to one node, shared by all of a client's callers."""
+"""One stream of batches to one node."""
 
 import asyncio
 import enum
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import closing
 from typing import NamedTuple
 
@@ -18,10 +19,11 @@ from kvstore.v1.kv_pb2 import BatchRequest, BatchResponse, Request, Response, To
 _WINDOW_REQUESTS = 1024
 _WINDOW_BYTES = 16 << 20
 _CHECK_SECONDS = 0.1
-_SILENT_CHECKS = 20
+SILENCE_SECONDS = 2
+_SILENT_CHECKS = round(SILENCE_SECONDS / _CHECK_SECONDS)
 """Counted, not timed, so that a stall of the client's own loop is not blamed on the node."""
-_REDIAL_SECONDS = 0.1
-_REPLY_GRACE_SECONDS = 0.05
+REDIAL_SECONDS = 0.1
+REPLY_GRACE_SECONDS = 0.05
 
 
 class NoResponse(enum.Enum):
@@ -38,36 +40,61 @@ class _Waiting(NamedTuple):
     reply: Reply
 
 
-class Connection:
-    def __init__(
-        self,
-        address: str,
-        network: Network,
-        on_batch: Callable[["Connection", BatchResponse], None],
-    ) -> None:
+class Connection(ABC):
+    """What the pool knows of one node. The blocking client has a subclass of its own."""
+
+    def __init__(self, address: str, on_batch: "OnBatch") -> None:
         self.address = address
         self.is_ready = False
         """The node has spoken on the present stream, and the pool has found it to be ours."""
         self.topology: Topology | None = None
         """The last one that the node has sent on the present stream."""
         self.clock = 0, 0.0
-        """The node's clock, and the loop's time when it was heard."""
-        self.is_running = False
+        """The node's clock, and the time here when it was heard."""
         self.has_failed = False
         """Its last stream has ended, and no other is being dialled."""
         self.last_error: Exception | None = None
         """Why the last stream ended, unless a later one has worked."""
-        self._network = network
         self._on_batch = on_batch
+        self._last_id = 0
+
+    @abstractmethod
+    def send(self, request: Request, deadline: float) -> Awaitable[Response | NoResponse]:
+        """The reply always comes, at the latest just after the deadline."""
+
+    def _encode(self, request: Request, seconds_left: float) -> bytes:
+        request.id = self._last_id = self._last_id + 1
+        # The node gives up a little before we do, so that we learn that nothing was applied.
+        request.patience_ms = 1000 if seconds_left > 1.25 else max(0, int(seconds_left * 800))
+        return request.SerializeToString()
+
+    def _decode(self, message: bytes, now: float) -> BatchResponse:
+        batch = BatchResponse.FromString(message)
+        self.last_error, self.clock = None, (batch.clock, now)
+        if batch.HasField("topology"):
+            self.topology = protos.copy(batch.topology)
+        self._on_batch(self, batch)
+        return batch
+
+
+OnBatch = Callable[[Connection, BatchResponse], None]
+
+
+class LoopConnection(Connection):
+    """All the callers on one event loop share it."""
+
+    def __init__(self, address: str, network: Network, on_batch: OnBatch) -> None:
+        super().__init__(address, on_batch)
+        self.is_running = False
+        self._network = network
         self._loop = asyncio.get_running_loop()
         self._send_queue = SendQueue()
         self._waiting: deque[_Waiting] = deque()
         self._sent: dict[int, tuple[Reply, float, int]] = {}  # by id, with deadline and size
-        self._sent_bytes = self._last_id = self._silent_checks = 0
+        self._sent_bytes = self._silent_checks = 0
         self._last_written_id = 0
 
     def send(self, request: Request, deadline: float) -> Reply:
-        """The reply always comes, at the latest just after the deadline."""
         reply: Reply = self._loop.create_future()
         if self._waiting or not self._has_room:
             self._waiting.append(_Waiting(request, deadline, reply))
@@ -94,7 +121,7 @@ class Connection:
             self._send_queue.clear()
             self._sent.clear()
             self._sent_bytes = 0
-        await asyncio.sleep(_REDIAL_SECONDS)
+        await asyncio.sleep(REDIAL_SECONDS)
         self.is_running = False
 
     @property
@@ -102,11 +129,7 @@ class Connection:
         return len(self._sent) < _WINDOW_REQUESTS and self._sent_bytes < _WINDOW_BYTES
 
     def _dispatch(self, request: Request, deadline: float, reply: Reply) -> None:
-        request.id = self._last_id = self._last_id + 1
-        # The node gives up a little before we do, so that we learn that nothing was applied.
-        left = deadline - self._loop.time()
-        request.patience_ms = 1000 if left > 1.25 else max(0, int(left * 800))
-        data = request.SerializeToString()
+        data = self._encode(request, deadline - self._loop.time())
         self._send_queue.add(BatchRequest.REQUESTS_FIELD_NUMBER, data)
         self._sent[self._last_id] = reply, deadline, len(data)
         self._sent_bytes += len(data)
@@ -120,12 +143,8 @@ class Connection:
 
     async def _read(self, stream: Stream) -> None:
         while True:
-            batch = BatchResponse.FromString(await stream.receive())
-            self.last_error, self._silent_checks = None, 0
-            self.clock = batch.clock, self._loop.time()
-            if batch.HasField("topology"):
-                self.topology = protos.copy(batch.topology)
-            self._on_batch(self, batch)
+            batch = self._decode(await stream.receive(), self._loop.time())
+            self._silent_checks = 0
             for response in batch.responses:
                 if sent := self._sent.pop(response.id, None):
                     self._sent_bytes -= sent[2]
@@ -142,7 +161,7 @@ class Connection:
             await asyncio.sleep(_CHECK_SECONDS)
             is_arriving = stream.incomplete_bytes > incomplete
             self._silent_checks = 0 if is_arriving else self._silent_checks + 1
-            self._expire(self._loop.time() - _REPLY_GRACE_SECONDS)
+            self._expire(self._loop.time() - REPLY_GRACE_SECONDS)
 
     def _expire(self, now: float) -> None:
         # A request that has expired keeps its place in the window: the node is still at work on it.

@@ -42,7 +42,7 @@ class Discovery:
         try:
             while (left := began + timeout - now()) > 0:
                 await self._heard.wait(min(left, 0.1))
-                self._pin.choose(self._endpoints, self._clusters, self._failures)
+                self._pin.choose(self._endpoints, self._clusters, self._failures, now())
                 if found := self._best(is_late=now() - began > min(timeout / 2, _CONTACT_SECONDS)):
                     return found
         finally:

@@ -1,13 +1,15 @@
 """A client's connections, and its cache of the ranges and their leaders."""
 
 import asyncio
+from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import count
+from typing import Generic, TypeVar
 
 from kvstore.client.cluster_pin import Cluster, Pin
-from kvstore.client.transport.connection import Connection
+from kvstore.client.transport.connection import Connection, LoopConnection
 from kvstore.errors import InvalidRequest
 from kvstore.net.streams import Disconnected, Ended, Network
 from kvstore.protocol.keyspace import USER
@@ -15,24 +17,52 @@ from kvstore.tasks import Signal, Tasks
 from kvstore.v1.kv_pb2 import BatchResponse, Topology
 from txn.clock import SECOND
 
+C = TypeVar("C", bound=Connection)
 
-class Pool:
-    def __init__(self, endpoints: list[str], network: Network, pin: Pin) -> None:
+
+class Target:
+    """What all of a client's pools know about its cluster."""
+
+    def __init__(self, endpoints: list[str], pin: Pin) -> None:
         self.endpoints = endpoints
         self.pin = pin
-        self._network = network
-        self._tasks = Tasks(_report)
-        self._by_address: dict[str, Connection] = {}
+        self.addresses: dict[int, str] = {}
+        self.metadata_edition = 0
+        self.clock = 0, 0.0
+        """A node's clock, and the monotonic time here when it was heard."""
+
+    def time_at(self, now: float) -> int:
+        """An estimate, good enough to date a request. This machine's wall clock plays no part."""
+        clock, heard_at = self.clock
+        return clock + int((now - heard_at) * SECOND)
+
+
+class Pool(ABC, Generic[C]):
+    """For one event loop, or for one blocking caller at a time."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self._by_address: dict[str, C] = {}
         self._by_node: dict[int, Connection] = {}
-        self._addresses: dict[int, str] = {}
         self._starts = [b""]
         self._user_starts = [b""]
         self._leaders = [0]  # for each start
         self._leader_of: dict[int, tuple[int, int]] = {}  # term and node, by range
-        self._metadata_edition = 0
         self._round_robin = count()
-        self._clock = 0, 0.0
-        self._topology_changed = Signal()
+
+    @abstractmethod
+    def now(self) -> float: ...
+
+    @abstractmethod
+    async def sleep(self, seconds: float) -> None: ...
+
+    @abstractmethod
+    async def _wait_for_batch(self, seconds: float) -> None:
+        """Returns at the latest when a node has described the cluster."""
+
+    @abstractmethod
+    def _dial(self, address: str) -> None:
+        """Begin to connect, unless that is under way or has only just failed."""
 
     def range_number(self, key: bytes) -> int:
         """Which range a user's key is in, counted from the first."""
@@ -49,10 +79,10 @@ class Pool:
             return best
         ready = [c for c in self._by_address.values() if c.is_ready and c is not avoid]
         if avoid is not None or not ready:
-            for address in *self.endpoints, *self._addresses.values():
+            for address in *self.target.endpoints, *self.target.addresses.values():
                 self._dial(address)
-        elif leader in self._addresses:
-            self._dial(self._addresses[leader])
+        elif leader in self.target.addresses:
+            self._dial(self.target.addresses[leader])
         if ready:
             return ready[next(self._round_robin) % len(ready)]
         return avoid if avoid is not None and avoid.is_ready else None
@@ -67,41 +97,26 @@ class Pool:
     @property
     def why_no_answer(self) -> str:
         errors = {address: c.last_error for address, c in self._by_address.items()}
-        is_undecided = not self.pin.cluster and any(c.topology for c in self._by_address.values())
-        return no_answer(self.endpoints, errors, is_undecided=is_undecided)
+        is_undecided = not self.target.pin.cluster and any(
+            c.topology for c in self._by_address.values()
+        )
+        return no_answer(self.target.endpoints, errors, is_undecided=is_undecided)
 
     async def wait_for_topology(self, seconds: float) -> None:
         """Raises InvalidRequest if the endpoints leave it open which cluster is meant."""
-        await self._topology_changed.wait(seconds)
+        await self._wait_for_batch(seconds)
         self._accept_nodes()
-
-    def cluster_time(self) -> int:
-        """An estimate, good enough to date a request. This machine's wall clock plays no part."""
-        clock, heard_at = self._clock
-        return clock + int((asyncio.get_running_loop().time() - heard_at) * SECOND)
-
-    async def close(self) -> None:
-        await self._tasks.close()
-        await self._network.close()
-
-    def _dial(self, address: str) -> None:
-        if address not in self._by_address:
-            self._by_address[address] = Connection(address, self._network, self._on_batch)
-        connection = self._by_address[address]
-        if not connection.is_running:
-            connection.is_running = True
-            self._tasks.spawn(connection.run())
 
     def _on_batch(self, connection: Connection, batch: BatchResponse) -> None:
         if not connection.is_ready:
             if connection.topology and (
-                why := self.pin.objection_to(Cluster.of(connection.topology))
+                why := self.target.pin.objection_to(Cluster.of(connection.topology))
             ):
                 raise Disconnected(why)
             with suppress(InvalidRequest):  # each caller finds that out for itself
                 self._accept_nodes()
             return
-        self._clock = connection.clock
+        self.target.clock = connection.clock
         if batch.HasField("topology"):
             self._learn(connection, batch.topology)
 
@@ -110,20 +125,19 @@ class Pool:
         spoken = {c: c.topology for c in self._by_address.values() if c.topology and not c.is_ready}
         answers = {c.address: Cluster.of(topology) for c, topology in spoken.items()}
         failed = [address for address, c in self._by_address.items() if c.has_failed]
-        self.pin.choose(self.endpoints, answers, failed)
+        self.target.pin.choose(self.target.endpoints, answers, failed, self.now())
         for connection, topology in spoken.items():
-            if self.pin.accepts(answers[connection.address]):
+            if self.target.pin.accepts(answers[connection.address]):
                 connection.is_ready = True
-                self._clock = connection.clock
+                self.target.clock = connection.clock
                 self._learn(connection, topology)
 
     def _learn(self, connection: Connection, topology: Topology) -> None:
         self._by_node[topology.node] = connection
-        self._topology_changed.notify()
         # A node that is cut off knows less than we may have heard from others.
-        if topology.roster_edition >= self._metadata_edition:
-            self._metadata_edition = topology.roster_edition
-            self._addresses = dict(sorted(topology.addresses.items()))
+        if topology.roster_edition >= self.target.metadata_edition:
+            self.target.metadata_edition = topology.roster_edition
+            self.target.addresses = dict(sorted(topology.addresses.items()))
         routes, known = topology.routes[:], self._leader_of
         self._leader_of = {
             r.range: max((r.term, r.leader), known.get(r.range, (0, 0))) for r in routes
@@ -131,6 +145,40 @@ class Pool:
         self._starts = [route.start for route in routes]
         self._user_starts = [start[1:] for start in self._starts if start.startswith(USER)]
         self._leaders = [self._leader_of[route.range][1] for route in routes]
+
+
+class LoopPool(Pool[LoopConnection]):
+    def __init__(self, target: Target, network: Network) -> None:
+        super().__init__(target)
+        self._network = network
+        self._loop = asyncio.get_running_loop()
+        self._tasks = Tasks(_report)
+        self._topology_changed = Signal()
+
+    def now(self) -> float:
+        return self._loop.time()
+
+    async def sleep(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        await self._network.close()
+
+    async def _wait_for_batch(self, seconds: float) -> None:
+        await self._topology_changed.wait(seconds)
+
+    def _dial(self, address: str) -> None:
+        if address not in self._by_address:
+            self._by_address[address] = LoopConnection(address, self._network, self._on_batch)
+        connection = self._by_address[address]
+        if not connection.is_running:
+            connection.is_running = True
+            self._tasks.spawn(connection.run())
+
+    def _learn(self, connection: Connection, topology: Topology) -> None:
+        self._topology_changed.notify()
+        super()._learn(connection, topology)
 
 
 def no_answer(

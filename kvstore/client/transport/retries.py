@@ -1,4 +1,4 @@
-"""Retrying reads and writes. `Session` sends each request again until its outcome is known.
+"""Retrying reads and writes. Each request is sent again until its outcome is known.
 
 A node that answers "unavailable" speaks only of that one send. Once any send has gone unanswered,
 the write is *in doubt*. From then on it keeps its identity, so the cluster applies it only once,
@@ -6,24 +6,17 @@ and only the outcome that its range has stored can say that it was not applied.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine
-from functools import partial
-from itertools import count
+from collections.abc import Callable
 from random import Random
 from typing import Any
 
 from kvstore import errors
-from kvstore.client import arguments
-from kvstore.client.cluster_pin import Pin
 from kvstore.client.transport.connection import Connection, NoResponse
-from kvstore.client.transport.pacer import Pacer
 from kvstore.client.transport.pool import Pool
-from kvstore.net.credentials import Credentials
-from kvstore.net.dialling import TcpNetwork
-from kvstore.net.streams import Network
 from kvstore.protocol.keyspace import USER
 from kvstore.v1.kv_pb2 import Request, Response
 from txn.plan import anchor_of
+from txn.store.outcomes import NONCE_BYTES
 from txn.v1.data_pb2 import Failure, Outcome, Write
 
 _ERRORS: dict[int, type[errors.Error]] = {
@@ -50,27 +43,16 @@ def error_of(failure: Failure) -> errors.Error:
     return error
 
 
-def seconds_until(deadline: float, least: float = 0.001) -> float:
-    """By default never quite zero, so that it is valid as a timeout."""
-    return max(deadline - asyncio.get_running_loop().time(), least)
+def backoff(random: Random, failures: int) -> float:
+    return random.uniform(0, min(0.1, 0.001 * 2 ** min(failures, 10)))
 
 
 class InDoubt(Exception):
     """A write's deadline has passed. It may have carried the calls of several callers."""
 
-    def __init__(self, message: str, resolve: Callable[[float | None], Awaitable[Outcome]]) -> None:
+    def __init__(self, message: str, write: Write) -> None:
         super().__init__(message)
-        self._resolve = resolve
-
-    def for_caller(self, includes_theirs: Callable[[Outcome], bool]) -> errors.OutcomeUnknown:
-        async def resolve(timeout: float | None) -> bool:
-            try:
-                outcome = await self._resolve(timeout)
-            except InDoubt as still:
-                raise still.for_caller(includes_theirs) from None
-            return bool(outcome.version) and includes_theirs(outcome)
-
-        return errors.OutcomeUnknown(str(self), resolve)
+        self.write = write
 
 
 class _Sends:
@@ -86,80 +68,15 @@ class _Sends:
         self.failures = 0
 
 
-class Session:
-    def __init__(
-        self,
-        endpoints: list[str],
-        network: Network,
-        timeout: float,
-        random: Random | None = None,
-        user: str = "",
-        pin: Pin | None = None,
-    ) -> None:
-        self.pool = Pool(endpoints, network, pin or Pin())
-        self._network = network
-        self.user = user
-        self._timeout = arguments.seconds(timeout)
-        self.random = random or Random()
-        self._nonces = count(self.random.getrandbits(127))
-        self.pacer = Pacer()
-        self._closed = False
-        self._background: dict[asyncio.Task[None], None] = {}
-        self._ahead_of_writes: set[asyncio.Task[None]] = set()
+class Retries:
+    def __init__(self, pool: Pool[Any], random: Random, is_closed: Callable[[], bool]) -> None:
+        self.pool = pool
+        self._random = random
+        self._is_closed = is_closed
+        self.ahead_of_writes: set[asyncio.Task[None]] = set()
+        """Watches that are starting. A write waits for them, so that they do not miss it."""
 
-    @staticmethod
-    def over_tcp(endpoints: list[str], timeout: float, own: Credentials, pin: Pin) -> "Session":
-        return Session(endpoints, TcpNetwork(own), timeout, user=own.user, pin=pin)
-
-    def sibling(self) -> "Session":
-        """Another session with the same settings, and connections of its own."""
-        random = Random(self.random.getrandbits(128))
-        endpoints, pin = self.pool.endpoints, self.pool.pin
-        return Session(endpoints, self._network, self._timeout, random, self.user, pin)
-
-    def spawn(
-        self, work: Coroutine[Any, Any, None], *, ahead_of_writes: bool = False
-    ) -> asyncio.Task[None]:
-        """The task is cancelled when the client closes, and can still make calls as it ends."""
-        task = asyncio.create_task(work)
-        self._background[task] = None
-        task.add_done_callback(self._background.pop)
-        if ahead_of_writes:
-            self._ahead_of_writes.add(task)
-            task.add_done_callback(self._ahead_of_writes.discard)
-        return task
-
-    def timeout(self, given: float | None) -> float:
-        return self._timeout if given is None else arguments.seconds(given)
-
-    def backoff(self, failures: int) -> float:
-        return self.random.uniform(0, min(0.1, 0.001 * 2 ** min(failures, 10)))
-
-    def deadline(self, timeout: float | None) -> float:
-        if self._closed:
-            raise errors.InvalidRequest("the client is closed")
-        return asyncio.get_running_loop().time() + self.timeout(timeout)
-
-    async def read(self, key: bytes, request: Request, timeout: float | None) -> Response:
-        """Waits for the pacer, as `commit` does. `key` only chooses the node."""
-        deadline, epoch = self.deadline(timeout), await self.pacer.admit()
-        try:
-            return await self.send_read(key, request, deadline)
-        finally:
-            self.pacer.note_answer(epoch)
-
-    async def commit(self, request: Request, timeout: float | None) -> Outcome:
-        if not request.commit.ops:
-            return (await self.read(b"", request, timeout)).outcome
-        deadline, epoch = self.deadline(timeout), await self.pacer.admit()
-        try:
-            return await self.send_write(request, deadline)
-        except InDoubt as doubt:
-            raise doubt.for_caller(lambda outcome: True) from None
-        finally:
-            self.pacer.note_answer(epoch)
-
-    async def send_read(self, key: bytes, request: Request, deadline: float) -> Response:
+    async def read(self, key: bytes, request: Request, deadline: float) -> Response:
         sends, key = _Sends(deadline), (request.space or USER) + key
         while connection := self.pool.pick(key, sends.last) or await self._await_node(key, sends):
             response = await connection.send(request, deadline)
@@ -172,37 +89,28 @@ class Session:
                 break
         raise errors.Unavailable(sends.problem)
 
-    async def send_write(
-        self, request: Request, deadline: float, *, fail_fast: bool = False
-    ) -> Outcome:
+    async def write(self, request: Request, deadline: float, fail_fast: bool) -> Outcome:
         """With `fail_fast`, it gives up at the first failure that surely had no effect."""
         outcome = await self._retry_write(request, request.commit, _Sends(deadline), fail_fast)
         if not outcome.version:
             raise error_of(outcome.failure)
         return outcome
 
-    async def resolve(self, write: Write, timeout: float | None) -> Outcome:
-        request, sends = Request(resolve=write), _Sends(self.deadline(timeout))
+    async def resolve(self, write: Write, deadline: float) -> Outcome:
+        request, sends = Request(resolve=write), _Sends(deadline)
         sends.in_doubt = True
         return await self._retry_write(request, request.resolve, sends)
-
-    async def close(self) -> None:
-        for task in self._background:
-            task.cancel()
-        await asyncio.gather(*self._background, return_exceptions=True)
-        self._closed = True
-        await self.pool.close()
 
     async def _retry_write(
         self, request: Request, write: Write, sends: _Sends, fail_fast: bool = False
     ) -> Outcome:
         key = anchor_of(write) if write.prefixed else USER + anchor_of(write)
-        if self._ahead_of_writes:
+        if self.ahead_of_writes:
             await self._let_watches_start(key, sends)
         while connection := self.pool.pick(key, sends.last) or await self._await_node(key, sends):
             if not sends.in_doubt:
-                write.issued_at = self.pool.cluster_time()
-                write.nonce = next(self._nonces).to_bytes(16)
+                write.issued_at = self.pool.target.time_at(self.pool.now())
+                write.nonce = self._random.randbytes(NONCE_BYTES)
             response = await connection.send(request, sends.deadline)
             if response is NoResponse.LOST:
                 sends.in_doubt = True
@@ -229,7 +137,7 @@ class Session:
                 break
         if sends.in_doubt:
             message = f"{sends.problem}; the write may or may not have been applied"
-            raise InDoubt(message, partial(self.resolve, write))
+            raise InDoubt(message, write)
         raise errors.Unavailable(f"{sends.problem}; nothing was written")
 
     async def _withdraw(self, write: Write, sends: _Sends, refusal: Failure) -> Outcome:
@@ -240,16 +148,16 @@ class Session:
 
     async def _let_watches_start(self, key: bytes, sends: _Sends) -> None:
         """A watch that is slow to start fails, so that a dead range stops no write to others."""
-        starting = [*self._ahead_of_writes]
+        starting = [*self.ahead_of_writes]
         if not self.pool.pick(key):
             await self._await_node(key, sends)
-        seconds = min(seconds_until(sends.deadline, least=0) / 2, _WATCH_SECONDS)
+        seconds = min((sends.deadline - self.pool.now()) / 2, _WATCH_SECONDS)
         _, late = await asyncio.wait(starting, timeout=seconds)
         for task in late:
             task.cancel()
 
     async def _await_node(self, key: bytes, sends: _Sends) -> Connection | None:
-        while not self._closed and (left := seconds_until(sends.deadline, least=0)) > 0:
+        while not self._is_closed() and (left := sends.deadline - self.pool.now()) > 0:
             await self.pool.wait_for_topology(min(left, 0.1))
             if connection := self.pool.pick(key):
                 return connection
@@ -270,8 +178,8 @@ class Session:
             sends.problem = f"cannot talk to the node at {connection.address}: {trouble}"
         elif not sends.problem:
             sends.problem = f"the node at {connection.address} did not answer in time"
-        pause = self.backoff(sends.failures)
-        if self._closed or seconds_until(sends.deadline) < pause + _LEAST_USEFUL_SECONDS:
+        pause = backoff(self._random, sends.failures)
+        if self._is_closed() or sends.deadline - self.pool.now() < pause + _LEAST_USEFUL_SECONDS:
             return False
-        await asyncio.sleep(pause)
+        await self.pool.sleep(pause)
         return True

@@ -40,7 +40,7 @@ class ClaimedRecord:
         self._resources, self._store = resources, resources.db.records
         self.saga, self.claim, self._owner = saga, claim, owner
         self._key, self._version = RECORDS + claim.name, 0
-        self.now = self._store.session.pool.cluster_time
+        self.now = self._store.session.cluster_time
         self.is_released = self._has_warned = False
 
     @property

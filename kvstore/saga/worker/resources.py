@@ -4,8 +4,8 @@ import asyncio
 import inspect
 import logging
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -14,6 +14,7 @@ from kvstore.saga.breaker import Circuit
 from kvstore.saga.definition import Action, Context
 from kvstore.saga.record import Record
 from kvstore.tasks import Signal
+from kvstore.threads import ThreadPool
 
 _MOST_CLAIMS = 10_000
 
@@ -32,7 +33,7 @@ class Resources:
         self._has_room = Signal()
         self._circuits: dict[Action, Circuit] = {}
         self._lock_queues: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._threads: ThreadPoolExecutor | None = None
+        self._threads: ThreadPool | None = None
 
     @property
     def room(self) -> int:
@@ -81,9 +82,10 @@ class Resources:
         if inspect.iscoroutinefunction(function):
             return await function(argument)
         # A thread cannot be interrupted, so there are spares for those that have timed out.
-        self._threads = self._threads or ThreadPoolExecutor(2 * self._concurrency, "saga")
-        loop = asyncio.get_running_loop()
-        result = await loop.run_in_executor(self._threads, _on_thread, function, argument)
+        self._threads = self._threads or ThreadPool(2 * self._concurrency, "saga")
+        result = await asyncio.wrap_future(
+            self._threads.submit(partial(_on_thread, function, argument))
+        )
         return await result if inspect.isawaitable(result) else result
 
     async def alert(self, record: Record) -> None:
@@ -96,7 +98,7 @@ class Resources:
 
     def stop_threads(self) -> None:
         if self._threads is not None:
-            self._threads.shutdown(wait=False, cancel_futures=True)
+            self._threads.close()
             self._threads = None
 
 
