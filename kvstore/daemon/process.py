@@ -3,23 +3,29 @@
 import asyncio
 import gc
 import logging
+import resource
 import signal
+import ssl
 import time
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from typing import Any
 
 import grpc
 import uvloop
 
 from kvstore.config import Config, NodeConfig
-from kvstore.daemon import http, logs, tls
-from kvstore.daemon.pages import Pages
+from kvstore.daemon import logs, tls
+from kvstore.daemon.guard import Guard
+from kvstore.daemon.listener import Listener
+from kvstore.daemon.relay import Relay
 from kvstore.daemon.routes import Routes
-from kvstore.errors import ConfigError, NodeError, NodeRemoved
-from kvstore.net.credentials import Certificates, Credentials
+from kvstore.daemon.web import http
+from kvstore.daemon.web.pages import Pages
+from kvstore.errors import ConfigError, NodeRemoved
+from kvstore.net.credentials import Certificates, Credentials, tls_context
 from kvstore.net.dialling import TcpNetwork
-from kvstore.net.ports import check_free, host_of, is_loopback
+from kvstore.net.ports import host_of, is_loopback
 from kvstore.net.streams import MAX_MESSAGE_BYTES
 from kvstore.server.host import Host
 from kvstore.server.node import Node
@@ -29,7 +35,6 @@ _MAX_CALLS = 4096
 _SERVER_OPTIONS = [
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
     ("grpc.max_send_message_length", -1),
-    ("grpc.so_reuseport", 0),
     # Liveness is judged above gRPC. Keepalive only frees what a vanished host leaves behind.
     ("grpc.keepalive_time_ms", 20_000),
     ("grpc.keepalive_timeout_ms", 20_000),
@@ -46,6 +51,7 @@ def serve(
     """Run node `id` until SIGTERM or SIGINT. Raises NodeError if it cannot start or go on."""
     logs.configure(id, config.log_format)
     certificates = _certificates_of(config, config.node(id))
+    _raise_file_limit()
     gc.freeze()  # what has been imported need never be looked through again
     uvloop.run(_serve(config, id, certificates, wall_ns, join))
 
@@ -79,19 +85,30 @@ async def _serve(
 ) -> None:
     me, disk = config.node(id), LmdbDisk(config.directory_of(id))
     node = Node(config, id, Host(TcpNetwork(Credentials(own)), disk, wall_ns), join=join)
+    relay = Relay()
+    routes = Routes(node, Guard(node, own is not None, relay.origin_of))
     server = grpc.aio.server(
-        handlers=[Routes(node, has_tls=own is not None)],
+        handlers=[routes],
         options=_SERVER_OPTIONS,
         maximum_concurrent_rpcs=_MAX_CALLS,
     )
+    folder = config.certs_of(id)
+    context = tls_context(folder, ssl.PROTOCOL_TLS_SERVER, ["h2"]) if folder else None
+    listener = Listener(context, routes.serve_stream, relay)
     async with AsyncExitStack() as stack:
+        stack.push_async_callback(listener.close)
         stack.push_async_callback(server.stop, 0.1)
         stack.push_async_callback(node.close)
-        _listen(server, me.bind_address, own)
+        listener.bind(me.bind_address)
+        if own is None:
+            server.add_insecure_port(relay.grpc_address)
+        else:
+            server.add_secure_port(relay.grpc_address, tls.for_serving(own))
         if me.http:
             pages = Pages(node, config, own)
             stack.callback((await http.serve(me.http, config.certs_of(id), pages.answer)).close)
         await server.start()
+        listener.start()
         await _live(node)
     if node.failure.done():
         if not (isinstance(node.failure.result(), NodeRemoved) and node.has_served):
@@ -121,12 +138,8 @@ async def _live(node: Node) -> None:
     await asyncio.gather(living, return_exceptions=True)
 
 
-def _listen(server: grpc.aio.Server, address: str, own: Certificates | None) -> None:
-    check_free(address)  # gRPC would not say why it cannot bind
-    try:
-        if own is None:
-            server.add_insecure_port(address)
-        else:
-            server.add_secure_port(address, tls.for_serving(own))
-    except RuntimeError:
-        raise NodeError(f"cannot listen on {address}; check the address and the port") from None
+def _raise_file_limit() -> None:
+    """A worker process has a connection of its own, and one to grpcio takes three descriptors."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

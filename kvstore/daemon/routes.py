@@ -3,17 +3,21 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import grpc
 
 from kvstore.daemon import standard_services
-from kvstore.daemon.guard import Context, Guard
+from kvstore.daemon.guard import CallInfo, Context, Guard, refuse
 from kvstore.daemon.unary_service import UnaryService
 from kvstore.net import streams
 from kvstore.net.streams import Disconnected, Stream
+from kvstore.protocol.rights import denied
 from kvstore.server.node import Node
+from txn.errors import Refused
 
+_PEER_ROUTES = streams.MEET, streams.TALK, streams.SNAPSHOT
 _STREAM_ERRORS = (
     grpc.RpcError,
     grpc.aio.BaseError,
@@ -23,33 +27,40 @@ _STREAM_ERRORS = (
 
 
 class Routes(grpc.GenericRpcHandler):
-    def __init__(self, node: Node, has_tls: bool) -> None:
+    def __init__(self, node: Node, guard: Guard) -> None:
         self._node = node
-        self._guard = guard = Guard(node, has_tls)
+        self._guard = guard
         self._handlers = UnaryService(node, guard).handlers() | standard_services.handlers(
             node, guard
         )
-        self._handlers[streams.BATCH] = grpc.stream_stream_rpc_method_handler(self._batches)
-        for route in streams.MEET, streams.TALK, streams.SNAPSHOT:
-            self._handlers[route] = self._for_peers(node.handlers[route])
+        for route in streams.BATCH, *_PEER_ROUTES:
+            self._handlers[route] = grpc.stream_stream_rpc_method_handler(
+                partial(self._stream, route)
+            )
 
     def service(self, handler_call_details: grpc.HandlerCallDetails) -> Any:
         return self._handlers.get(handler_call_details.method)
 
-    async def _batches(self, _: object, context: Context) -> None:
-        caller = await self._guard.admit_client(context)
+    async def serve_stream(
+        self, route: str, call: CallInfo, begin: Callable[[], Awaitable[Stream]]
+    ) -> None:
+        """Whether it has come through grpcio or not."""
+        node = self._node
         with suppress(Disconnected):
-            await self._node.run_to_end(
-                self._node.parts.batches.serve(await _open(context), caller)
-            )
+            if route == streams.BATCH:
+                caller = self._guard.check_client(call)
+                await node.run_to_end(node.parts.batches.serve(await begin(), caller))
+            elif route in _PEER_ROUTES:
+                self._guard.check_peer(call)
+                await node.handlers[route](await begin())
+            else:
+                raise denied("that route is not served on such a connection")
 
-    def _for_peers(self, serve: Callable[[Stream], Awaitable[None]]) -> Any:
-        async def handle(_: object, context: Context) -> None:
-            await self._guard.admit_peer(context)
-            with suppress(Disconnected):
-                await serve(await _open(context))
-
-        return grpc.stream_stream_rpc_method_handler(handle)
+    async def _stream(self, route: str, _: object, context: Context) -> None:
+        try:
+            await self.serve_stream(route, self._guard.info_of(context), partial(_open, context))
+        except Refused as refusal:
+            await refuse(context, refusal)
 
 
 class _Served:

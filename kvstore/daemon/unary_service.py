@@ -10,7 +10,7 @@ from google.protobuf.message_factory import GetMessageClass
 from grpc import StatusCode
 
 from kvstore.daemon import response_size
-from kvstore.daemon.guard import Context, Guard
+from kvstore.daemon.guard import Context, Guard, refuse
 from kvstore.net.streams import Disconnected
 from kvstore.protocol import scan_pages
 from kvstore.server.node import Node
@@ -131,7 +131,10 @@ class UnaryService:
         self, serve: _Serve, caller: Caller, size: int, context: Context, request: Message
     ) -> Any:
         node = self._node
-        await self._guard.check_serving(context)
+        try:
+            self._guard.check_serving()
+        except Refused as refusal:
+            await refuse(context, refusal)
         # Give up a little before the caller does, so that it learns why.
         patience = min(0.9 * (context.time_remaining() or 1e9), _MAX_PATIENCE_SECONDS)
         ctx = RequestContext.lasting(patience)

@@ -7,6 +7,8 @@ from contextlib import suppress
 
 from kvstore.errors import NodeError
 
+_BACKLOG = 4096
+
 
 def check_free(address: str) -> None:
     listen(address).close()
@@ -23,6 +25,23 @@ def listen(address: str) -> socket.socket:
             f"cannot listen on {address}: {reason}.\n"
             "Stop whatever uses that port, or change the node's address or listen."
         ) from None
+
+
+def listen_on_all(address: str) -> list[socket.socket]:
+    """On each address of a name that this machine has. A wildcard stands for IPv4 and IPv6."""
+    check_free(address)
+    host, port = host_of(address), int(address.rpartition(":")[2])
+    if host in ("0.0.0.0", "::") and socket.has_dualstack_ipv6():
+        with suppress(OSError):
+            both = socket.AF_INET6
+            return [
+                socket.create_server(("", port), family=both, backlog=_BACKLOG, dualstack_ipv6=True)
+            ]
+    sockets = []
+    for family, *_, place in dict.fromkeys(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)):
+        with suppress(OSError):
+            sockets.append(socket.create_server(place, family=family, backlog=_BACKLOG))
+    return sockets or [listen(address)]
 
 
 def free_addresses(count: int) -> list[str]:

@@ -9,6 +9,8 @@ from cryptography import x509
 
 import kvstore
 from kvstore import config
+from kvstore.client import arguments
+from kvstore.client.admin import Admin
 from kvstore.net.authority import ADMIN, NODE, expiry_of
 from kvstore.net.credentials import Certificates
 from tests.harness.certificates import CLIENT, SERVER, authority, issue, write
@@ -63,11 +65,15 @@ def test_a_chain_expires_with_its_first_certificate_to_do_so(tmp_path):
 )
 def test_a_client_is_told_why_no_node_takes_its_certificate(foreign, tmp_path, options, cause):
     certs = write(tmp_path, [ROOT], [issue(ADMIN, ROOT, **options)])
-    with (
-        kvstore.connect(foreign.endpoints, certs=certs, timeout=1) as db,
-        pytest.raises(kvstore.Unavailable, match=cause),
-    ):
-        db.get("visits")
+    admin = Admin(foreign.endpoints, 1, arguments.credentials(certs, ""))
+    with pytest.raises(kvstore.Unavailable, match=cause):
+        admin.status()
+    if "key" not in options:  # only grpcio minds the key's type, and it does not serve this call
+        with (
+            kvstore.connect(foreign.endpoints, certs=certs, timeout=1) as db,
+            pytest.raises(kvstore.Unavailable, match=cause),
+        ):
+            db.get("visits")
 
 
 def test_a_node_does_not_start_with_a_certificate_that_cannot_work(new_cluster):

@@ -20,7 +20,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 import kvstore
 from kvstore import PermissionDenied, xa
 from kvstore.client import arguments
-from kvstore.daemon.pages import HEALTH, Pages
+from kvstore.daemon.web.pages import HEALTH, Pages
 from kvstore.net.ports import free_addresses
 from kvstore.relays.cdc import Feed
 from kvstore.relays.sinks import open_sink

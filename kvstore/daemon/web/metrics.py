@@ -9,7 +9,7 @@ from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from kvstore.daemon.cluster_metrics import ClusterMetrics
+from kvstore.daemon.web.cluster_metrics import ClusterMetrics
 from kvstore.net.authority import expiry_of
 from kvstore.net.credentials import Certificates
 from kvstore.protocol import health

@@ -11,10 +11,10 @@ from ipaddress import ip_address
 from urllib.parse import urlsplit
 
 from kvstore.config import Config
-from kvstore.daemon import metrics
-from kvstore.daemon.cluster_metrics import ClusterMetrics, Recurring
-from kvstore.daemon.http import Response, problem
-from kvstore.daemon.overview import overview
+from kvstore.daemon.web import metrics
+from kvstore.daemon.web.cluster_metrics import ClusterMetrics, Recurring
+from kvstore.daemon.web.http import Response, problem
+from kvstore.daemon.web.overview import overview
 from kvstore.net.credentials import Certificates
 from kvstore.net.ports import host_of
 from kvstore.server.cluster.users import Unauthenticated
@@ -82,7 +82,7 @@ class Pages:
 
 
 async def _file(name: str, type: str) -> Response:
-    content = (files("kvstore.daemon") / "dashboard" / name).read_bytes()
+    content = (files("kvstore.daemon.web") / "dashboard" / name).read_bytes()
     return Response(content, f"{type}; charset=utf-8")
 
 

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 from typing import Any
 
-from kvstore.daemon.cluster_metrics import ClusterMetrics
+from kvstore.daemon.web.cluster_metrics import ClusterMetrics
 from kvstore.protocol import health
 from kvstore.protocol.status_json import describe_node, describe_range, describe_transaction
 from kvstore.server.metrics import BUCKET_SECONDS
