@@ -3,6 +3,6 @@
 data, systems, clients     the keys; the two clusters; the ways to call them
 go/                        the same calls from etcd's own client
 measuring                  runs the two stores alternately, and takes the medians
-throughput, ycsb, latency, size, watching, sagas      the workloads
+workers, throughput, ycsb, latency, size, watching, sagas      the workloads
 report                     tables and the chart
 """

@@ -5,10 +5,11 @@ from pathlib import Path
 import click
 import uvloop
 
-from bench import latency, report, sagas, size, throughput, watching, ycsb
+from bench import latency, report, sagas, size, throughput, watching, workers, ycsb
 from bench.measuring import Bench
 
 _ROWS = {
+    "workers": workers.workers,
     "put": throughput.put,
     "get": throughput.get,
     "transfer": throughput.transfer,
@@ -54,4 +55,5 @@ def main(
             chart.write_text(report.chart(bench))
 
 
-main(prog_name="scripts/bench")
+if __name__ == "__main__":  # and not in a worker process
+    main(prog_name="scripts/bench")

@@ -6,7 +6,12 @@ from bench.measuring import Bench
 
 _TIMING = ("calls", "per_second", "p50_ms", "p99_ms", "max_ms", "cpu_us")
 _COLOURS = {"kvstore": "#2f7ed8", "etcd": "#98a2b3", "etcd, Go": "#5b6577"}
-_CHARTED = ["put", "get", "transfer", "hot transfer", *(f"YCSB {letter}" for letter in "ABCDEF")]
+_WORKS = "put", "get", "transfer", "hot transfer"
+_CHARTED = [
+    *(f"{work}, 16 processes" for work in _WORKS),
+    *_WORKS,
+    *(f"YCSB {letter}" for letter in "ABCDEF"),
+]
 
 
 def tables(bench: Bench) -> str:
@@ -42,7 +47,7 @@ def _number(value: float) -> str:
 
 def chart(bench: Bench) -> str:
     """Each row has its own scale."""
-    left, width, y, shapes = 110, 440, 34, []
+    left, width, y, shapes = 170, 380, 34, []
     for row in filter(bench.results.__contains__, _CHARTED):
         rates = {name: bench.median(row, name) for name in _COLOURS if name in bench.results[row]}
         shapes.append(f'<text x="{left - 10}" y="{y + 11}" text-anchor="end">{row}</text>')
