@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-__all__ = ["SimpleQueue", "ThreadPool", "start_thread", "unpatched"]
+__all__ = ["SimpleQueue", "ThreadPool", "start_bare_thread", "start_thread", "unpatched"]
 
 T = TypeVar("T")
 
@@ -22,10 +22,24 @@ def unpatched(module: str, name: str) -> Any:
 
 
 def start_thread(work: Callable[[], object], name: str) -> None:
-    if (start := unpatched("_thread", "start_new_thread")) is _thread.start_new_thread:
+    if unpatched("_thread", "start_new_thread") is _thread.start_new_thread:
         threading.Thread(target=work, name=name, daemon=True).start()
     else:
-        start(work, ())
+        start_bare_thread(work)
+
+
+def start_bare_thread(work: Callable[[], object]) -> None:
+    """It has no name, but starts in one step, which a signal handler's exception cannot split."""
+    unpatched("_thread", "start_new_thread")(_run_bare, (work,))
+
+
+def _run_bare(work: Callable[[], object]) -> None:
+    try:
+        work()
+    finally:
+        # gevent gives a hub to each thread that makes a socket, and never closes its descriptors.
+        if (hubs := sys.modules.get("gevent.hub")) and (hub := hubs._get_hub()) is not None:
+            hub.destroy(destroy_loop=True)
 
 
 class ThreadPool:

@@ -8,6 +8,7 @@ errno count as the network's. After any other, the call must be closed.
 """
 
 import errno
+import os
 import select
 import socket
 import ssl
@@ -18,7 +19,7 @@ from kvstore.net.credentials import Credentials
 from kvstore.net.grpc_call import CONNECT_SECONDS, LOOK_UP_SECONDS, GrpcCall, Place, slow_look_up
 from kvstore.net.http2 import ProtocolError, with_prefix
 from kvstore.net.streams import Disconnected
-from kvstore.threads import start_thread, unpatched
+from kvstore.threads import start_bare_thread, unpatched
 
 _READ_BYTES = 1 << 16
 _LOOK_AGAIN_SECONDS = 0.002
@@ -29,6 +30,7 @@ class PolledCall:
     def __init__(self, address: str, route: str, credentials: Credentials) -> None:
         self._call = call = GrpcCall(address, route, credentials, None)
         self._http = call.http
+        self._process = os.getpid()
         self.socket: socket.socket | None = None
         self.is_open = False
         """It has been dialled. Until then it keeps its own time limits."""
@@ -44,8 +46,10 @@ class PolledCall:
         self._places = [numeric] if (numeric := call.numeric_place) else None
         if self._places is None:
             try:
-                start_thread(self._look_up, "kvstore-look-up")
-            except RuntimeError:  # no thread can start while the interpreter exits
+                start_bare_thread(self._look_up)
+            except RuntimeError as error:  # no thread can start while the interpreter exits
+                if "new thread" not in str(error):
+                    raise
                 self._look_up()
 
     @property
@@ -70,6 +74,8 @@ class PolledCall:
 
     def advance(self, *, reads: bool = True) -> bool:
         """Returns whether more may be there to read."""
+        if self._process != os.getpid():  # a greenlet lives on in a child, in the midst of its call
+            self._ending = Disconnected()
         try:
             if self._ending is not None or not (self.is_open or self._dial()):
                 return False

@@ -8,15 +8,18 @@ interpreter can safely abandon at exit.
 import asyncio
 import os
 import selectors
+import socket
+import sys
 import threading
 import weakref
+from collections import deque
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from functools import partial
 from typing import Any, Generic, TypeVar
 
 from kvstore.errors import InvalidRequest, OutcomeUnknown
-from kvstore.threads import ThreadPool, start_thread, unpatched
+from kvstore.threads import ThreadPool, start_bare_thread, unpatched
 
 T = TypeVar("T")
 ShutDown = Callable[[], Coroutine[Any, Any, None]]
@@ -28,11 +31,20 @@ _running: set["_Loop"] = set()
 """In a forked child, this keeps the parent's tasks from being collected and running clean-ups."""
 
 
+class _Selector(selectors.PollSelector):
+    def _selector_cls(self) -> Any:
+        """gevent's `poll` works only on the thread that has made it."""
+        return unpatched("select", "poll")()
+
+
 class _Loop(asyncio.SelectorEventLoop):
     def __init__(self) -> None:
-        super().__init__(selectors.PollSelector())
+        super().__init__(_Selector())
         self._look_ups = ThreadPool(_LOOK_UP_THREADS, "kvstore-look-up")
         self._is_stopping = False
+        self._inbox: deque[Callable[[], object]] = deque()
+        self._bell, self._button = socket.socketpair()
+        self._button.setblocking(False)
         self.ended = threading.Lock()
         """Held until the loop has closed."""
         self.ended.acquire()
@@ -42,19 +54,24 @@ class _Loop(asyncio.SelectorEventLoop):
         look_up = partial(unpatched("socket", "getaddrinfo"), host, port, **options)
         return await asyncio.wrap_future(self._look_ups.submit(look_up))
 
-    def live(self, shut_down: ShutDown) -> None:
+    def live(self, loops: dict[int, "_Loop"], shut_down: ShutDown) -> None:
         _running.add(self)
         try:
+            if loops.setdefault(os.getpid(), self) is not self:
+                return  # another thread was quicker
+            self.add_reader(self._bell, self._empty_inbox)
             while not self._run_until_stopped():
                 pass
             self.run_until_complete(shut_down())
+        finally:
             # Calls from other threads now fail by themselves, each with the truth about its write.
             while calls := asyncio.all_tasks(self):
                 self.run_until_complete(asyncio.wait(calls))
             self.run_until_complete(asyncio.sleep(0))  # lets the last of them wake its caller
-        finally:
             self._look_ups.close()
             self.close()
+            self._button.close()
+            self._bell.close()
             _running.discard(self)
             self.ended.release()
 
@@ -72,8 +89,18 @@ class _Loop(asyncio.SelectorEventLoop):
             self.stop()
 
     def soon(self, callback: Callable[[], object]) -> None:
-        with suppress(RuntimeError):  # it has closed
-            self.call_soon_threadsafe(callback)
+        """Unlike `call_soon_threadsafe`, it does not swallow a signal handler's TimeoutError."""
+        self._inbox.append(callback)
+        try:
+            self._button.send(b"!")
+        except OSError as error:  # the loop has closed, or has plenty to wake it
+            if error.errno is None:
+                raise
+
+    def _empty_inbox(self) -> None:
+        self._bell.recv(4096)
+        while self._inbox:
+            self.call_soon(self._inbox.popleft())
 
 
 class _Call(Generic[T]):
@@ -117,6 +144,11 @@ class LoopThread:
         loop = asyncio._get_running_loop()
         return loop is not None and loop is self._loops.get(os.getpid())
 
+    @property
+    def can_run(self) -> bool:
+        """Python stops the thread for good before it runs the last finalizers of a program."""
+        return self.is_open and not sys.is_finalizing()
+
     def check_may_block(self) -> None:
         if not self.is_open:
             raise InvalidRequest("the client is closed")
@@ -130,6 +162,8 @@ class LoopThread:
         """If the caller is interrupted, `work` is cancelled, or its result goes to `undo`."""
         try:
             self.check_may_block()
+            if sys.is_finalizing():
+                raise InvalidRequest("the interpreter is exiting")
             loop, call = self._loop(), _Call(work, undo)
         except BaseException:
             work.close()
@@ -155,7 +189,7 @@ class LoopThread:
     def close(self) -> None:
         self.is_open = False
         _stop(self._loops)
-        if (loop := self._loops.get(os.getpid())) and not self.is_current:
+        if (loop := self._loops.get(os.getpid())) and not (self.is_current or sys.is_finalizing()):
             while not (loop.is_closed() or loop.ended.acquire(timeout=_CHECK_SECONDS)):
                 pass
 
@@ -163,15 +197,12 @@ class LoopThread:
         if (loop := self._loops.get(os.getpid())) is None:
             if self._loops and self._refusal_after_fork:
                 raise InvalidRequest(self._refusal_after_fork)
-            new, loops = _Loop(), self._loops
-
-            def shut_down(finish: ShutDown = self._shut_down) -> Coroutine[Any, Any, None]:
-                return finish() if loops.get(os.getpid()) is new else asyncio.sleep(0)
-
-            start_thread(partial(new.live, shut_down), "kvstore")
-            loop = loops.setdefault(os.getpid(), new)
-            if loop is not new or not self.is_open:  # another thread was quicker, or has closed it
-                new.soon(new.request_stop)
+            new = _Loop()
+            start_bare_thread(partial(new.live, self._loops, self._shut_down))
+            # The thread does this too, in case the caller is interrupted here.
+            loop = self._loops.setdefault(os.getpid(), new)
+            if not self.is_open:  # another thread has closed it meanwhile
+                _stop(self._loops)
         return loop
 
 

@@ -46,11 +46,15 @@ class PolledConnection(Connection):
         if (call := self.call) is None:
             return NoResponse.NOT_SENT
         encoded = self._encode(request, deadline - time.monotonic())
-        call.send(encode_field(BatchRequest.REQUESTS_FIELD_NUMBER, encoded))
-        while (left := deadline + REPLY_GRACE_SECONDS - time.monotonic()) > 0 and self.call:
-            wait_for_any([call], min(left, _CATCH_UP_SECONDS))
-            if (response := self.read()) is not None:
-                return response
+        try:
+            call.send(encode_field(BatchRequest.REQUESTS_FIELD_NUMBER, encoded))
+            while (left := deadline + REPLY_GRACE_SECONDS - time.monotonic()) > 0 and self.call:
+                wait_for_any([call], min(left, _CATCH_UP_SECONDS))
+                if (response := self.read()) is not None:
+                    return response
+        except BaseException:
+            self.close()  # or the next request could be taken for the rest of this one
+            raise
         if not call.unsent:
             return NoResponse.LOST
         self.close()

@@ -91,12 +91,15 @@ class Lock:
         return self
 
     def release(self) -> None:
-        if self._thread.is_open:  # closing the client has released it
-            try:
+        try:
+            if self._thread.can_run:  # closing the client has released it
                 self._thread.run(self._inner.release())
-            except BaseException:
-                self._thread.soon(self._inner.give_up)
-                raise
+        except BaseException:
+            self._thread.soon(self._inner.give_up)
+            raise
+        finalizer, self._unless_released = self._unless_released, None
+        if finalizer:
+            finalizer.detach()  # Python would drop a signal handler's exception in there
 
     def wait_lost(self, timeout: float | None = None) -> bool:
         """True once it is no longer held, and False if it still is after `timeout`."""
@@ -152,9 +155,9 @@ class Subscription:
 
     def close(self) -> None:
         """Lets the next consumer take over at once. Ends the iteration, also in another thread."""
-        if self._thread.is_open:
-            try:
+        try:
+            if self._thread.can_run:
                 self._thread.run(self._inner.close())
-            except BaseException:
-                self._thread.soon(self._inner.lock.give_up)
-                raise
+        except BaseException:
+            self._thread.soon(self._inner.lock.give_up)
+            raise
