@@ -53,11 +53,15 @@ class Lease:
             await until_first_ends(self._renew(), self.ended.wait())
         finally:
             self.ended.set()
-            ops = [records.delete(self.key)]
-            if self.is_first:  # spares the next in line a walk over all the leases that have gone
-                ops.append(records.put(self._head, self.key[-queues.TICKET_BYTES :], _HEAD_NS))
-            with suppress(Error):  # then it expires
-                await self._store.write(*ops, timeout=min(self._ttl, _RELEASE_SECONDS))
+            if self.is_ours:
+                await asyncio.shield(self._store.session.finish(self._delete()))
+
+    async def _delete(self) -> None:
+        ops = [records.delete(self.key)]
+        if self.is_first:  # spares the next in line a walk over all the leases that have gone
+            ops.append(records.put(self._head, self.key[-queues.TICKET_BYTES :], _HEAD_NS))
+        with suppress(Error):  # then it expires
+            await self._store.write(*ops, timeout=min(self._ttl, _RELEASE_SECONDS))
 
     async def _renew(self) -> None:
         pause = self._ttl / 3

@@ -101,7 +101,7 @@ class Lock:
 
     async def _join_queue(self) -> bool:
         """True once the lock is held, and False if the lease ran out during the wait."""
-        writing = asyncio.ensure_future(self._write_lease())
+        writing = self._store.session.finish(self._write_lease())
         try:
             lease, token = await asyncio.shield(writing)
         except asyncio.CancelledError:

@@ -8,7 +8,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from random import Random, SystemRandom
-from typing import Any
+from typing import Any, TypeVar
 
 from kvstore import errors
 from kvstore.client import arguments
@@ -23,6 +23,10 @@ from kvstore.tasks import PerLoop
 from kvstore.v1.kv_pb2 import Request, Response
 from txn.v1.data_pb2 import Outcome
 
+T = TypeVar("T")
+
+_FINISH_SECONDS = 2.0
+
 
 class _OnLoop:
     def __init__(self, session: "Session") -> None:
@@ -30,6 +34,7 @@ class _OnLoop:
         self.retries = Retries(self.pool, session.random, lambda: session.is_closed)
         self.pacer = Pacer()
         self.background: dict[asyncio.Task[None], None] = {}
+        self.finishing: dict[asyncio.Task[Any], None] = {}
 
 
 class Session:
@@ -71,6 +76,13 @@ class Session:
         if ahead_of_writes:
             own.retries.ahead_of_writes.add(task)
             task.add_done_callback(own.retries.ahead_of_writes.discard)
+        return task
+
+    def finish(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """For a short call that must not be cut off. Closing the client waits a while for it."""
+        own, task = self.on_loop(), asyncio.create_task(work)
+        own.finishing[task] = None
+        task.add_done_callback(own.finishing.pop)
         return task
 
     def run_soon(self, work: Coroutine[Any, Any, None]) -> None:
@@ -140,9 +152,13 @@ class Session:
     async def close(self) -> None:
         """What another running loop has open ends with that loop."""
         own = self.on_loop()
+        if own.finishing:
+            await asyncio.wait(own.finishing, timeout=_FINISH_SECONDS)
         for task in own.background:
             task.cancel()
         await asyncio.gather(*own.background, return_exceptions=True)
+        if own.finishing:
+            await asyncio.wait(own.finishing, timeout=_FINISH_SECONDS)
         self.is_closed = True
         await own.pool.close()
 
