@@ -85,7 +85,8 @@ class LoopConnection(Connection):
 
     def __init__(self, address: str, network: Network, on_batch: OnBatch) -> None:
         super().__init__(address, on_batch)
-        self.is_running = False
+        self.task: asyncio.Task[None] | None = None
+        """The last `run`, which the application may have cancelled with all else on the loop."""
         self._network = network
         self._loop = asyncio.get_running_loop()
         self._send_queue = SendQueue()
@@ -122,7 +123,6 @@ class LoopConnection(Connection):
             self._sent.clear()
             self._sent_bytes = 0
         await asyncio.sleep(REDIAL_SECONDS)
-        self.is_running = False
 
     @property
     def _has_room(self) -> bool:

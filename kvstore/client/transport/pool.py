@@ -172,9 +172,8 @@ class LoopPool(Pool[LoopConnection]):
         if address not in self._by_address:
             self._by_address[address] = LoopConnection(address, self._network, self._on_batch)
         connection = self._by_address[address]
-        if not connection.is_running:
-            connection.is_running = True
-            self._tasks.spawn(connection.run())
+        if connection.task is None or connection.task.done():
+            connection.task = self._tasks.spawn(connection.run())
 
     def _learn(self, connection: Connection, topology: Topology) -> None:
         self._topology_changed.notify()
