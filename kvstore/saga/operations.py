@@ -29,6 +29,10 @@ _CANCELLATION_NS = 60 * SECOND
 class NoSuchSaga(ConditionFailed):
     def __init__(self, type: str, id: str) -> None:
         super().__init__(f"there is no {type!r} saga {id!r}; it may be past its retention")
+        self._saga = type, id
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return NoSuchSaga, self._saga, vars(self)
 
 
 async def start(db: Client | Transaction, record: Record) -> bool:
