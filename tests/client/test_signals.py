@@ -1,9 +1,11 @@
 """A signal handler's exception reaches the caller, and the call that it ends holds nothing."""
 
+import gc
 import os
 import signal
 import socket
 import sys
+from contextlib import suppress
 from random import Random
 
 import pytest
@@ -153,11 +155,11 @@ def test_a_storm_of_signals_loses_no_message_and_leaves_no_subscription_open():
         tx.ack(message)
 
     def take_one():
-        with db.subscribe(topic, "all", ttl=FOR_EVER, max_attempts=None) as messages:
-            try:
-                db.transact(consume, next(messages))
-            except kvstore.ConditionFailed:  # an interrupted commit has arrived after all
-                pass
+        with (
+            db.subscribe(topic, "all", ttl=FOR_EVER, max_attempts=None) as messages,
+            suppress(kvstore.ConditionFailed),  # an interrupted commit has arrived after all
+        ):
+            db.transact(consume, next(messages))
 
     storm(take_one, 80)
     with kvstore.connect() as other, other.subscribe(topic, "all") as messages:
@@ -175,3 +177,17 @@ def test_a_signal_handler_can_use_the_client_that_it_has_interrupted():
     signal.signal(signal.SIGALRM, lambda *_: db.put("handled", "yes"))
     signal.setitimer(signal.ITIMER_REAL, 0.05)
     assert next(watch).changes[0].new == b"yes"
+
+
+@isolated
+def test_a_block_whose_clean_up_a_signal_has_skipped_lets_go_without_the_garbage_collector():
+    gc.disable()
+    db, topic = kvstore.connect(), f"skipped-{os.getpid()}"
+    db.transact(lambda tx: tx.publish(topic, "only"))
+    lock = db.lock("skipped", ttl=FOR_EVER).__enter__()
+    messages = db.subscribe(topic, "all", ttl=FOR_EVER).__enter__()
+    next(messages)
+    assert not interrupt(messages.__next__, TimeLimit, 0.1)
+    del lock, messages
+    with db.lock("skipped", timeout=20), db.subscribe(topic, "all") as messages:
+        assert next(messages).payload == b"only"
