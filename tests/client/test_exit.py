@@ -39,8 +39,8 @@ def test_a_process_exits_although_its_last_finalizers_release_and_close():
         with kvstore.connect() as db, db.lock("exit", ttl=1), db.subscribe("exit", "all"):
             yield
 
-    sys.unfinished = job()
-    next(sys.unfinished)
+    sys.modules["__main__"].unfinished = unfinished = job()
+    next(unfinished)
 
 
 @isolated
