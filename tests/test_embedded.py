@@ -43,7 +43,7 @@ def test_a_folder_is_opened_by_one_at_a_time(tmp_path):
         kvstore.open(tmp_path)
 
 
-@pytest.mark.parametrize("lost", ["log.mdb", "state.mdb"])
+@pytest.mark.parametrize("lost", ["log.mdb", "state.mdb", "journal"])
 def test_half_a_directory_is_refused(tmp_path, lost):
     kvstore.open(tmp_path).close()
     (tmp_path / lost).unlink()

@@ -103,6 +103,7 @@ class Node:
                 while self.admission.weight:
                     await asyncio.sleep(0.01)
         await self.parts.store.checkpoints.attempt()
+        await self._directory.journal.retire()
 
     async def close(self) -> None:
         self.is_serving = False

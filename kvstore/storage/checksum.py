@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from zlib import crc32
 
 from kvstore.errors import NodeError
-from kvstore.storage.disk import View
+from kvstore.storage.disk import Rows, View
 
 
 class Corrupt(NodeError):
@@ -31,8 +31,8 @@ def unseal(table: str, key: bytes, row: bytes) -> bytes:
     return value
 
 
-def get(view: View, table: str, key: bytes) -> bytes | None:
-    row = view.get(table, key)
+def get(rows: Rows, table: str, key: bytes) -> bytes | None:
+    row = rows.get(table, key)
     return None if row is None else unseal(table, key, row)
 
 

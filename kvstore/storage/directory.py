@@ -7,6 +7,7 @@ from kvstore.protocol import protos
 from kvstore.storage import checksum, log, state
 from kvstore.storage.checksum import Corrupt, seal
 from kvstore.storage.disk import Changes, Disk, DiskFull
+from kvstore.storage.journal import Journal
 from kvstore.storage.log import LogStore
 from kvstore.storage.state import StateStore
 from kvstore.v1.stored_pb2 import Identity, Member
@@ -19,15 +20,16 @@ class DataDirectory:
     def __init__(self, disk: Disk) -> None:
         self.disk = disk
         self.highest_format = FORMAT
-        self._log_database = disk.open("log.mdb", log.TABLES)
-        row = checksum.get(self._log_database.current(), "meta", b"identity")
+        log_database = disk.open("log.mdb", log.TABLES)
+        row = checksum.get(log_database.current(), "meta", b"identity")
         self.identity = Identity.FromString(row or b"")
         if row is not None and not 0 < self.identity.format <= FORMAT:
             raise NodeError(
                 f"{disk.name} is in format {self.identity.format}, and this kvstore reads formats "
                 f"up to {FORMAT}; use the release that wrote it, or a later one"
             )
-        self.log = LogStore(self._log_database)
+        self.journal = Journal(disk, log_database, log.TABLES)
+        self.log = LogStore(self.journal)
         self.state = StateStore(disk.open("state.mdb", state.TABLES))
         has_replicas = any(self.state["replicas"].scan(b"", b"\xff"))
         if row is None and has_replicas:
@@ -59,7 +61,7 @@ class DataDirectory:
         try:
             await self.state.checkpoint()
             await self.log.write([], clock_ceiling=0)  # the metadata
-            await self._log_database.commit([[Changes("meta", [row])]])
+            await self.journal.commit([Changes("meta", [row])])
         except DiskFull:
             raise NodeError(f"the disk of {self.disk.name} is full; make room") from None
 

@@ -15,10 +15,12 @@ class Changes(NamedTuple):
     """Done before the puts."""
 
 
-class View(Protocol):
-    """The tables as of one commit."""
-
+class Rows(Protocol):
     def get(self, table: str, key: bytes) -> bytes | None: ...
+
+
+class View(Rows, Protocol):
+    """The tables as of one commit."""
 
     def scan(
         self, table: str, start: bytes, end: bytes, reverse: bool = False
@@ -47,12 +49,31 @@ class Database(Protocol):
         """
 
 
+class File(Protocol):
+    """A file of a fixed size. One call at a time."""
+
+    def read(self) -> bytes:
+        """All of it, or nothing if it is missing.
+
+        It is synced first, because a process that was killed may have written without syncing.
+        """
+
+    async def create(self, size: int) -> None:
+        """Replace it with zeros, durably."""
+
+    async def write(self, offset: int, data: bytes) -> None:
+        """Write and sync. If that does not finish, any of the sectors may have been written."""
+
+
 class Disk(Protocol):
     @property
     def name(self) -> str:
         """For messages."""
 
     def open(self, name: str, tables: Sequence[str]) -> Database: ...
+
+    def open_file(self, name: str) -> File:
+        """It need not exist, and is not made."""
 
     def is_full(self) -> bool:
         """True while there is only room for housekeeping. Looks at the disk on each call."""

@@ -1,4 +1,4 @@
-"""The real disk: LMDB environments in a locked directory."""
+"""The real disk: LMDB environments and the journal, in a locked directory."""
 
 import asyncio
 import fcntl
@@ -19,6 +19,7 @@ from kvstore.files import sync_folder
 from kvstore.storage import address_space
 from kvstore.storage.checksum import Corrupt
 from kvstore.storage.disk import Changes, DiskFull, no_pause
+from kvstore.storage.synced_file import SyncedFile
 from kvstore.storage.writer_thread import WriterThread
 
 _BALLAST_BYTES = 8 << 20
@@ -71,6 +72,7 @@ class LmdbDisk:
         self._path = path
         self._ballast = path / "ballast"
         self._databases: list[LmdbDatabase] = []
+        self._files: list[SyncedFile] = []
         try:
             path.mkdir(parents=True, exist_ok=True)
             (path / "lock").touch()
@@ -101,6 +103,10 @@ class LmdbDisk:
         sync_folder(self._path.absolute().parent)
         return self._databases[-1]
 
+    def open_file(self, name: str) -> SyncedFile:
+        self._files.append(SyncedFile(self._path / name))
+        return self._files[-1]
+
     def is_full(self) -> bool:
         free, reserve = shutil.disk_usage(self._path).free, self._ballast_bytes()
         if reserve >= _BALLAST_BYTES and free >= _BALLAST_BYTES:
@@ -121,6 +127,8 @@ class LmdbDisk:
             return 0
 
     def close(self) -> None:
+        while self._files:
+            self._files.pop().close()
         while self._databases:
             self._databases.pop().close()
         self._lock.close()
@@ -175,6 +183,9 @@ class LmdbDatabase:
             readahead=False,
             lib_version=1,
         )
+        # A killed process may have left a commit that can be read but is not durable. If it was a
+        # fold, the journal is about to be overwritten on the strength of it.
+        self._env.sync(True)
         self._tables = {table: self._env.open_db(table.encode()) for table in tables}
         self._current: LmdbView | None = None
         self._writer = WriterThread(f"lmdb-{path.name}")

@@ -13,24 +13,24 @@ from functools import partial
 
 from kvstore.storage import checksum
 from kvstore.storage.checksum import Corrupt, seal
-from kvstore.storage.disk import Changes, Database
+from kvstore.storage.disk import Changes
 from kvstore.storage.entries import entry_of
+from kvstore.storage.journal import Journal
 from kvstore.v1 import stored_pb2
 from raft import Entry, EntryId, HardState, Log, Membership, Work
 
 TABLES = ("meta", "hard", "entries")
+"""The journal names a table by its place here."""
 _ENTRY_KEY = struct.Struct(">QQ")
 _ORIGIN = EntryId(0, 0)
 
 
 class LogStore:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
         self._stored: dict[int, range] = {}  # the indexes on disk, by range
-        self.clock_ceiling = int.from_bytes(
-            checksum.get(database.current(), "meta", b"ceiling") or b""
-        )
-        row = checksum.get(database.current(), "meta", b"roster")
+        self.clock_ceiling = int.from_bytes(checksum.get(journal, "meta", b"ceiling") or b"")
+        row = checksum.get(journal, "meta", b"roster")
         self.metadata = stored_pb2.ClusterMetadata.FromString(row or b"")
         """Replace it to have the next write store it."""
         self._stored_edition = self.metadata.edition
@@ -80,7 +80,7 @@ class LogStore:
             changes.append(Changes("meta", [seal(b"roster", self.metadata.SerializeToString())]))
         waiting = self._unsaved[:]
         changes += [Changes("meta", [row]) for row, _ in waiting]
-        await self._database.commit([changes])
+        await self._journal.commit(changes)
         del self._unsaved[: len(waiting)]
         for _, saved in waiting:
             saved.set()
@@ -97,13 +97,13 @@ class LogStore:
         return Work(HardState(hard.term, hard.vote, 0, _ORIGIN, _ORIGIN), [], [], [], [])
 
     def _hard_state(self, range_id: int) -> HardState:
-        row = checksum.get(self._database.current(), "hard", range_id.to_bytes(8))
+        row = checksum.get(self._journal, "hard", range_id.to_bytes(8))
         return HardState(0, None, 0, _ORIGIN, _ORIGIN) if row is None else _decode(row)
 
     def _entries(self, range_id: int, first: int, last: int) -> Iterator[Entry]:
         for index in range(first, last + 1):
             key = _ENTRY_KEY.pack(range_id, index)
-            row = checksum.get(self._database.current(), "entries", key)
+            row = checksum.get(self._journal, "entries", key)
             if row is None:
                 raise Corrupt(f"entry {index} of range {range_id} is missing from the log")
             yield entry_of(index, int.from_bytes(row[:8]), row[8:])

@@ -11,8 +11,10 @@ import pytest
 
 import kvstore
 from kvstore import Add, Put
+from kvstore.storage.lmdb_disk import LmdbView
 from kvstore.v1.stored_pb2 import HardState
 from tests.harness.processes import eventually
+from tests.harness.stored_log import StoredLog
 
 
 @contextmanager
@@ -123,10 +125,12 @@ def log_bounds(cluster, node):
 
     A replica that has not yet heard from its leader has stored nothing.
     """
-    path = str(cluster.config.directory_of(node) / "log.mdb")
+    folder = cluster.config.directory_of(node)
+    path = str(folder / "log.mdb")
     with lmdb.open(path, subdir=False, readonly=True, max_dbs=3) as env, env.begin() as txn:
-        table = env.open_db(b"hard", txn, create=False)
-        rows = [txn.get(id.to_bytes(8), b"", table) for id in (1, 2, 3)]
+        tables = {name: env.open_db(name.encode(), txn, create=False) for name in ("meta", "hard")}
+        log = StoredLog().follow(LmdbView(txn, tables), (folder / "journal").read_bytes())
+        rows = [log.get("hard", id.to_bytes(8)) or b"" for id in (1, 2, 3)]
     states = [HardState.FromString(row[:-4]) for row in rows]
     return [(state.base.position, state.last.position) for state in states]
 

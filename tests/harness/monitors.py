@@ -49,10 +49,10 @@ class RaftMonitor:
         )
 
     def _on_disk(self, node, range_id, entry):
-        database = self._sim.machines[node].disk.databases.get("log.mdb")
-        if database is None:
+        disk = self._sim.machines[node].disk
+        if "log.mdb" not in disk.databases:
             return False, (0, 0)
-        view, prefix = database.current(), range_id.to_bytes(8)
+        view, prefix = disk.durable_log(), range_id.to_bytes(8)
         hard = HardState.FromString(checksum.get(view, "hard", prefix) or b"")
         row = view.get("entries", prefix + entry.index.to_bytes(8))
         has_it = hard.base.position >= entry.index or (row or b"")[:8] == entry.term.to_bytes(8)

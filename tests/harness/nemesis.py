@@ -40,6 +40,7 @@ class Nemesis:
         for machine in sim.machines.values():
             machine.clock_offset = random.choice([-1, 1, random.uniform(-1, 1)]) * self._skew
             machine.disk.sync_seconds = random.choice([0.0002, 0.002, 0.01])
+            machine.disk.copies_on_write = random.random() < 0.5
 
     async def run(self, seconds):
         """Do harm for a while, and then mend everything."""

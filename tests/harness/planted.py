@@ -66,7 +66,7 @@ BUGS = {
         "tally([*await gather(probes), Vote()])",
     ),
     "clock-goes-back-on-restart": Edit(
-        LogStore, "__init__", 'checksum.get(database.current(), "meta", b"ceiling") or b""', 'b""'
+        LogStore, "__init__", 'checksum.get(journal, "meta", b"ceiling") or b""', 'b""'
     ),
     "no-commit-wait": Edit(NodeClock, "wait_until_past", "target - self._vouched_wall()", "0"),
 }

@@ -25,7 +25,7 @@ from kvstore.server.peers import peers
 from kvstore.server.ranges import checkpoints, lifecycle, replica, retention, snapshots
 from kvstore.server.ranges.leader import leadership, range_load
 from kvstore.server.upkeep import merger, placer
-from kvstore.storage import directory, state
+from kvstore.storage import directory, journal, state
 from raft import Raft
 from tests.harness import feed_workloads, saga_workloads, workloads
 from tests.harness.availability import check_serves_during_a_fault
@@ -160,6 +160,8 @@ def _variations(random):
         patch.object(checkpoints, "_INTERVAL_SECONDS", 0.1),
         patch.object(checkpoints, "_DUE_BYTES", 2000),
         patch.object(state, "_SLICE_ROWS", 5),
+        patch.object(journal, "_FILE_BYTES", random.choice([1, 4, 16]) * journal.PAGE_BYTES),
+        patch.object(journal, "_BIG_COMMIT_BYTES", 1000),
         patch.object(snapshots, "_CHUNK_ROWS", 20),
         patch.object(range_machine, "_BATCH_BUDGET_BYTES", 1),
         patch.object(unchanged, "_SMALL_SPAN_ROWS", 1),

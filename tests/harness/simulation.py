@@ -64,6 +64,8 @@ class Machine:
             self.process.kill()
             if not power_cut:
                 self._sim.network.reset_streams_of(self.process)
+        if power_cut:
+            self.disk.lose_power()
 
     async def stop(self):
         process = self.process

@@ -35,7 +35,7 @@ def _write_samples(folder):
         cluster.close()
     (folder / "facts.json").write_text(json.dumps(facts))
     node = cluster.config.directory_of(1)
-    files = {f"node/{name}": node / name for name in ("log.mdb", "state.mdb")}
+    files = {f"node/{name}": node / name for name in ("log.mdb", "journal", "state.mdb")}
     _pack(f"data-{directory.FORMAT}", folder, files)
     files = {f"backup/{path.name}": path for path in sorted((folder / "backup").iterdir())}
     _pack(f"backup-{archive.FORMAT}", folder, files)

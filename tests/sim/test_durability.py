@@ -58,12 +58,12 @@ async def test_a_corrupt_row_stops_the_node_and_is_not_served(sim, database, tab
     db, victim = sim.connect(), sim.machines[1]
     await db.put("ann", "precious")
     await asyncio.sleep(2)
+    if table == "entries":
+        await victim.stop()  # which moves them out of the journal
     rows = victim.disk.databases[database].current().tables[table]
     (key,) = [key for key, row in rows.items() if b"precious" in row]
     rows[key] = rows[key].replace(b"precious", b"previous")
-    if table == "entries":
-        victim.crash()
-        victim.start()
+    victim.start()
     assert await db.get("ann") == b"precious"
     await sim.until(lambda: victim.last_words)
     assert f"table '{table}' fails its checksum" in victim.last_words

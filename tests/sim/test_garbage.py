@@ -11,8 +11,8 @@ from tests.sim.scenario import scenario
 BIG = bytes(5000)
 
 
-def rows(sim, id, table, database="state.mdb"):
-    return sim.machines[id].disk.databases[database].current().tables[table]
+def rows(sim, id, table):
+    return sim.machines[id].disk.databases["state.mdb"].current().tables[table]
 
 
 @scenario(history=10)
@@ -78,7 +78,7 @@ async def test_a_drained_node_is_left_with_no_keys_and_no_log(sim):
     await asyncio.sleep(80)
     for table in "latest", "history", "blobs", "memory", "staged":
         assert not rows(sim, 1, table)
-    assert not rows(sim, 1, "entries", "log.mdb")
+    assert not sim.machines[1].disk.durable_log().table("entries")
 
 
 @scenario(nodes=1, history=2)

@@ -34,7 +34,7 @@ def applied_on_disk(node):
 
 
 def entries_on_disk(node):
-    return len(node.disk.databases["log.mdb"].current().tables["entries"])
+    return len(node.disk.durable_log().table("entries"))
 
 
 async def write_and_checkpoint(node, times=1):

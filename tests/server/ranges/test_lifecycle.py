@@ -70,7 +70,7 @@ def merge(left, right):
 
 
 def ranges_with_entries(node):
-    entries = node.disk.databases["log.mdb"].current().tables["entries"]
+    entries = node.disk.durable_log().table("entries")
     return {int.from_bytes(key[:8]) for key in entries}
 
 
@@ -79,6 +79,7 @@ async def disks_during(node, work):
     task, disks, last = node.run(work), [], None
     while True:
         tables = [database.current().tables for database in node.disk.databases.values()]
+        tables.append(node.disk.files["journal"].durable)
         if tables != last:
             disks.append(deepcopy(node.disk))
             last = deepcopy(tables)
