@@ -52,11 +52,11 @@ class Database(Protocol):
 class File(Protocol):
     """A file of a fixed size. One call at a time."""
 
-    def read(self) -> bytes:
-        """All of it, or nothing if it is missing.
+    def sync(self) -> None:
+        """Make durable what an earlier process wrote, if the file exists. It blocks."""
 
-        It is synced first, because a process that was killed may have written without syncing.
-        """
+    def read(self) -> bytes:
+        """All of it, or nothing if it is missing."""
 
     async def create(self, size: int) -> None:
         """Replace it with zeros, durably."""

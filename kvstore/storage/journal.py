@@ -44,6 +44,7 @@ class Journal:
         self._lock = asyncio.Lock()
         self._is_retired = self._is_in_doubt = False
         if self._epoch:
+            self._file.sync()  # a kill can leave a record that is readable but not durable
             self._replay(self._file.read())
 
     def get(self, table: str, key: bytes) -> bytes | None:

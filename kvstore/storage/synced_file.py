@@ -9,7 +9,7 @@ import fcntl
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -30,25 +30,25 @@ class SyncedFile:
         self._writer = WriterThread(path.name)
         self._average_seconds = 2 * _FAST_SECONDS  # the disk has yet to show that it is fast
 
-    def read(self) -> bytes:
-        try:
+    def sync(self) -> None:
+        with self._opening():
             descriptor = self._open()
             _flush(descriptor)
             if sys.platform == "linux":
                 # After a failed flush, Linux keeps pages that it will never write.
                 os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def read(self) -> bytes:
+        with self._opening():
             return self._path.read_bytes()
-        except FileNotFoundError:
-            return b""
-        except OSError as error:
-            raise NodeError(f"cannot read {self._path}: {error.strerror}; check the disk") from None
+        return b""
 
     async def create(self, size: int) -> None:
-        with self._explaining_errors():
+        with self._writing():
             await self._on_thread(partial(self._create, size))
 
     async def write(self, offset: int, data: bytes) -> None:
-        with self._explaining_errors():
+        with self._writing():
             if self._average_seconds < _FAST_SECONDS:
                 self._write(offset, data)
             else:
@@ -88,7 +88,15 @@ class SyncedFile:
             os.close(descriptor)
 
     @contextmanager
-    def _explaining_errors(self) -> Iterator[None]:
+    def _opening(self) -> Iterator[None]:
+        try:
+            with suppress(FileNotFoundError):
+                yield
+        except OSError as error:
+            raise NodeError(f"cannot open {self._path}: {error.strerror}; check the disk") from None
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:

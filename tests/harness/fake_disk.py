@@ -82,10 +82,6 @@ class _File:
         """Sectors, by offset."""
 
     def read(self):
-        self._sync()
-        return self.readable()
-
-    def readable(self):
         content = self.durable.copy()
         for at, sector in self.unsynced.items():
             content[at : at + _SECTOR_BYTES] = sector
@@ -103,7 +99,7 @@ class _File:
         _stop_if_killed()
         for at in range(0, len(data), _SECTOR_BYTES):
             self.unsynced[offset + at] = data[at : at + _SECTOR_BYTES]
-        await self._disk.sync(self._sync, self._disk.copies_on_write)
+        await self._disk.sync(self.sync, self._disk.copies_on_write)
 
     def keep_only(self, offsets):
         """These unsynced sectors reach the disk, and the others are lost."""
@@ -111,7 +107,7 @@ class _File:
             self.durable[at : at + _SECTOR_BYTES] = self.unsynced[at]
         self.unsynced = {}
 
-    def _sync(self):
+    def sync(self):
         self.keep_only(self.unsynced)
 
 
