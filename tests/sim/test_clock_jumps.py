@@ -113,7 +113,9 @@ async def test_a_write_that_is_forgotten_while_it_is_forwarded_is_not_applied_tw
     sim.network.extra_latency = {("node 2", "node 1"): 0.01, ("node 3", "node 1"): 0.01}
     last = sim.replicas_of(b"ann")[3].raft.log.last
     adding = asyncio.ensure_future(db.add("ann", 1, minimum=0))
-    await sim.until(lambda: all(r.raft.log.last > last for r in sim.replicas_of(b"ann").values()))
+    followers = [sim.replicas_of(b"ann")[id] for id in (2, 3)]
+    await sim.until(lambda: any(follower.raft.log.last > last for follower in followers))
+    assert not adding.done()
     sim.machines[1].crash()
     for id in 2, 3:  # as if the jump had lasted
         sim.machines[id].clock_offset = 100
