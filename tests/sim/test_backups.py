@@ -6,6 +6,7 @@ import pytest
 from kvstore import ConditionFailed, HistoryExpired, OutcomeUnknown, Unavailable
 from kvstore.backup.archive import Archive
 from kvstore.backup.restore import source_of, write_state
+from kvstore.client.transport.retries import InDoubt
 from kvstore.exchange.bulk_load import Row, load
 from kvstore.relays.cdc import Feed
 from kvstore.relays.sinks import open_sink
@@ -69,7 +70,7 @@ def test_after_a_restore_no_version_or_token_goes_back_and_old_watches_do_not_re
         assert (await db.lock("leader", timeout=1).acquire()).token > last_token
         old_write = Write(ops=[Op(key=b"ann", put=b"1")], issued_at=last_version, nonce=bytes(16))
         with pytest.raises(OutcomeUnknown):  # it may be in the backup, so "no" could be a lie
-            await db.records.session.resolve(old_write, 5)
+            await db.records.session.outcome_unknown(InDoubt("", old_write)).resolve(timeout=5)
 
     in_cluster(after, starting_at=30, nodes=5)
 
