@@ -55,7 +55,7 @@ class NodeStatus(_message.Message):
     def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., clock_offset_ns: _Optional[int] = ..., zone: _Optional[str] = ..., standing: _Optional[str] = ..., dead: _Optional[bool] = ..., stranger: _Optional[bool] = ..., disk_is_full: _Optional[bool] = ..., unheard: _Optional[_Iterable[int]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ...) -> None: ...
 
 class RangeReport(_message.Message):
-    __slots__ = ("size", "load", "hot", "cold", "pinned", "lag", "sending", "prepared", "oldest_gid", "oldest_prepared_at")
+    __slots__ = ("size", "load", "hot", "cold", "pinned", "lag", "sending", "prepared", "oldest_gid", "oldest_prepared_at", "partners")
     class LagEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -80,6 +80,7 @@ class RangeReport(_message.Message):
     PREPARED_FIELD_NUMBER: _ClassVar[int]
     OLDEST_GID_FIELD_NUMBER: _ClassVar[int]
     OLDEST_PREPARED_AT_FIELD_NUMBER: _ClassVar[int]
+    PARTNERS_FIELD_NUMBER: _ClassVar[int]
     size: int
     load: int
     hot: bool
@@ -90,7 +91,8 @@ class RangeReport(_message.Message):
     prepared: int
     oldest_gid: bytes
     oldest_prepared_at: int
-    def __init__(self, size: _Optional[int] = ..., load: _Optional[int] = ..., hot: _Optional[bool] = ..., cold: _Optional[bool] = ..., pinned: _Optional[bool] = ..., lag: _Optional[_Mapping[int, int]] = ..., sending: _Optional[_Mapping[int, int]] = ..., prepared: _Optional[int] = ..., oldest_gid: _Optional[bytes] = ..., oldest_prepared_at: _Optional[int] = ...) -> None: ...
+    partners: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, size: _Optional[int] = ..., load: _Optional[int] = ..., hot: _Optional[bool] = ..., cold: _Optional[bool] = ..., pinned: _Optional[bool] = ..., lag: _Optional[_Mapping[int, int]] = ..., sending: _Optional[_Mapping[int, int]] = ..., prepared: _Optional[int] = ..., oldest_gid: _Optional[bytes] = ..., oldest_prepared_at: _Optional[int] = ..., partners: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class RangeStatus(_message.Message):
     __slots__ = ("id", "span", "leader", "replicas", "learners", "report", "under_replicated", "kept")

@@ -263,3 +263,18 @@ async def test_a_merge_that_keeps_failing_does_not_keep_its_range_frozen(sim, mo
         await asyncio.sleep(0.1)
         frozen += leader_state(sim, b"zoe").frozen
     assert 0 < frozen < 150 and not merging.done()
+
+
+@scenario()
+async def test_leaders_come_together_while_their_ranges_commit_together(sim):
+    db, keys = sim.connect(), [b"ann", b"kim", b"zoe"]
+    await db.get_many(keys)
+    await asyncio.sleep(3)
+    assert len({*map(sim.leader_of, keys)}) == 3
+    for _ in range(200):
+        await db.atomic(*(Add(key, 1) for key in keys))
+        await asyncio.sleep(0.02)
+    assert len({*map(sim.leader_of, keys)}) == 1
+    await asyncio.sleep(70)
+    assert len({*map(sim.leader_of, keys)}) == 3
+    assert await db.get_many(keys) == [b"200"] * 3

@@ -259,8 +259,8 @@ class Replica:
             self.leadership = None
             log.info("no longer leading range %d", self.id)
         if isinstance(role, Leader):
-            was_hot = env.route_table.route_of(self.span.start).report.hot
-            range_load = RangeLoad(env.config.range_max_load, was_hot, env.random)
+            last = env.route_table.route_of(self.span.start).report
+            range_load = RangeLoad(env.config.range_max_load, last.hot, env.random, last.partners)
             wake = partial(env.on_work, self)
             self.leadership = Leadership(
                 role, self.machine, range_load, env.clock, env.retention, wake

@@ -58,6 +58,7 @@ class RouteAnnouncer:
             hot=range_load.is_hot,
             cold=range_load.is_cold,
             pinned=leadership.pinned,
+            partners=sorted(range_load.partners.seconds_left),
             sending=replica.sending,
         )
         if replica.id == ROOT_RANGE and (held := replica.machine.records.held()):

@@ -85,6 +85,10 @@ class RangeWrites:
         # The metadata is small, and adding a node is a way to make room.
         if key != METADATA or self._peers.disk_is_full:
             self._check_room(replica)
+        if isinstance(command, Prepare):
+            for other in command.record.participants[1:]:
+                id = self._replicas.env.route_table.route_of(other.key).id
+                leadership.range_load.partners.commits[id] += command.write.bundle.size or 1
         return leadership.submit(command, ctx)
 
     def _check_room(self, replica: Replica) -> None:

@@ -15,6 +15,8 @@ from typing import NamedTuple
 MAX_MOVES = 4
 _MAX_MERGES = 16
 _MAX_HANDOVERS = 64
+_MOST_PARTNERS = 4
+"""In one group, so that a cluster whose ranges all commit together still uses all its nodes."""
 
 
 class Node(NamedTuple):
@@ -44,6 +46,8 @@ class Range(NamedTuple):
     """Zero for a range that holds next to nothing, which is left out of the counts."""
     joins_left: bool = False
     """It should be merged into the range before it."""
+    partners: tuple[int, ...] = ()
+    """The ranges with which it often commits."""
 
 
 class Action(Enum):
@@ -249,13 +253,17 @@ class _Plan:
         ]
 
     def _even_out_leaders(self) -> Iterator[Step]:
-        """The hot ranges are spread first, and then all."""
+        """Partners come together first. Of the rest, the hot ranges are spread, and then all."""
         counted = [range for range in self._ranges if range.weight]
         led = Counter(r.leader for r in counted)
         hot = Counter(r.leader for r in counted if r.is_hot)
+        grouped: set[int] = set()
+        for group in self._groups():
+            grouped.update(range.id for range in group)
+            yield from self._lead_together(group, led, hot)
         for range in sorted(counted, key=lambda range: not range.is_hot):
             successors = [id for id in self._successors(range) if self._nodes[id].takes_replicas]
-            if range.is_pinned or range.id in self._busy or not successors:
+            if range.is_pinned or range.id in self._busy or range.id in grouped or not successors:
                 continue
             heat = hot if range.is_hot else Counter[int]()
             successor = min(successors, key=lambda id: (heat[id], led[id]))
@@ -264,3 +272,35 @@ class _Plan:
                 for counts in (led, hot) if range.is_hot else (led,):
                     counts.update({range.leader: -1, successor: 1})
                 yield Step(range.id, Action.HAND_OVER, successor)
+
+    def _groups(self) -> Iterator[list[Range]]:
+        """Ranges that commit together, and that one node can lead."""
+        free = {range.id: range for range in self._ranges if not range.is_pinned}
+        for first in [range for range in free.values() if range.partners]:
+            group = [first] if first.id in free else []
+            for member in group:  # which grows meanwhile
+                for other in [free[id] for id in member.partners if id in free]:
+                    is_busy_otherwise = other.is_hot and not member.is_hot
+                    if other not in group and len(group) < _MOST_PARTNERS and not is_busy_otherwise:
+                        group += [other] if self._homes_of([*group, other]) else []
+            if len(group) > 1:
+                yield [free.pop(range.id) for range in group]
+
+    def _homes_of(self, group: list[Range]) -> list[int]:
+        shared = [id for id in group[0].voters if all(id in range.voters for range in group)]
+        return [id for id in shared if self._nodes[id].takes_replicas]
+
+    def _lead_together(
+        self, group: list[Range], led: Counter[int], hot: Counter[int]
+    ) -> Iterator[Step]:
+        own = Counter(range.leader for range in group if range.weight)
+        # It stays where most of it is, unless another node leads far fewer other ranges.
+        home = min(self._homes_of(group), key=lambda id: (-own[id], led[id], id))
+        emptiest = min(self._homes_of(group), key=lambda id: (led[id] - own[id], id))
+        if led[home] - own[home] - (led[emptiest] - own[emptiest]) >= len(group):
+            home = emptiest
+        for range in group:
+            if range.id not in self._busy and home in self._successors(range):
+                led.update({range.leader: -range.weight, home: range.weight})
+                hot.update({range.leader: -range.is_hot, home: range.is_hot})
+                yield Step(range.id, Action.HAND_OVER, home)

@@ -70,6 +70,7 @@ class Placer:
                 lagging=tuple(sorted(route.report.lag)),
                 is_hot=route.report.hot,
                 is_pinned=route.report.pinned,
+                partners=tuple(route.report.partners),
                 weight=int(route.id != ROOT_RANGE),
                 joins_left=left is not None and self._should_merge(left, route),
             )

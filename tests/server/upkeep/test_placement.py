@@ -164,3 +164,36 @@ def test_any_cluster_comes_to_rest_with_its_replicas_in_place(seed):
         spanned = len({nodes[id].zone for id in r.voters})
         assert spanned == min(wanted, len({nodes[id].zone for id in usable}))
     assert not any(r.joins_left for r in ranges[1:])
+
+
+def leaders_of(ranges):
+    return [range.leader for range in ranges]
+
+
+def test_ranges_that_commit_together_get_one_leader_and_the_rest_make_room():
+    ranges = ranges_on(*[(1, 2, 3), (2, 3, 1), (3, 1, 2)] * 3)
+    ranges[0] = ranges[0]._replace(partners=(2,))
+    ranges[1] = ranges[1]._replace(partners=(1, 3, 99))
+    assert settle(nodes_in("abc"), ranges) == 0
+    assert len(set(leaders_of(ranges[:3]))) == 1
+    assert sorted(Counter(leaders_of(ranges)).values()) == [3, 3, 3]
+
+
+@pytest.mark.parametrize("fields", [{"is_pinned": True}, {"is_hot": True}, {"voters": (4, 5, 6)}])
+def test_a_partner_stays_where_it_is_if_it_is_pinned_busy_with_other_work_or_elsewhere(fields):
+    first, second = ranges_on((1, 2, 3), (4, 2, 3))
+    ranges = [first._replace(partners=(2,)), second._replace(**fields)]
+    steps = plan(nodes_in("abcdef"), ranges)
+    assert not [step for step in steps if step.action is Action.HAND_OVER]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_any_partners_come_to_rest_with_every_node_in_use(seed):
+    random, ids = Random(seed), range(1, 25)
+    ranges = [
+        range._replace(partners=tuple(random.sample(ids, random.randrange(4))))
+        for range in ranges_on(*[tuple(random.sample([1, 2, 3, 4], 3)) for _ in ids])
+    ]
+    ranges = [range._replace(is_hot=random.random() < 0.2) for range in ranges]
+    settle(nodes_in("abcd"), ranges, random)
+    assert set(leaders_of(ranges)) == {1, 2, 3, 4}

@@ -4,8 +4,10 @@ A split helps only if the same key divides the load second after second. It does
 takes it all, or if it moves along the keys, as appends do.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from random import Random
+
+from kvstore.server.ranges.leader.partners import Partners
 
 SUSTAINED_SECONDS = 10
 COLD_SECONDS = 60
@@ -14,7 +16,10 @@ _LEAST_SHARE = 0.2
 
 
 class RangeLoad:
-    def __init__(self, max_load: int, is_hot: bool, random: Random) -> None:
+    def __init__(
+        self, max_load: int, is_hot: bool, random: Random, partners: Iterable[int] = ()
+    ) -> None:
+        self.partners = Partners(partners)
         self._max_load = max_load
         self._random = random
         self.keys_per_second = 0
@@ -42,6 +47,7 @@ class RangeLoad:
 
     def close_period(self, seconds: float) -> None:
         self.keys_per_second, self._keys = round(self._keys / seconds), 0
+        self.partners.close_period(seconds, self.keys_per_second)
         sample, self._sample = sorted(self._sample), []
         is_busy = self.keys_per_second >= self._max_load
         is_calm = self.keys_per_second < self._max_load / 8
