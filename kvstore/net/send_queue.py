@@ -34,7 +34,7 @@ class SendQueue:
     def add(self, field_number: int, message: bytes) -> None:
         """Queue `message` as an element of the enclosing message's repeated field."""
         field = encode_field(field_number, message)
-        if not self._fields:
+        if not (self._fields or self._wanted.is_set()):
             self._on_first()
         self._fields.append(field)
         self.size += len(field)

@@ -211,7 +211,7 @@ class PreparedResponse(_message.Message):
     def __init__(self, transactions: _Optional[_Iterable[_Union[PreparedResponse.Transaction, _Mapping]]] = ...) -> None: ...
 
 class Request(_message.Message):
-    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve", "get_each", "watch", "prepared", "turn", "space")
+    __slots__ = ("id", "patience_ms", "begin", "get", "scan", "history", "recheck", "commit", "resolve", "get_each", "watch", "prepared", "turn", "space", "with_turn")
     ID_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_MS_FIELD_NUMBER: _ClassVar[int]
     BEGIN_FIELD_NUMBER: _ClassVar[int]
@@ -226,6 +226,7 @@ class Request(_message.Message):
     PREPARED_FIELD_NUMBER: _ClassVar[int]
     TURN_FIELD_NUMBER: _ClassVar[int]
     SPACE_FIELD_NUMBER: _ClassVar[int]
+    WITH_TURN_FIELD_NUMBER: _ClassVar[int]
     id: int
     patience_ms: int
     begin: BeginRequest
@@ -240,7 +241,8 @@ class Request(_message.Message):
     prepared: PreparedRequest
     turn: TurnRequest
     space: bytes
-    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., get_each: _Optional[_Union[GetEachRequest, _Mapping]] = ..., watch: _Optional[_Union[WatchRequest, _Mapping]] = ..., prepared: _Optional[_Union[PreparedRequest, _Mapping]] = ..., turn: _Optional[_Union[TurnRequest, _Mapping]] = ..., space: _Optional[bytes] = ...) -> None: ...
+    with_turn: TurnRequest
+    def __init__(self, id: _Optional[int] = ..., patience_ms: _Optional[int] = ..., begin: _Optional[_Union[BeginRequest, _Mapping]] = ..., get: _Optional[_Union[GetRequest, _Mapping]] = ..., scan: _Optional[_Union[ScanRequest, _Mapping]] = ..., history: _Optional[_Union[HistoryRequest, _Mapping]] = ..., recheck: _Optional[_Union[RecheckRequest, _Mapping]] = ..., commit: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., resolve: _Optional[_Union[_data_pb2.Write, _Mapping]] = ..., get_each: _Optional[_Union[GetEachRequest, _Mapping]] = ..., watch: _Optional[_Union[WatchRequest, _Mapping]] = ..., prepared: _Optional[_Union[PreparedRequest, _Mapping]] = ..., turn: _Optional[_Union[TurnRequest, _Mapping]] = ..., space: _Optional[bytes] = ..., with_turn: _Optional[_Union[TurnRequest, _Mapping]] = ...) -> None: ...
 
 class Response(_message.Message):
     __slots__ = ("id", "failure", "begin", "get", "scan", "history", "recheck", "outcome", "get_each", "watch", "prepared", "turn")
@@ -287,7 +289,7 @@ class BatchResponse(_message.Message):
     def __init__(self, responses: _Optional[_Iterable[_Union[Response, _Mapping]]] = ..., clock: _Optional[int] = ..., topology: _Optional[_Union[Topology, _Mapping]] = ...) -> None: ...
 
 class Topology(_message.Message):
-    __slots__ = ("cluster_id", "node", "addresses", "routes", "roster_edition", "cluster_name")
+    __slots__ = ("cluster_id", "node", "addresses", "routes", "roster_edition", "cluster_name", "version")
     class Route(_message.Message):
         __slots__ = ("start", "leader", "term", "range")
         START_FIELD_NUMBER: _ClassVar[int]
@@ -312,10 +314,12 @@ class Topology(_message.Message):
     ROUTES_FIELD_NUMBER: _ClassVar[int]
     ROSTER_EDITION_FIELD_NUMBER: _ClassVar[int]
     CLUSTER_NAME_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
     cluster_id: bytes
     node: int
     addresses: _containers.ScalarMap[int, str]
     routes: _containers.RepeatedCompositeFieldContainer[Topology.Route]
     roster_edition: int
     cluster_name: str
-    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., addresses: _Optional[_Mapping[int, str]] = ..., routes: _Optional[_Iterable[_Union[Topology.Route, _Mapping]]] = ..., roster_edition: _Optional[int] = ..., cluster_name: _Optional[str] = ...) -> None: ...
+    version: int
+    def __init__(self, cluster_id: _Optional[bytes] = ..., node: _Optional[int] = ..., addresses: _Optional[_Mapping[int, str]] = ..., routes: _Optional[_Iterable[_Union[Topology.Route, _Mapping]]] = ..., roster_edition: _Optional[int] = ..., cluster_name: _Optional[str] = ..., version: _Optional[int] = ...) -> None: ...

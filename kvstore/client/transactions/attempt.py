@@ -20,10 +20,10 @@ from kvstore.client.transactions.contention import Contender, Contention
 from kvstore.client.transactions.outbox import Tags
 from kvstore.client.transport.bundles import Bundles, ReadPoint, Row
 from kvstore.client.values import Entry
-from kvstore.errors import ConditionFailed, Conflict, InvalidRequest
+from kvstore.errors import ConditionFailed, Conflict, InvalidRequest, Unavailable
 from kvstore.protocol import validation
 from kvstore.protocol.keyspace import USER, inner_span
-from kvstore.v1.kv_pb2 import GetResponse, RecheckRequest, Request
+from kvstore.v1.kv_pb2 import GetResponse, RecheckRequest, Request, TurnRequest
 from txn.spans import Span
 from txn.v1.data_pb2 import Op, Reads, Write
 
@@ -154,7 +154,8 @@ class Attempt:
 
     async def _send(self, request: Request, seconds: float) -> int:
         try:
-            return (await self.session.commit(request, seconds)).version
+            with self._contender.committing(request):
+                return (await self.session.commit(request, seconds)).version
         except ConditionFailed as failure:
             if failure.record in self.requirements:
                 failure.args = (self.requirements[failure.record][1],)
@@ -178,6 +179,8 @@ class Attempt:
         return request
 
     def _as_bundle_member(self) -> list[Row] | None:
+        if self.session.is_blocking or self._contender.ends_with_commit:
+            return None
         is_plain = not (self._strict or self._read_spans or self.receipt)
         is_small = len(self._read_keys) + len(self.writes) <= _SHAREABLE_KEYS
         if not (self.writes and is_plain and is_small and self._number <= _BUNDLED_ATTEMPTS):
@@ -200,7 +203,14 @@ class Attempt:
     ) -> dict[bytes, bytes]:
         """Only reads with equal timeouts share a request, so it shrinks only after queueing."""
         found = {}
-        if 0 < len(keys) <= _SHAREABLE_KEYS:
+        turn = self._contender.turn_for_read()
+        if turn and keys:
+            with suppress(Unavailable):  # then it goes on without a turn
+                halfway = deadline - self.session.seconds_until(deadline) / 2
+                response = await self._fetch(space, keys, halfway, turn)
+                found = {entry.key: entry.value for entry in response.entries}
+                keys = response.unread[:]
+        elif 0 < len(keys) <= _SHAREABLE_KEYS and not self.session.is_blocking:
             if has_queued := self._contender.has_queued:
                 timeout = self.session.seconds_until(deadline)
             shared = await self._bundles.read_at(self._point, space, keys, timeout, has_queued)
@@ -219,8 +229,12 @@ class Attempt:
             found |= await reads.get_all(keys, lambda some: self._fetch(space, some, deadline))
         return found
 
-    async def _fetch(self, space: bytes, keys: list[bytes], deadline: float) -> GetResponse:
+    async def _fetch(
+        self, space: bytes, keys: list[bytes], deadline: float, turn: TurnRequest | None = None
+    ) -> GetResponse:
         request = self._point.request(space, keys)
+        if turn is not None:
+            request.with_turn.CopyFrom(turn)
         response = (
             await self.session.read(keys[0], request, self.session.seconds_until(deadline))
         ).get

@@ -4,10 +4,13 @@ Keys over which a `transact` has had a conflict are *hot* for a while. This clie
 queue for them among themselves, which costs no message. If there is a conflict even so, others must
 be after them too. They are then *shared*, and whoever's turn it is here also queues at the leaders.
 `for_update` asks for both at once.
+
+A turn at the leaders is taken by the transaction's first read, and ended by its commit, so it
+usually costs no message of its own.
 """
 
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from operator import itemgetter
 
@@ -19,8 +22,12 @@ from kvstore.v1.kv_pb2 import Request, TurnRequest
 
 MOST_KEYS = 16
 _HOT_SECONDS = 1.0
+_BLOCKING_HOT_SECONDS = 10.0
+"""Longer, since one caller comes back to a key less often, and has no bundles to lose."""
 _MOST_HOT_KEYS = 1024
 _RESTARTS = 3
+_WITH_TURN_VERSION = 2
+"""The cluster version from which a request can carry a turn."""
 _GATHERING_SECONDS = 0.02
 """Transactions whose turns begin together can share their read and their commit."""
 
@@ -28,12 +35,13 @@ _GATHERING_SECONDS = 0.02
 class _RecentKeys:
     """A set of keys, each of which leaves it a while after it was last marked. Threads share it."""
 
-    def __init__(self, now: Callable[[], float]) -> None:
+    def __init__(self, now: Callable[[], float], seconds: float) -> None:
         self._now = now
+        self._seconds = seconds
         self.until: dict[bytes, float] = {}
 
     def mark(self, keys: Iterable[bytes]) -> None:
-        self.until.update(dict.fromkeys(keys, self._now() + _HOT_SECONDS))
+        self.until.update(dict.fromkeys(keys, self._now() + self._seconds))
         if len(self.until) > _MOST_HOT_KEYS:
             self.until = dict(
                 sorted(self.until.copy().items(), key=itemgetter(1))[-_MOST_HOT_KEYS // 2 :]
@@ -49,8 +57,9 @@ class Contention:
         self.session = session
         self.turns = None if session.is_blocking else PerLoop(partial(Turns, _GATHERING_SECONDS))
         """Blocking callers have no queue among themselves, so all their hot keys are shared."""
-        self.hot = _RecentKeys(session.now)
-        self.shared = self.hot if session.is_blocking else _RecentKeys(session.now)
+        seconds = _BLOCKING_HOT_SECONDS if session.is_blocking else _HOT_SECONDS
+        self.hot = _RecentKeys(session.now, seconds)
+        self.shared = self.hot if session.is_blocking else _RecentKeys(session.now, seconds)
 
 
 class Contender:
@@ -68,6 +77,7 @@ class Contender:
         self._last_held: dict[bytes, None] = {}
         """The keys whose turn the previous attempt had."""
         self._at_leaders: list[bytes] = []
+        self._for_next_read: TurnRequest | None = None
         self._wanted: dict[bytes, bool] = {}
         """What the next attempt takes before it reads, and whether at the leaders too."""
 
@@ -112,9 +122,30 @@ class Contender:
         if shared:
             self._at_leaders += shared
             turn = TurnRequest(owner=self._owner, keys=shared, age=self._age)
-            with suppress(Error):
-                await contention.session.send_read(min(shared), Request(turn=turn), deadline)
+            if self._can_carry and not has_read:
+                self._for_next_read = turn
+            else:
+                with suppress(Error):
+                    await contention.session.send_read(min(shared), Request(turn=turn), deadline)
         return True
+
+    def turn_for_read(self) -> TurnRequest | None:
+        """What `take` has left for the next read to ask of the leaders."""
+        turn, self._for_next_read = self._for_next_read, None
+        return turn
+
+    @property
+    def ends_with_commit(self) -> bool:
+        return bool(self._at_leaders) and self._can_carry
+
+    @contextmanager
+    def committing(self, request: Request) -> Iterator[None]:
+        """Has `request` end the turn at the leaders. If it fails, that is left to `end`."""
+        if is_carried := self.ends_with_commit:
+            request.with_turn.CopyFrom(self._ending())
+        yield
+        if is_carried:
+            self._at_leaders = []
 
     def note_conflict(self, keys: list[bytes]) -> None:
         """Call after `end`, with the keys that the attempt has read and meant to write."""
@@ -125,13 +156,20 @@ class Contender:
         """Ends an attempt, and gives up its turns."""
         if not self._owner:
             return
-        turn = TurnRequest(owner=self._owner, keys=self._at_leaders, end=True)
+        turn, self._for_next_read = self._ending(), None
         self._last_held, self._held, self.has_queued = self._held, {}, False
         self._owner, self._at_leaders = b"", []
         if self._turns is not None:
             self._turns.release(turn.owner)
         if turn.keys:
             self._contention.session.run_soon(self._tell_leaders(turn))
+
+    @property
+    def _can_carry(self) -> bool:
+        return self._contention.session.target.version >= _WITH_TURN_VERSION
+
+    def _ending(self) -> TurnRequest:
+        return TurnRequest(owner=self._owner, keys=self._at_leaders, end=True)
 
     async def _tell_leaders(self, turn: TurnRequest) -> None:
         session = self._contention.session

@@ -28,6 +28,8 @@ class Target:
         self.pin = pin
         self.addresses: dict[int, str] = {}
         self.metadata_edition = 0
+        self.version = 0
+        """The cluster version, which says what every node understands."""
         self.clock = 0, 0.0
         """A node's clock, and the monotonic time here when it was heard."""
 
@@ -134,6 +136,7 @@ class Pool(ABC, Generic[C]):
 
     def _learn(self, connection: Connection, topology: Topology) -> None:
         self._by_node[topology.node] = connection
+        self.target.version = max(self.target.version, topology.version)
         # A node that is cut off knows less than we may have heard from others.
         if topology.roster_edition >= self.target.metadata_edition:
             self.target.metadata_edition = topology.roster_edition

@@ -105,6 +105,11 @@ class Link:
             self._send_queue.add(field_number, data)
         return len(data)
 
+    def send_now(self, field_number: int, message: Message) -> None:
+        """Like `send`, but the envelope does not wait for a flush."""
+        (self._relay or self)._send_queue.request_send()
+        self.send(field_number, message)
+
     def flush(self) -> None:
         if self._send_queue.size:
             self._send_queue.request_send()

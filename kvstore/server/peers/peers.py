@@ -133,7 +133,7 @@ class Peers:
     def send_raft(self, range_id: int, messages: list[tuple[int, Message]]) -> None:
         for to, message in messages:
             if link := self.links.get(to):
-                link.send(Envelope.RAFT_FIELD_NUMBER, raft_messages.encode(range_id, message))
+                link.send_now(Envelope.RAFT_FIELD_NUMBER, raft_messages.encode(range_id, message))
 
     def report_missing(self, node: int, range_id: int) -> None:
         self.links[node].send(Envelope.MISSING_FIELD_NUMBER, MissingReplica(range=range_id))

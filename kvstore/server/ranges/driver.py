@@ -144,12 +144,13 @@ class Driver:
             for node in work.snapshots_wanted:
                 self._send_snapshot(replica, node)
         self._peers.flush()
-        await asyncio.sleep(0)  # lets those messages leave
 
         to_write = [(replica.id, work) for replica, work in works if work.hard_state is not None]
         for range_ids, _ in emptying:
             to_write += [(id, job) for id in sorted(range_ids) if (job := self._log.emptying(id))]
         if to_write or self._ceiling_is_near(now):
+            if any(work.send_now for _, work in works):
+                await asyncio.sleep(0)  # lets those messages leave, since a sync may block the loop
             await self._sync(to_write, now)
         for _, done in emptying:
             done.set()

@@ -5,6 +5,7 @@ from any more. It waits in its own memory and not in the node's.
 """
 
 import asyncio
+from collections.abc import Awaitable
 from contextlib import suppress
 from typing import Any
 
@@ -64,6 +65,7 @@ class BatchService:
             cluster_name=self._peers.cluster_name,
             addresses={id: at for id, at in nodes.addresses.items() if id not in strangers},
             roster_edition=nodes.metadata.edition,
+            version=nodes.version,
         )
         for route in self._route_table.routes:
             start = route.span.start
@@ -112,17 +114,30 @@ class _ClientStream:
         elif service.admission.closed:
             result = Failure(code=Failure.UNAVAILABLE, message="the node is stopping")
         else:
-            ctx = RequestContext.lasting(min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
-            content, space = getattr(request, kind), request.space or USER
-            result = await service.gateway.serve(kind, content, ctx, space, self._caller)
+            result = await self._serve(kind, request)
         if self._send_queue.size >= _MAX_UNSENT_BYTES and not isinstance(result, Failure):
             code = Failure.OUTCOME_UNKNOWN if isinstance(result, Outcome) else Failure.UNAVAILABLE
             result = Failure(code=code, message="the client has too many responses left to read")
         field: dict[str, Any] = {_RESPONSE_FIELDS[type(result)]: result}
         response = Response(id=request.id, **field)
         self._send_queue.add(BatchResponse.RESPONSES_FIELD_NUMBER, response.SerializeToString())
+        if request.with_turn.end and isinstance(result, Outcome):
+            await self._serve_turn(request, RequestContext.lasting(0))
         self._unanswered -= weight
         service.admission.leave(weight, size)
+
+    async def _serve(self, kind: str, request: Request) -> Message:
+        ctx = RequestContext.lasting(min(request.patience_ms, _MAX_PATIENCE_MS) / 1000)
+        if request.HasField("with_turn") and not request.with_turn.end:
+            answer = await self._serve_turn(request, ctx)
+            # A turn is only a hint, so any other refusal lets the request go on without it.
+            if isinstance(answer, Failure) and answer.code == Failure.UNAVAILABLE:
+                return answer
+        content, space = getattr(request, kind), request.space or USER
+        return await self._service.gateway.serve(kind, content, ctx, space, self._caller)
+
+    def _serve_turn(self, request: Request, ctx: RequestContext) -> Awaitable[Message]:
+        return self._service.gateway.serve("turn", request.with_turn, ctx, USER, self._caller)
 
     async def _write(self) -> None:
         edition = 0

@@ -41,7 +41,7 @@ class Gateway:
         self.timestamps = Timestamps(transport.clock, transport.peers, transport.directory.log)
         reads = ClientReads(transport, self.timestamps, store.reads)
         writes = ClientWrites(transport, self.timestamps, store)
-        turns = TurnService(transport.router)
+        turns = TurnService(transport)
         transport.router.handlers |= {
             ReadClock: self.timestamps.on_read_clock,
             TurnRequest: turns.serve,
