@@ -54,14 +54,26 @@ def test_leaders_start_spread_and_one_endpoint_is_enough(new_cluster, nodes):
     assert [entry.value for entry in db.scan()] == [b"a", b"f", b"j", b"n", b"z"]
 
 
-def test_a_killed_leader_is_invisible_and_gets_a_range_back(new_cluster):
+def test_a_killed_leader_is_invisible(new_cluster):
     cluster = new_cluster()
     with transfers(cluster.connect()) as wait_for_more:
         victim = cluster.leader_of("ann")
         cluster.kill([victim])
         wait_for_more()
         cluster.start([victim])
-    eventually(lambda: {r.leader for r in cluster.admin().status().ranges} == {1, 2, 3})
+
+
+def test_a_restarted_node_gets_a_range_back(new_cluster):
+    """With no commits across ranges, which would keep their leaders together."""
+
+    def leaders():
+        return {r.leader for r in cluster.admin().status().ranges}
+
+    cluster = new_cluster()
+    cluster.kill([victim := cluster.leader_of("ann")])
+    eventually(lambda: leaders() <= {1, 2, 3} - {victim})
+    cluster.start([victim])
+    eventually(lambda: leaders() == {1, 2, 3})
 
 
 def test_a_frozen_leader_is_invisible(new_cluster):
