@@ -14,26 +14,20 @@ from random import Random
 
 import aetcd
 
-import kvstore
 from bench.clients import Etcd
 from bench.data import KEYS, VALUE
 from bench.measuring import Bench, Contestant, Figures, callers, timed
 from bench.systems import KVCTL, OurCluster, etcd_client, run_etcd, run_kvstore
-from bench.throughput import get_with, getting, put_with, putting, threads
+from bench.throughput import getting, putting
 from kvstore.cli.admin import load
 from kvstore.cli.admin.load import Call, Timing
 
 
 async def alone(bench: Bench) -> None:
     async with run_kvstore() as ours, run_etcd() as etcd:
-        with kvstore.connect(ours.local.endpoints) as db:
-            for row, call, blocking in (
-                ("put", putting, put_with(db)),
-                ("get", getting, get_with(db)),
-            ):
-                field = {c.name: callers(c.pids, 1, call(c.client)) for c in (ours, etcd)}
-                field["kvstore, blocking"] = threads(ours, 1, blocking)
-                await bench.contest(f"one caller's {row}", field)
+        for row, call in ("put", putting), ("get", getting):
+            field = {c.name: callers(c.pids, 1, call(c.client)) for c in (ours, etcd)}
+            await bench.contest(f"one caller's {row}", field)
 
 
 async def steady(bench: Bench) -> None:
@@ -79,7 +73,7 @@ async def failover(bench: Bench) -> None:
             await load.run(putting(ours.client), 256, bench.seconds)
             needless, pid = _elections(ours) - before, ours.local.pid(ours.leader_of(KEYS[0]))
             pause = await _pause(lambda: ours.db.put(KEYS[0], VALUE), pid or 0)
-            bench.note("leader killed", "kvstore", pause | {"elections_before": needless})
+            bench.note("leader killed", "kvstore", pause | {"elections under load": needless})
         async with run_etcd() as etcd:
             # At a follower, and giving up quickly on a write that went to the dead leader.
             etcd.client = Etcd(etcd_client(next(a for a in etcd.addresses if a != etcd.leader)))
@@ -106,7 +100,7 @@ async def _pause(write: Callable[[], Awaitable[object]], pid: int) -> Figures:
         with suppress(TimeoutError, aetcd.ClientError):
             await write()
             successes.append(time.perf_counter())
-    return {"pause_ms": 1e3 * max(b - a for a, b in pairwise(successes))}
+    return {"pause, ms": 1e3 * max(b - a for a, b in pairwise(successes))}
 
 
 async def start_up(bench: Bench) -> None:

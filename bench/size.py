@@ -49,4 +49,4 @@ def _restart(ours: OurCluster, id: int) -> Figures:
     ours.local.kill([id])
     began = time.perf_counter()
     ours.local.start([id])
-    return {"heap_mb": heap * 1024 / 1e6, "restart_s": time.perf_counter() - began}
+    return {"heap, MB": heap * 1024 / 1e6, "restart, s": time.perf_counter() - began}

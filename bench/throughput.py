@@ -81,28 +81,28 @@ async def interfaces(bench: Bench) -> None:
         plain = Plain(ours.local.endpoints[0])
         with kvstore.connect(ours.local.endpoints) as db:
             for row, call, blocking in (
-                ("put", putting, put_with(db)),
-                ("get", getting, get_with(db)),
+                ("put", putting, _put_with(db)),
+                ("get", getting, _get_with(db)),
             ):
                 field = {
                     "asyncio": callers(ours.pids, 256, call(ours.client)),
                     "asyncio, TLS and a token": callers(secure.pids, 256, call(secure.client)),
-                    "blocking, 64 threads": threads(ours, 64, blocking),
+                    "blocking, 64 threads": _threads(ours, 64, blocking),
                     "unary gRPC": callers(ours.pids, 256, call(plain)),
                 }
                 await bench.contest(f"{row}, by interface", field)
         await plain.channel.close()
 
 
-def put_with(db: kvstore.Client) -> Callable[[Random], object]:
+def _put_with(db: kvstore.Client) -> Callable[[Random], object]:
     return lambda random: db.put(random.choice(KEYS), VALUE)
 
 
-def get_with(db: kvstore.Client) -> Callable[[Random], object]:
+def _get_with(db: kvstore.Client) -> Callable[[Random], object]:
     return lambda random: db.get(random.choice(KEYS))
 
 
-def threads(ours: OurCluster, count: int, call: Callable[[Random], object]) -> Contestant:
+def _threads(ours: OurCluster, count: int, call: Callable[[Random], object]) -> Contestant:
     def caller(end: float) -> list[float]:
         random, latencies = Random(), []
         while (started := time.perf_counter()) < end:
