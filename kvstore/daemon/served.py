@@ -23,6 +23,7 @@ class ServedCall(LoopStream):
         self._server = Http2Server()
         super().__init__(self._server)
         self._origin = origin
+        self._is_answered = False
 
     async def wait_for_request(self) -> None:
         while not self._server.headers:
@@ -43,6 +44,7 @@ class ServedCall(LoopStream):
             trailers.append(("grpc-message", quote(str(refusal))))
         self._server.send_headers(trailers, is_last=True)
         self._flush()
+        self._is_answered = True
         # To close with unread data would reset the connection, and could lose the trailers.
         with suppress(TimeoutError, Disconnected):
             async with asyncio.timeout(_LINGER_SECONDS):
@@ -59,6 +61,8 @@ class ServedCall(LoopStream):
         return next((value for kind, value in names if kind == "commonName"), "")
 
     def _feed(self, data: bytes) -> Disconnected | None:
+        if self._is_answered:
+            return None  # a caller that has been refused must not keep the loop busy
         try:
             self._server.feed(data)
         except ProtocolError:

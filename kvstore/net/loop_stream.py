@@ -10,12 +10,16 @@ from typing import Any
 from kvstore.net.http2 import Http2End, ProtocolError, with_prefix
 from kvstore.net.streams import Disconnected
 
+_MOST_MESSAGES_AT_ONCE = 64
+"""A window holds millions of small ones, and the loop has heartbeats to send meanwhile."""
+
 
 class LoopStream(asyncio.Protocol):
     def __init__(self, http: Http2End) -> None:
         self._http = http
         self._transport: asyncio.Transport | None = None
         self._is_writable = False
+        self._taken_at_once = 0
         self._ending: Disconnected | None = None
         self._may_read, self._may_write = asyncio.Event(), asyncio.Event()
 
@@ -36,6 +40,9 @@ class LoopStream(asyncio.Protocol):
         raise self._ending
 
     async def receive(self) -> bytes:
+        if self._taken_at_once == _MOST_MESSAGES_AT_ONCE:
+            self._taken_at_once = 0
+            await asyncio.sleep(0)
         try:
             while not self._http.has_message:
                 if self._ending is not None:
@@ -44,9 +51,11 @@ class LoopStream(asyncio.Protocol):
                 self._flush()
                 self._may_read.clear()
                 await self._may_read.wait()
+                self._taken_at_once = 0
         except ProtocolError:
             self._end(ending := Disconnected("it has sent a message that is too big"))
             raise ending from None
+        self._taken_at_once += 1
         return self._http.take_message()
 
     def close(self) -> None:
