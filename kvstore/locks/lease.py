@@ -29,7 +29,7 @@ class Lease:
         self._valid_until = sent_at + _TRUSTED_SHARE * self._ttl
         self._head = head
         """The record that says where the queue begins."""
-        self.is_first = False
+        self.is_first = self._is_deleted = False
         self.ended = asyncio.Event()
         self.task = store.session.spawn(self._keep_alive())
 
@@ -54,14 +54,18 @@ class Lease:
         finally:
             self.ended.set()
             if self.is_ours:
-                await asyncio.shield(self._store.session.finish(self._delete()))
+                deleting = self._delete(min(self._ttl, _RELEASE_SECONDS))
+                await asyncio.shield(self._store.session.finish(deleting))
+        if self.is_ours and not self._is_deleted:
+            self._store.session.spawn(self._delete(self._ttl))  # the holder need not wait for that
 
-    async def _delete(self) -> None:
+    async def _delete(self, seconds: float) -> None:
         ops = [records.delete(self.key)]
         if self.is_first:  # spares the next in line a walk over all the leases that have gone
             ops.append(records.put(self._head, self.key[-queues.TICKET_BYTES :], _HEAD_NS))
         with suppress(Error):  # then it expires
-            await self._store.write(*ops, timeout=min(self._ttl, _RELEASE_SECONDS))
+            await self._store.write(*ops, timeout=seconds)
+            self._is_deleted = True
 
     async def _renew(self) -> None:
         pause = self._ttl / 3

@@ -5,7 +5,7 @@ import pytest
 import kvstore
 from kvstore.client import records
 from kvstore.client.transactions import outbox
-from tests.sim.scenario import scenario
+from tests.sim.scenario import restart, scenario
 from txn import queues
 from txn.coordinator import Coordinator
 
@@ -39,6 +39,16 @@ async def test_a_lock_goes_to_its_waiters_in_the_order_they_came(sim):
     await asyncio.gather(*map(hold, range(6)))
     assert [number for number, _ in order] == list(range(6))
     assert sorted(order, key=lambda turn: turn[1]) == order
+
+
+@scenario()
+async def test_a_lock_released_during_an_outage_is_free_soon_after_it(sim):
+    async with sim.connect().lock("job", ttl=60):
+        sim.machines[1].crash()
+        sim.machines[2].crash()
+    await restart(sim, 1, 2, downtime=5)
+    async with sim.connect().lock("job", timeout=5) as lock:
+        assert lock.is_held
 
 
 @scenario()
@@ -219,7 +229,7 @@ async def test_a_raw_write_can_neither_name_a_place_in_a_topic_nor_block_its_gro
     assert (await anext(db.subscribe("t", "g"))).payload == b"hello"
 
 
-@pytest.mark.filterwarnings("ignore:.*used with other arguments")
+@pytest.mark.filterwarnings("ignore:.*or other arguments")
 @scenario()
 async def test_the_loser_of_an_idempotent_race_gets_the_winners_result(sim, monkeypatch):
     db, prepare, delays = sim.connect(), Coordinator._prepare, iter([0, 0.1])
