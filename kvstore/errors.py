@@ -63,7 +63,7 @@ class OutcomeUnknown(Error):
         Await the result if the error came from the asyncio client.
         """
         if self._resolver is None:
-            raise OutcomeUnknown(str(self))
+            raise OutcomeUnknown(f"{self}; only the process that sent the write can resolve it")
         return self._resolver(timeout)
 
 

@@ -168,5 +168,5 @@ def test_results_and_errors_cross_a_process_pool():
         for error in *(kind("why") for kind in kinds), NoSuchSaga("order", "17"), unknown:
             crossed = pool.submit(throw, error).exception()
             assert (type(crossed), str(crossed)) == (type(error), str(error))
-    with pytest.raises(kvstore.OutcomeUnknown):
+    with pytest.raises(kvstore.OutcomeUnknown, match="only the process that sent the write"):
         crossed.resolve()

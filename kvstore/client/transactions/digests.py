@@ -23,13 +23,15 @@ def of_bytes(data: bytes) -> bytes:
     return bits.encode().translate(_AS_WHITESPACE)
 
 
-def of_arguments(function: object, args: Sequence[object]) -> bytes:
-    """Includes the arguments that a `partial` has bound. Empty if they contain themselves."""
+def of_call(function: object, args: Sequence[object]) -> bytes:
+    """Of its name and arguments, those of a `partial` too. Empty if they contain themselves."""
     keywords: dict[str, object] = {}
     if isinstance(function, partial):
-        args, keywords = [*function.args, *args], function.keywords
+        function, args, keywords = function.func, [*function.args, *args], function.keywords
     try:
-        return of_bytes(json.dumps(_form([args, keywords])).encode())
+        return of_bytes(
+            json.dumps(_form([getattr(function, "__name__", ""), args, keywords])).encode()
+        )
     except RecursionError:
         return b""
 

@@ -66,16 +66,14 @@ class IdempotencyKey:
 class TransactKey(IdempotencyKey):
     """The key of a `transact`, whose writes cannot be compared without running its function.
 
-    The receipt's note has three lines: the result in JSON, a digest of the arguments, and one of
+    The receipt's note has three lines: the result in JSON, a digest of the call, and one of
     the caller's `fingerprint`. The digests are whitespace, because nodes of the first release drop
     new fields, and its clients require a fixed `Receipt.fingerprint` and a note that is JSON.
     """
 
-    def __init__(
-        self, key: Data, user: str, arguments_digest: bytes, request_digest: bytes
-    ) -> None:
+    def __init__(self, key: Data, user: str, call_digest: bytes, request_digest: bytes) -> None:
         super().__init__(key, user)
-        self._arguments_digest, self._request_digest = arguments_digest, request_digest
+        self._call_digest, self._request_digest = call_digest, request_digest
 
     @staticmethod
     def of(
@@ -89,7 +87,7 @@ class TransactKey(IdempotencyKey):
         request_digest = b""
         if fingerprint is not None:
             request_digest = digests.of_bytes(arguments.data(fingerprint, "fingerprint"))
-        return TransactKey(key, user, digests.of_arguments(fn, args), request_digest)
+        return TransactKey(key, user, digests.of_call(fn, args), request_digest)
 
     async def recall(self, attempt: Attempt) -> Receipt | None:
         """The receipt of an earlier `transact`, if there was one."""
@@ -99,18 +97,18 @@ class TransactKey(IdempotencyKey):
 
     def result_of(self, first: Receipt) -> Any:
         """Call it from `transact` itself, so that a warning points at the caller's line."""
-        result, arguments_digest, request_digest, *_ = *first.note.split(b"\n"), b"", b""
+        result, call_digest, request_digest, *_ = *first.note.split(b"\n"), b"", b""
         if request_digest and self._request_digest:
             if request_digest != self._request_digest:
                 raise InvalidRequest(
                     f"the idempotency key {quote(self._key)} has been used with another "
                     "fingerprint; nothing was written"
                 )
-        elif len({arguments_digest, self._arguments_digest} - {b""}) == 2:
+        elif len({call_digest, self._call_digest} - {b""}) == 2:
             warnings.warn(
-                f"the idempotency key {quote(self._key)} has been used with other arguments, so "
-                "this call was not run and returns the first one's result; give each request its "
-                "own key, and pass fingerprint= to make this an error",
+                f"the idempotency key {quote(self._key)} has been used with another function or "
+                "other arguments, so this call was not run and returns the first one's result; "
+                "give each request its own key, and pass fingerprint= to make this an error",
                 stacklevel=3,
             )
         return json.loads(result)
@@ -122,6 +120,6 @@ class TransactKey(IdempotencyKey):
         except (TypeError, ValueError, RecursionError) as error:
             message = f"with an idempotency key the result must fit in JSON ({error})"
             raise InvalidRequest(f"{message}; nothing was written") from None
-        note = b"\n".join([note, self._arguments_digest, self._request_digest])
+        note = b"\n".join([note, self._call_digest, self._request_digest])
         receipt = Receipt(fingerprint=_TRANSACT, note=arguments.value(note))
         attempt.receipt = Op(key=self._record, receipt=receipt)
