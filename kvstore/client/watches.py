@@ -34,7 +34,8 @@ class Watch:
         self._space = space
         self._next = WatchRequest(span=span.message(), after=after)
         self._unfinished: list[Change] = []  # of a version that is too big for one response
-        self._ready: deque[Commit] = deque()
+        self.ready: deque[Commit] = deque()
+        """Fetched, and not yet handed out."""
         self._is_closed = False
         self._failure: Error | None = None
         """Why it did not start when it was asked for. Its first use raises this."""
@@ -46,7 +47,7 @@ class Watch:
     @property
     def position(self) -> int:
         """A watch `after` this would go on from here. Zero until it has started."""
-        return self._ready[0].version - 1 if self._ready else self._next.after
+        return self.ready[0].version - 1 if self.ready else self._next.after
 
     async def __aenter__(self) -> Self:
         if self._starting is not None and not self._starting.done():
@@ -70,9 +71,9 @@ class Watch:
 
     async def __anext__(self) -> Commit:
         while not self._is_closed:
-            if self._ready:
-                return self._ready.popleft()
-            await self._fetch()
+            if self.ready:
+                return self.ready.popleft()
+            await self.fetch()
         raise StopAsyncIteration
 
     async def close(self) -> None:
@@ -83,11 +84,43 @@ class Watch:
 
     async def poll(self) -> list[Commit]:
         """The commits that are there within a second or so. There may be none."""
-        if not self._ready:
-            await self._fetch()
-        commits = list(self._ready)
-        self._ready.clear()
+        if not self.ready:
+            await self.fetch()
+        commits = list(self.ready)
+        self.ready.clear()
         return commits
+
+    async def fetch(self) -> None:
+        """Adds the next page to `ready`. If it is interrupted, it adds all of the page or none."""
+        await self
+        request = Request(space=self._space, watch=self._next)
+        deadline = self._session.deadline(self._timeout)
+        page = (await self._session.send_read(self._next.span.start, request, deadline)).watch
+        commits, unfinished = [], self._unfinished.copy()
+        if unfinished and page.through > self._next.after:
+            commits.append(Commit(self._next.after + 1, unfinished))
+            unfinished = []
+        for version, rows in groupby(page.changes[:], attrgetter("version")):
+            changes = [
+                Change(
+                    c.key,
+                    c.old if c.HasField("old") else None,
+                    c.new if c.HasField("new") else None,
+                )
+                for c in rows
+            ]
+            if version > page.through:
+                unfinished += changes
+            elif commits and commits[-1].version == version:
+                commits[-1].changes.extend(changes)
+            else:
+                commits.append(Commit(version, changes))
+        # Under a steady stream, asking whether there is more would only cost a round trip.
+        self._next.eager = len(page.changes) > 1
+        # Python runs a signal handler only at a call or a loop, so these lines have neither.
+        self.ready += commits
+        self._unfinished = unfinished
+        self._next.after, self._next.resume_key = page.through, page.resume_key
 
     async def _start_early(self) -> None:
         try:
@@ -105,30 +138,3 @@ class Watch:
         request = Request(space=self._space, watch=self._next)
         page = (await self._session.read(self._next.span.start, request, self._timeout)).watch
         self._next.after = self._next.after or page.through
-
-    async def _fetch(self) -> None:
-        await self
-        request = Request(space=self._space, watch=self._next)
-        deadline = self._session.deadline(self._timeout)
-        page = (await self._session.send_read(self._next.span.start, request, deadline)).watch
-        if self._unfinished and page.through > self._next.after:
-            self._ready.append(Commit(self._next.after + 1, self._unfinished))
-            self._unfinished = []
-        for version, rows in groupby(page.changes[:], attrgetter("version")):
-            changes = [
-                Change(
-                    c.key,
-                    c.old if c.HasField("old") else None,
-                    c.new if c.HasField("new") else None,
-                )
-                for c in rows
-            ]
-            if version > page.through:
-                self._unfinished += changes
-            elif self._ready and self._ready[-1].version == version:
-                self._ready[-1].changes.extend(changes)
-            else:
-                self._ready.append(Commit(version, changes))
-        self._next.after, self._next.resume_key = page.through, page.resume_key
-        # Under a steady stream, asking whether there is more would only cost a round trip.
-        self._next.eager = len(page.changes) > 1

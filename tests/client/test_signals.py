@@ -6,6 +6,7 @@ import signal
 import socket
 import sys
 from contextlib import suppress
+from itertools import count
 from random import Random
 
 import pytest
@@ -191,3 +192,35 @@ def test_a_block_whose_clean_up_a_signal_has_skipped_lets_go_without_the_garbage
     del lock, messages
     with db.lock("skipped", timeout=20), db.subscribe(topic, "all") as messages:
         assert next(messages).payload == b"only"
+
+
+@pytest.mark.parametrize("polls", [False, True], ids=["next", "poll"])
+def test_a_watch_gives_each_commit_once_wherever_a_signal_interrupts_it(db, polls):
+    start = db.put("before", "")
+    versions = [db.put(f"watched/{n}", "") for n in range(3)]
+    steps_left = 0
+
+    def raise_at_step(frame, event, argument):
+        """Python runs a handler as a function begins, and after a call into C."""
+        nonlocal steps_left
+        is_watch = frame.f_code.co_qualname.startswith("Watch.")
+        if is_watch and event in ("call", "c_return") and (steps_left := steps_left - 1) == 0:
+            raise TimeLimit
+
+    for step in count(1):
+        watch, seen, steps_left = db.watch("watched/", after=start), [], step
+        sys.setprofile(raise_at_step)
+        try:
+            with suppress(TimeLimit):
+                while len(seen) < len(versions):
+                    for commit in watch.poll() if polls else watch:
+                        seen.append(commit.version)
+                        if len(seen) == len(versions):
+                            break
+        finally:
+            sys.setprofile(None)
+        while watch.position < versions[-1]:
+            seen += [commit.version for commit in watch.poll()]
+        assert seen == versions, f"at step {step}"
+        if steps_left > 0:
+            break

@@ -20,13 +20,12 @@ class Watch:
     def __init__(self, inner: watches.Watch, run: Run) -> None:
         self._inner = inner
         self._run = run
-        self._ready: deque[Commit] = deque()
         self._is_closed = False
 
     @property
     def position(self) -> int:
         """A watch `after` this would go on from here."""
-        return self._ready[0].version - 1 if self._ready else self._inner.position
+        return self._inner.position
 
     def __enter__(self) -> Self:
         return self
@@ -39,15 +38,18 @@ class Watch:
 
     def __next__(self) -> Commit:
         while not self._is_closed:
-            if self._ready:
-                return self._ready.popleft()
-            self._ready += self.poll()
+            if ready := self._inner.ready:
+                commit = ready[0]
+                del ready[0]  # a signal handler can run after a call such as `popleft`, not here
+                return commit
+            self._run(self._inner.fetch())
         raise StopIteration
 
     def poll(self) -> list[Commit]:
         """The commits that are there within a second or so. There may be none."""
-        commits = list(self._ready) or self._run(self._inner.poll())
-        self._ready.clear()
+        if not self._inner.ready:
+            self._run(self._inner.fetch())
+        commits, self._inner.ready = list(self._inner.ready), deque()  # likewise not `clear`
         return commits
 
     def close(self) -> None:
