@@ -10,6 +10,7 @@ import pytest
 import kvstore
 from kvstore import config
 from kvstore.client.blocking import polling
+from kvstore.client.transport.connection import NoResponse
 from tests.harness.processes import Cluster, eventually, kvctl
 
 
@@ -53,6 +54,20 @@ def test_closing_a_client_tells_each_threads_write_the_truth(cluster, db):
             client.close()
         for key, counts in zip(keys, possible, strict=True):
             assert int(db.get(key)) in counts
+
+
+def test_closing_a_client_does_not_hide_that_a_commit_with_a_turn_is_in_doubt(cluster, monkeypatch):
+    client, send = cluster.connect(), polling.PolledConnection.send
+
+    async def lose_the_response(*args):
+        await send(*args)
+        client.close()
+        return NoResponse.LOST
+
+    with pytest.raises(kvstore.OutcomeUnknown), client.transaction() as tx:
+        tx.get("ann", for_update=True)
+        tx.put("ann", "written")
+        monkeypatch.setattr(polling.PolledConnection, "send", lose_the_response)
 
 
 def test_a_lock_renews_while_its_holder_is_busy_or_asleep(db):

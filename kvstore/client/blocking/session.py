@@ -12,13 +12,14 @@ import os
 import time
 import weakref
 from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from kvstore.client.blocking.loop_thread import LoopThread, with_blocking_resolve
 from kvstore.client.blocking.polling import PolledPool
 from kvstore.client.transport.retries import InDoubt, Retries
 from kvstore.client.transport.session import Session
-from kvstore.errors import Error, OutcomeUnknown
+from kvstore.errors import Error, InvalidRequest, OutcomeUnknown
 from kvstore.net.dialling import TcpNetwork
 
 T = TypeVar("T")
@@ -97,7 +98,8 @@ class BlockingSession(Session):
         if self._thread.is_current:
             self._shared.spawn(work)
         else:
-            self.run(work)
+            with suppress(InvalidRequest):  # "the client is closed" must not hide a write's outcome
+                self.run(work)
 
     def now(self) -> float:
         return time.monotonic()
