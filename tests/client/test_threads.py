@@ -70,6 +70,20 @@ def test_closing_a_client_does_not_hide_that_a_commit_with_a_turn_is_in_doubt(cl
         monkeypatch.setattr(polling.PolledConnection, "send", lose_the_response)
 
 
+def test_threads_can_share_a_transaction_while_one_uses_its_asyncio_twin(db):
+    db.put("ann", "1")
+    with db.transaction() as tx, ThreadPoolExecutor(1) as threads:
+        has_begun = threading.Event()
+
+        async def read(inner):
+            has_begun.set()
+            return [await inner.get("ann") for _ in range(20)]
+
+        twin = threads.submit(tx.run, read)
+        has_begun.wait()
+        assert [tx.get("ann") for _ in range(20)] == twin.result() == [b"1"] * 20
+
+
 def test_a_lock_renews_while_its_holder_is_busy_or_asleep(db):
     def hold(name, wait):
         with db.lock(name, ttl=2) as lock:

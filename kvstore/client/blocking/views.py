@@ -77,7 +77,7 @@ class Transaction(_View):
                     return session.run(work)
 
         super().__init__(inner, run)
-        self._thread = thread
+        self._thread, self._one_at_a_time = thread, one_at_a_time
         self._inner = inner
         self.attempt = inner.attempt
 
@@ -101,7 +101,9 @@ class Transaction(_View):
 
     def run(self, work: Callable[[transaction.Transaction], Coroutine[Any, Any, T]]) -> T:
         """Runs `work(tx)` with the asyncio transaction that is behind this one."""
-        return self._thread.run(work(self._inner))
+        self._thread.check_may_block()
+        with self._one_at_a_time:
+            return self._thread.run(work(self._inner))
 
     def rollback(self, *, timeout: float | None = None) -> None:
         self.attempt.close()
