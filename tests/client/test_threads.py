@@ -137,6 +137,17 @@ def test_a_client_that_has_been_idle_dials_again(secure, monkeypatch):
     assert db.add("idle", 1) == 2 and dialled
 
 
+@pytest.mark.parametrize("idle_seconds", [0, 0.5])
+def test_a_write_after_the_node_has_died_is_known_not_to_be_applied(new_cluster, idle_seconds):
+    cluster = new_cluster(1)
+    with cluster.connect() as db:
+        db.put("ann", "1")
+        time.sleep(idle_seconds)  # the node's keep-alives come before its hang-up
+        cluster.kill(cluster.ids)
+        with pytest.raises(kvstore.Unavailable, match="nothing was written"):
+            db.put("ann", "2", timeout=0.3)
+
+
 @pytest.mark.parametrize("fault", [signal.SIGSTOP, signal.SIGKILL], ids=["frozen", "killed"])
 def test_each_add_counts_once_although_the_leader_fails(secure, fault):
     key, busy, idle = f"count/{fault}", secure.connect(timeout=60), secure.connect(timeout=60)

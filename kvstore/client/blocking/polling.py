@@ -43,6 +43,8 @@ class PolledConnection(Connection):
             self.read()
 
     async def send(self, request: Request, deadline: float) -> Response | NoResponse:
+        if request.HasField("commit"):
+            self._drain()  # a write to a node that has hung up would be in doubt for no reason
         if (call := self.call) is None:
             return NoResponse.NOT_SENT
         encoded = self._encode(request, deadline - time.monotonic())
@@ -83,6 +85,13 @@ class PolledConnection(Connection):
         call, self.call, self.is_ready, self.topology = self.call, None, False, None
         if call is not None:
             call.close()
+
+    def _drain(self) -> None:
+        """One `read` does not see a hang-up that is behind other data."""
+        heard_at = None
+        while self.call is not None and self.call.heard_at != heard_at:
+            heard_at = self.call.heard_at
+            self.read()
 
 
 class PolledPool(Pool[PolledConnection]):
