@@ -11,6 +11,8 @@ import kvstore
 from kvstore import config
 from kvstore.client.blocking import polling
 from kvstore.client.transport.connection import NoResponse
+from kvstore.protocol.rights import hash_of, new_token
+from kvstore.v1.admin_pb2 import ChangeUserRequest, Right
 from tests.harness.processes import Cluster, eventually, kvctl
 
 
@@ -135,6 +137,16 @@ def test_a_client_that_has_been_idle_dials_again(secure, monkeypatch):
     dialled.clear()
     time.sleep(0.6)
     assert db.add("idle", 1) == 2 and dialled
+
+
+def test_a_client_that_was_refused_is_served_once_its_user_exists(secure):
+    db, admin = secure.connect(1, token=(token := new_token("late"))), secure.admin()
+    with pytest.raises(kvstore.PermissionDenied):
+        db.get("ann")
+    admin.change_user(ChangeUserRequest(name="late", add=hash_of(token)))
+    admin.change_user(ChangeUserRequest(name="late", grant=Right(level="READ", kind="PREFIX")))
+    time.sleep(0.5)
+    assert db.get("absent") is None
 
 
 @pytest.mark.parametrize("idle_seconds", [0, 0.5])

@@ -120,10 +120,14 @@ class PolledPool(Pool[PolledConnection]):
             connection.close()
 
     async def _wait_for_batch(self, seconds: float) -> None:
-        connections = self._by_address.values()
-        wait_for_any([c.call for c in connections if c.call is not None], seconds)
-        for connection in connections:
-            connection.read()
+        """Gives new dials time to finish, or the caller would go by how the last ones ended."""
+        connections, deadline = self._by_address.values(), time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > 0:
+            wait_for_any([c.call for c in connections if c.call is not None], left)
+            for connection in connections:
+                connection.read()
+            if any(connection.is_ready for connection in connections):
+                return
 
     def _dial(self, address: str) -> None:
         if address not in self._by_address:
