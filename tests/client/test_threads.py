@@ -1,6 +1,7 @@
 """The blocking client's own connections: among threads, with TLS, idle, and as nodes fail."""
 
 import signal
+import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -70,6 +71,14 @@ def test_closing_a_client_does_not_hide_that_a_commit_with_a_turn_is_in_doubt(cl
         tx.get("ann", for_update=True)
         tx.put("ann", "written")
         monkeypatch.setattr(polling.PolledConnection, "send", lose_the_response)
+
+
+def test_giving_up_a_turn_does_not_keep_a_transaction_long_past_its_timeout():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        db, began = kvstore.connect(f"127.0.0.1:{silent.getsockname()[1]}"), time.monotonic()
+        with db, pytest.raises(kvstore.Unavailable):
+            db.transact(lambda tx: tx.get("ann", for_update=True), timeout=0.1)
+        assert time.monotonic() - began < 0.5
 
 
 def test_threads_can_share_a_transaction_while_one_uses_its_asyncio_twin(db):

@@ -24,6 +24,8 @@ MOST_KEYS = 16
 _HOT_SECONDS = 1.0
 _BLOCKING_HOT_SECONDS = 10.0
 """Longer, since one caller comes back to a key less often, and has no bundles to lose."""
+_BLOCKING_END_SECONDS = 0.05
+"""How long a blocking caller, whose own time may be up, waits for the leaders to end its turn."""
 _MOST_HOT_KEYS = 1024
 _RESTARTS = 3
 _WITH_TURN_VERSION = 2
@@ -174,5 +176,7 @@ class Contender:
     async def _tell_leaders(self, turn: TurnRequest) -> None:
         session = self._contention.session
         with suppress(Error):
-            deadline = session.deadline(LAPSE_SECONDS)
+            deadline = session.deadline(
+                _BLOCKING_END_SECONDS if session.is_blocking else LAPSE_SECONDS
+            )
             await session.send_read(min(turn.keys), Request(turn=turn), deadline)
