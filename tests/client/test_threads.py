@@ -1,6 +1,7 @@
 """The blocking client's own connections: among threads, with TLS, idle, and as nodes fail."""
 
 import signal
+import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,9 @@ import pytest
 import kvstore
 from kvstore import config
 from kvstore.client.blocking import polling
+from kvstore.client.transport.connection import NoResponse
+from kvstore.protocol.rights import hash_of, new_token
+from kvstore.v1.admin_pb2 import ChangeUserRequest, Right
 from tests.harness.processes import Cluster, eventually, kvctl
 
 
@@ -53,6 +57,42 @@ def test_closing_a_client_tells_each_threads_write_the_truth(cluster, db):
             client.close()
         for key, counts in zip(keys, possible, strict=True):
             assert int(db.get(key)) in counts
+
+
+def test_closing_a_client_does_not_hide_that_a_commit_with_a_turn_is_in_doubt(cluster, monkeypatch):
+    client, send = cluster.connect(), polling.PolledConnection.send
+
+    async def lose_the_response(*args):
+        await send(*args)
+        client.close()
+        return NoResponse.LOST
+
+    with pytest.raises(kvstore.OutcomeUnknown), client.transaction() as tx:
+        tx.get("ann", for_update=True)
+        tx.put("ann", "written")
+        monkeypatch.setattr(polling.PolledConnection, "send", lose_the_response)
+
+
+def test_giving_up_a_turn_does_not_keep_a_transaction_long_past_its_timeout():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        db, began = kvstore.connect(f"127.0.0.1:{silent.getsockname()[1]}"), time.monotonic()
+        with db, pytest.raises(kvstore.Unavailable):
+            db.transact(lambda tx: tx.get("ann", for_update=True), timeout=0.1)
+        assert time.monotonic() - began < 0.5
+
+
+def test_threads_can_share_a_transaction_while_one_uses_its_asyncio_twin(db):
+    db.put("ann", "1")
+    with db.transaction() as tx, ThreadPoolExecutor(1) as threads:
+        has_begun = threading.Event()
+
+        async def read(inner):
+            has_begun.set()
+            return [await inner.get("ann") for _ in range(20)]
+
+        twin = threads.submit(tx.run, read)
+        has_begun.wait()
+        assert [tx.get("ann") for _ in range(20)] == twin.result() == [b"1"] * 20
 
 
 def test_a_lock_renews_while_its_holder_is_busy_or_asleep(db):
@@ -106,6 +146,27 @@ def test_a_client_that_has_been_idle_dials_again(secure, monkeypatch):
     dialled.clear()
     time.sleep(0.6)
     assert db.add("idle", 1) == 2 and dialled
+
+
+def test_a_client_that_was_refused_is_served_once_its_user_exists(secure):
+    db, admin = secure.connect(1, token=(token := new_token("late"))), secure.admin()
+    with pytest.raises(kvstore.PermissionDenied):
+        db.get("ann")
+    admin.change_user(ChangeUserRequest(name="late", add=hash_of(token)))
+    admin.change_user(ChangeUserRequest(name="late", grant=Right(level="READ", kind="PREFIX")))
+    time.sleep(0.5)
+    assert db.get("absent") is None
+
+
+@pytest.mark.parametrize("idle_seconds", [0, 0.5])
+def test_a_write_after_the_node_has_died_is_known_not_to_be_applied(new_cluster, idle_seconds):
+    cluster = new_cluster(1)
+    with cluster.connect() as db:
+        db.put("ann", "1")
+        time.sleep(idle_seconds)  # the node's keep-alives come before its hang-up
+        cluster.kill(cluster.ids)
+        with pytest.raises(kvstore.Unavailable, match="nothing was written"):
+            db.put("ann", "2", timeout=0.3)
 
 
 @pytest.mark.parametrize("fault", [signal.SIGSTOP, signal.SIGKILL], ids=["frozen", "killed"])

@@ -43,6 +43,8 @@ class PolledConnection(Connection):
             self.read()
 
     async def send(self, request: Request, deadline: float) -> Response | NoResponse:
+        if request.HasField("commit"):
+            self._drain()  # a write to a node that has hung up would be in doubt for no reason
         if (call := self.call) is None:
             return NoResponse.NOT_SENT
         encoded = self._encode(request, deadline - time.monotonic())
@@ -84,6 +86,13 @@ class PolledConnection(Connection):
         if call is not None:
             call.close()
 
+    def _drain(self) -> None:
+        """One `read` does not see a hang-up that is behind other data."""
+        heard_at = None
+        while self.call is not None and self.call.heard_at != heard_at:
+            heard_at = self.call.heard_at
+            self.read()
+
 
 class PolledPool(Pool[PolledConnection]):
     def __init__(self, target: Target, credentials: Credentials) -> None:
@@ -111,10 +120,14 @@ class PolledPool(Pool[PolledConnection]):
             connection.close()
 
     async def _wait_for_batch(self, seconds: float) -> None:
-        connections = self._by_address.values()
-        wait_for_any([c.call for c in connections if c.call is not None], seconds)
-        for connection in connections:
-            connection.read()
+        """Gives new dials time to finish, or the caller would go by how the last ones ended."""
+        connections, deadline = self._by_address.values(), time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > 0:
+            wait_for_any([c.call for c in connections if c.call is not None], left)
+            for connection in connections:
+                connection.read()
+            if any(connection.is_ready for connection in connections):
+                return
 
     def _dial(self, address: str) -> None:
         if address not in self._by_address:
