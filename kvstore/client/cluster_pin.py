@@ -20,6 +20,8 @@ DEFAULT_ENDPOINTS = ["127.0.0.1:7401", "127.0.0.1:7402", "127.0.0.1:7403"]
 
 _PATIENCE_SECONDS = 2.0
 """How long to wait, after the first answer, for endpoints that could still outvote it."""
+_LONGEST_GAP_SECONDS = 0.5
+"""If nobody has waited for this long, nobody may have listened either, so the wait starts again."""
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +51,7 @@ class Pin:
         self._wanted = wanted
         self.cluster: Cluster | None = None
         self._first_answer_at: float | None = None
+        self._asked_at = 0.0
 
     def accepts(self, cluster: Cluster) -> bool:
         return self.cluster is not None and cluster.id == self.cluster.id
@@ -75,8 +78,10 @@ class Pin:
         if self.cluster is not None:
             return
         fit = {at: cluster for at, cluster in answers.items() if not self.objection_to(cluster)}
-        if not fit:
+        if not fit or now - self._asked_at > _LONGEST_GAP_SECONDS:
             self._first_answer_at = None
+        self._asked_at = now
+        if not fit:
             return
         first_at = self._first_answer_at = self._first_answer_at or now
 

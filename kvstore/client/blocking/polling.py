@@ -106,9 +106,11 @@ class PolledPool(Pool[PolledConnection]):
         time.sleep(seconds)
 
     def pick(self, key: bytes, avoid: Connection | None = None) -> Connection | None:
+        # A dial that was left half done must not count as a failure when the endpoints vote.
+        most_idle = _MOST_IDLE_SECONDS if self.target.pin.cluster else SILENCE_SECONDS
         now = time.monotonic()
         for connection in self._by_address.values():
-            if (idle := now - connection.read_at) > _MOST_IDLE_SECONDS:
+            if (idle := now - connection.read_at) > most_idle:
                 connection.close()
                 connection.last_error, connection.has_failed = None, False  # it may be out of date
             elif idle > _CATCH_UP_SECONDS or not connection.is_ready:
