@@ -10,6 +10,7 @@ from google.protobuf.message_factory import GetMessageClass
 from grpc import StatusCode
 
 from kvstore.daemon import response_size
+from kvstore.daemon.gathering import Gathering
 from kvstore.daemon.guard import Context, Guard, refuse
 from kvstore.net.streams import Disconnected
 from kvstore.protocol import scan_pages
@@ -45,13 +46,16 @@ class UnaryService:
     def __init__(self, node: Node, guard: Guard) -> None:
         self._node = node
         self._guard = guard
+        self._gathering = Gathering()
 
     def handlers(self) -> dict[str, Any]:
         kv = kv_pb2.DESCRIPTOR.services_by_name["KV"]
         handlers = {}
         for name in "Begin", "Get", "Commit", "Resolve", "Turn", "Prepared":
             method = kv.methods_by_name[name]
-            handlers[f"/kvstore.v1.KV/{name}"] = self._unary(method, self._gateway(name.lower()))
+            serve = self._gateway(name.lower())
+            serve = self._gathered(serve) if name in ("Get", "Commit") else serve
+            handlers[f"/kvstore.v1.KV/{name}"] = self._unary(method, serve)
         for name, pages in ("Scan", self._scan), ("History", self._history), ("Watch", self._watch):
             handlers[f"/kvstore.v1.KV/{name}"] = grpc.unary_stream_rpc_method_handler(pages)
         for method in admin_pb2.DESCRIPTOR.services_by_name["Admin"].methods:
@@ -64,6 +68,9 @@ class UnaryService:
             return self._node.parts.gateway.serve(kind, request, ctx, caller=caller)
 
         return serve
+
+    def _gathered(self, serve: _Serve) -> _Serve:
+        return lambda *arguments: self._gathering.run(partial(serve, *arguments))
 
     def _admin(self, name: str) -> _Serve:
         def serve(request: Message, ctx: RequestContext, caller: Caller) -> Any:
