@@ -27,7 +27,8 @@ def of_call(function: object, args: Sequence[object]) -> bytes:
     """Of its name and arguments, those of a `partial` too. Empty if they contain themselves."""
     keywords: dict[str, object] = {}
     if isinstance(function, partial):
-        function, args, keywords = function.func, [*function.args, *args], function.keywords
+        args, keywords = [*function.args, *args], function.keywords
+        function = function.func
     try:
         return of_bytes(
             json.dumps(_form([getattr(function, "__name__", ""), args, keywords])).encode()
