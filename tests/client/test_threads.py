@@ -11,7 +11,7 @@ import pytest
 import kvstore
 from kvstore import config
 from kvstore.client.blocking import polling
-from kvstore.client.transport.connection import NoResponse
+from kvstore.client.transport.connection import Connection, NoResponse
 from kvstore.protocol.rights import hash_of, new_token
 from kvstore.v1.admin_pb2 import ChangeUserRequest, Right
 from tests.harness.processes import Cluster, eventually, kvctl
@@ -33,6 +33,19 @@ def test_more_threads_than_sets_of_connections_all_get_their_own_answers(db):
         version = db.put("go", "")
         assert [commit.result().version for commit in waiting] == [version] * 6
     assert db.get("zoe") == b"48"
+
+
+def test_the_calls_of_many_threads_share_requests(db, monkeypatch):
+    requests, encode = [], Connection._encode
+
+    def count(connection, request, seconds):
+        requests.append(request.WhichOneof("kind"))
+        return encode(connection, request, seconds)
+
+    monkeypatch.setattr(Connection, "_encode", count)
+    with ThreadPoolExecutor(32) as threads:
+        assert sorted(threads.map(lambda _: db.add("ann", 1), range(320))) == [*range(1, 321)]
+    assert requests.count("commit") < 320
 
 
 def test_closing_a_client_tells_each_threads_write_the_truth(cluster, db):

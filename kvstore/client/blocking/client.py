@@ -10,7 +10,7 @@ from kvstore.client.arguments import Data, Folder, Moment
 from kvstore.client.blocking.loop_thread import LoopThread
 from kvstore.client.blocking.session import BlockingSession
 from kvstore.client.blocking.streams import Lock, Subscription, Watch
-from kvstore.client.blocking.twins import blocking
+from kvstore.client.blocking.twins import blocking, bundled
 from kvstore.client.blocking.views import Snapshot, Transaction, iterate
 from kvstore.client.transactions import transaction
 from kvstore.client.transactions.idempotency import TransactKey
@@ -44,7 +44,7 @@ class Client:
     def __init__(self, shared: Session, thread: LoopThread) -> None:
         self._thread = thread
         self._on_loop = asynchronous.Client(shared)
-        """For what goes on between calls: locks, subscriptions and `run`."""
+        """For locks, subscriptions and `run`, and for the calls of many threads at once."""
         self._session = BlockingSession(shared, thread)
         self._inner = asynchronous.Client(self._session)
         self._run = self._session.run
@@ -59,13 +59,13 @@ class Client:
         self._session.disconnect()
         self._thread.close()
 
-    get = blocking(asynchronous.Client.get)
-    entry = blocking(asynchronous.Client.entry)
+    get = bundled(asynchronous.Client.get)
+    entry = bundled(asynchronous.Client.entry)
     get_many = blocking(asynchronous.Client.get_many)
-    put = blocking(asynchronous.Client.put)
-    delete = blocking(asynchronous.Client.delete)
+    put = bundled(asynchronous.Client.put)
+    delete = bundled(asynchronous.Client.delete)
     delete_range = blocking(asynchronous.Client.delete_range)
-    add = blocking(asynchronous.Client.add)
+    add = bundled(asynchronous.Client.add)
     atomic = blocking(asynchronous.Client.atomic)
     prepared = blocking(asynchronous.Client.prepared)
     commit_prepared = blocking(asynchronous.Client.commit_prepared)

@@ -25,6 +25,7 @@ from kvstore.net.dialling import TcpNetwork
 T = TypeVar("T")
 
 _DIRECT_CALLERS = 8
+_CROWDED_SECONDS = 0.2
 
 
 class _Pools:
@@ -35,6 +36,7 @@ class _Pools:
         self._idle: list[PolledPool] = []
         self._process = 0
         self.is_closed = False
+        self.crowded_until = 0.0
 
     def borrow(self) -> PolledPool | None:
         if self._process != os.getpid():
@@ -45,6 +47,7 @@ class _Pools:
         try:
             return self._idle.pop()
         except IndexError:
+            self.crowded_until = time.monotonic() + _CROWDED_SECONDS
             return None
 
     def give_back(self, pool: PolledPool) -> None:
@@ -93,6 +96,11 @@ class BlockingSession(Session):
         finally:
             work.close()
         raise AssertionError(f"{work} has waited for an event loop")
+
+    @property
+    def is_crowded(self) -> bool:
+        """A caller has just found all sets of connections out, so there are calls to bundle."""
+        return time.monotonic() < self._pools.crowded_until and self._thread.can_run
 
     def run_soon(self, work: Coroutine[Any, Any, None]) -> None:
         if self._thread.is_current:

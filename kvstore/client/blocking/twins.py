@@ -25,6 +25,22 @@ def blocking(
     return _named_like(twin, method)
 
 
+def bundled(
+    twin: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate[Any, P], T]:
+    """For the client's calls that travel in bundles, which form only on the loop thread."""
+
+    def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        result: T
+        if self._session.is_crowded:
+            result = self._thread.run(twin(self._on_loop, *args, **kwargs))
+        else:
+            result = self._run(twin(self._inner, *args, **kwargs))
+        return result
+
+    return _named_like(twin, method)
+
+
 def plain(twin: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
     """Likewise for a twin that does not wait."""
 
