@@ -19,6 +19,7 @@ _INTERNAL = {
     "give_up",
     "take",
     "put_back",
+    "fetch",
     "is_open",
     "outline",
     "shape",
